@@ -1,0 +1,1 @@
+"""Learned schedulers for cellfree-gym."""

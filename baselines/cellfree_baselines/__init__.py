@@ -1,0 +1,1 @@
+"""Reference schedulers for cellfree-gym."""

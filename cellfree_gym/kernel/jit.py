@@ -1,0 +1,101 @@
+"""How functions are compiled, cached and announced.
+
+`stage` marks a function that only compiled code calls. `Entry` is a function that Python calls:
+it is compiled or read from the cache on first use, with all its stages inside.
+"""
+
+import hashlib
+import sys
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from types import FunctionType
+from typing import Any, Generic, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused multiply-add is the only liberty taken with arithmetic: NaN and infinity keep their meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_COMPILING = threading.RLock()
+
+
+def stage(function: Function) -> Function:
+    """Compile without reference counts. A stage therefore cannot allocate arrays."""
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """A small stage that is merged into its callers."""
+    compiler = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return cast(Function, compiler(function))
+
+
+class Entry(Generic[Function]):
+    """A compiled function for Python to call, as `entry.compiled(...)`. It releases the GIL."""
+
+    def __init__(self, function: Function, signature: str, purpose: str) -> None:
+        self._function = cast(FunctionType, function)
+        self._signature = signature
+        self._purpose = purpose
+
+    @cached_property
+    def compiled(self) -> Function:
+        with _COMPILING:
+            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._stamped())
+            try:
+                dispatcher.enable_caching()
+                remark = "once; the result is cached"
+            except RuntimeError:
+                remark = "in each process, until NUMBA_CACHE_DIR names a writable folder"
+            notice = _Notice(f"cellfree-gym: compiling {self._purpose} ({remark})...")
+            with event.install_listener("numba:compile", notice):
+                try:
+                    dispatcher.compile(self._signature)
+                except OSError:  # A full disk spoils the cache, not the compiled code.
+                    if not dispatcher.signatures:
+                        raise
+            dispatcher.disable_compile()
+        return cast(Function, dispatcher)
+
+    def _stamped(self) -> FunctionType:
+        """The function under a name that changes with any source that it may depend on.
+
+        Numba names a cache file after the function, and watches that function's file alone.
+        """
+        function = self._function
+        digest = hashlib.sha256(numba.__version__.encode())
+        for source in _sources(Path(function.__code__.co_filename).parent):
+            digest.update(source.read_bytes())
+        copy = FunctionType(function.__code__, function.__globals__, function.__name__)
+        copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
+        return copy
+
+
+def entry(signature: str, purpose: str) -> Callable[[Function], Entry[Function]]:
+    """Make an `Entry`. Its stages must lie in its own folder or in this one."""
+    return lambda function: Entry(function, signature, purpose)
+
+
+def _sources(folder: Path) -> list[Path]:
+    kernel = Path(__file__).parent
+    column_numbers = kernel.parent / "observation.py"
+    return sorted({*kernel.glob("*.py"), *folder.glob("*.py"), column_numbers})
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Prints once, when numba starts to compile. A cache hit starts nothing."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def on_start(self, _: object) -> None:
+        if self._text:
+            print(self._text, file=sys.stderr, flush=True)
+            self._text = ""
+
+    def on_end(self, _: object) -> None:
+        pass
