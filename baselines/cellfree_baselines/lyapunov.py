@@ -1,0 +1,131 @@
+"""The paper's drift-plus-penalty algorithm, but for the arrivals, which set PFS and HFS apart."""
+
+import numbers
+from abc import abstractmethod
+from typing import ClassVar, Self
+
+import numpy as np
+
+from cellfree_baselines import steadiness
+from cellfree_baselines.kernel.decision import QUEUE_SUMS, QUEUES, SERVICE_SUMS, update_and_choose
+from cellfree_baselines.scheduler import Scheduler
+from cellfree_gym import Config, ObservationView
+from cellfree_gym.arrays import Bools, Floats
+
+_SMALLEST, _LARGEST = 1e-30, 1e30
+
+
+class LyapunovScheduler(Scheduler):
+    """Schedules the UEs with the largest Q[k]·E[k], then sets Q ← max(Q − R, 0) + A(Q).
+
+    Q starts at 0 and ties fall at random. The service R of a slot shows in the next observation,
+    so each `act` first finishes the update of the slot before.
+    """
+
+    objective: ClassVar[str]
+    """What the scheduler maximises, and so what it is tuned for."""
+
+    def __init__(self, v: float | None = None, a_max: float | None = None) -> None:
+        self._given = (_checked("v", v), _checked("a_max", a_max))
+        self._books = np.zeros((3, 0))
+        self._marks: list[steadiness.Totals] = []
+
+    @staticmethod
+    @abstractmethod
+    def arrivals(queues: Floats, v: float, a_max: float) -> Floats:
+        """The A within [0, A_max] that maximises V·g(A) − Σ Q[k]·A[k], for the utility g."""
+
+    @staticmethod
+    @abstractmethod
+    def _rule(config: Config) -> tuple[float, float]:
+        """The V and A_max that suit a config."""
+
+    @property
+    def v(self) -> float | None:
+        """V as given, or else as the last `reset` chose it."""
+        return self._given[0] if self._config is None else self._v
+
+    @property
+    def a_max(self) -> float | None:
+        """A_max as given, or else as the last `reset` chose it."""
+        return self._given[1] if self._config is None else self._a_max
+
+    @property
+    def queues(self) -> Floats:
+        """A copy of the Q by which the last `act` decided. An uncovered UE's stays 0."""
+        return np.array(self._books[QUEUES])
+
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        super().reset(config, seed)
+        self._v, self._a_max = self._values_for(config)
+        self._books = np.zeros((3, config.num_ues))
+        self._marks = []
+        self._mark_slots = (config.episode_slots // 2, config.episode_slots * 3 // 4)
+
+    def _choose(self, view: ObservationView, chosen: Bools) -> None:
+        if self._slot in self._mark_slots:
+            self._marks.append(self._totals())
+        if self._slot == 0:
+            arrivals, service = np.zeros(len(chosen)), np.zeros(len(chosen), np.float32)
+        else:
+            arrivals = self.arrivals(self._books[QUEUES], self._v, self._a_max)
+            service = view.service_rate
+        tie_key = self._rng.bit_generator.random_raw() >> 1
+        update_and_choose.compiled(
+            self._books,
+            arrivals,
+            service,
+            view.expected_rate,
+            self._covered,
+            self._places,
+            tie_key,
+            chosen,
+        )
+
+    def parameters(self) -> dict[str, float]:
+        """The values in use."""
+        values = {"v": self.v, "a_max": self.a_max}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def cautions(self) -> list[str]:
+        """After an episode, says so if the queues were far from steady."""
+        if len(self._marks) < 2 or self._places == len(self._covered_ues):
+            return []
+        if steadiness.drift(*self._marks, self._totals()) <= steadiness.FAR_FROM_STEADY:
+            return []
+        return [
+            f"the queues were far from steady at V = {self._v:g}, A_max = {self._a_max:g}: "
+            f"they still drifted by over {steadiness.FAR_FROM_STEADY:.0%} of the mean throughput. "
+            "Use a smaller V or longer episodes"
+        ]
+
+    def candidates(self, config: Config) -> list[Self]:
+        """A grid around the rule's values, for tuning. A value that was given stays."""
+        v, a_max = self._values_for(config)
+        v_factors = (1, 1 / 9, 1 / 3, 3, 9) if self._given[0] is None else (1,)
+        a_max_factors = (1, 1 / 3, 3) if self._given[1] is None else (1,)
+        return [type(self)(v * x, a_max * y) for x in v_factors for y in a_max_factors]
+
+    def _values_for(self, config: Config) -> tuple[float, float]:
+        v, a_max = self._rule(config)
+        return self._given[0] or v, self._given[1] or a_max
+
+    def _totals(self) -> steadiness.Totals:
+        books = self._books[:, self._covered]
+        return steadiness.Totals(self._slot, books[QUEUE_SUMS], books[SERVICE_SUMS])
+
+    def __repr__(self) -> str:
+        given = zip(("v", "a_max"), self._given, strict=True)
+        return f"{type(self).__name__}({', '.join(f'{n}={x:g}' for n, x in given if x)})"
+
+
+def _checked(name: str, value: object) -> float | None:
+    if value is None:
+        return None
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and _SMALLEST <= value <= _LARGEST):  # type: ignore[operator]
+        raise ValueError(
+            f"{name}={value!r}: must be a positive number ({_SMALLEST:g} to {_LARGEST:g}), "
+            "or None for a value that suits the config"
+        )
+    return float(value)  # type: ignore[arg-type]

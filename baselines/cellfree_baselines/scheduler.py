@@ -1,0 +1,50 @@
+"""What the paper's five schedulers have in common."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from cellfree_gym import Config, ObservationView
+from cellfree_gym.arrays import Bools, Floats32
+
+_STREAM = int.from_bytes(b"scheduler")
+"""Keeps a scheduler's draws apart from those of an env that has the same seed."""
+
+
+class Scheduler(ABC):
+    """Fills min(`max_active`, covered UEs) places in every slot, and returns them as a mask."""
+
+    _config: Config | None = None
+
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        """Start an episode."""
+        self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_STREAM]))
+        self._config = config
+        self._slot = 0
+
+    def act(self, observation: Floats32) -> Bools:
+        """Which UEs transmit in the coming slot. Call it once per slot."""
+        config = self._config
+        if config is None:
+            raise RuntimeError(f"call {type(self).__name__}.reset(config, seed) before act")
+        view = ObservationView(observation, config)
+        if view.expected_rate.ndim != 1:
+            raise ValueError(
+                f"{type(self).__name__} takes one observation, not a batch of shape "
+                f"{np.shape(observation)}: use one scheduler per env"
+            )
+        if self._slot == 0:
+            self._covered = view.covered
+            self._covered_ues = np.flatnonzero(self._covered)
+            self._places = min(config.max_active, len(self._covered_ues))
+        chosen = np.zeros(config.num_ues, np.bool_)
+        self._choose(view, chosen)
+        self._slot += 1
+        return chosen
+
+    @abstractmethod
+    def _choose(self, view: ObservationView, chosen: Bools) -> None:
+        """Mark `self._places` of `self._covered_ues` in `chosen`."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
