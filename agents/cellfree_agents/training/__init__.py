@@ -1,0 +1,1 @@
+"""What `cellfree-gym train` does for every agent. It needs the `train` extra."""
