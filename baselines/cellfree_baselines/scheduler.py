@@ -6,6 +6,7 @@ import numpy as np
 
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.arrays import Bools, Floats32
+from cellfree_gym.observation import row_width
 
 _STREAM = int.from_bytes(b"scheduler")
 """Keeps a scheduler's draws apart from those of an env that has the same seed."""
@@ -20,6 +21,7 @@ class Scheduler(ABC):
         """Start an episode."""
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_STREAM]))
         self._config = config
+        self._shape = (config.num_ues * row_width(config),)
         self._slot = 0
 
     def act(self, observation: Floats32) -> Bools:
@@ -27,23 +29,22 @@ class Scheduler(ABC):
         config = self._config
         if config is None:
             raise RuntimeError(f"call {type(self).__name__}.reset(config, seed) before act")
-        view = ObservationView(observation, config)
-        if view.expected_rate.ndim != 1:
+        observation = np.asarray(observation, np.float32)
+        if observation.shape != self._shape:
             raise ValueError(
-                f"{type(self).__name__} takes one observation, not a batch of shape "
-                f"{np.shape(observation)}: use one scheduler per env"
+                f"the observation has shape {observation.shape}, but {type(self).__name__} takes "
+                f"one of shape {self._shape} at a time, by the config of its last reset"
             )
         if self._slot == 0:
-            self._covered = view.covered
-            self._covered_ues = np.flatnonzero(self._covered)
+            self._covered_ues = np.flatnonzero(ObservationView(observation, config).covered)
             self._places = min(config.max_active, len(self._covered_ues))
         chosen = np.zeros(config.num_ues, np.bool_)
-        self._choose(view, chosen)
+        self._choose(observation, chosen)
         self._slot += 1
         return chosen
 
     @abstractmethod
-    def _choose(self, view: ObservationView, chosen: Bools) -> None:
+    def _choose(self, observation: Floats32, chosen: Bools) -> None:
         """Mark `self._places` of `self._covered_ues` in `chosen`."""
 
     def __repr__(self) -> str:

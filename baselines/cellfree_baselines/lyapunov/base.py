@@ -2,15 +2,17 @@
 
 import numbers
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import numpy as np
 
-from cellfree_baselines import steadiness
-from cellfree_baselines.kernel.decision import QUEUE_SUMS, QUEUES, SERVICE_SUMS, update_and_choose
+from cellfree_baselines.lyapunov import steadiness
+from cellfree_baselines.lyapunov.decision import BOOK_ROWS, QUEUE_SUMS, QUEUES, SERVICE_SUMS
 from cellfree_baselines.scheduler import Scheduler
-from cellfree_gym import Config, ObservationView
-from cellfree_gym.arrays import Bools, Floats
+from cellfree_gym import Config
+from cellfree_gym.arrays import Bools, Floats, Floats32
+from cellfree_gym.kernel.jit import Entry
 
 _SMALLEST, _LARGEST = 1e-30, 1e30
 
@@ -24,16 +26,12 @@ class LyapunovScheduler(Scheduler):
 
     objective: ClassVar[str]
     """What the scheduler maximises, and so what it is tuned for."""
+    _decide: ClassVar[Entry[Callable[..., None]]]
 
     def __init__(self, v: float | None = None, a_max: float | None = None) -> None:
         self._given = (_checked("v", v), _checked("a_max", a_max))
-        self._books = np.zeros((3, 0))
+        self._books = np.zeros((BOOK_ROWS, 0))
         self._marks: list[steadiness.Totals] = []
-
-    @staticmethod
-    @abstractmethod
-    def arrivals(queues: Floats, v: float, a_max: float) -> Floats:
-        """The A within [0, A_max] that maximises V·g(A) − Σ Q[k]·A[k], for the utility g."""
 
     @staticmethod
     @abstractmethod
@@ -58,28 +56,17 @@ class LyapunovScheduler(Scheduler):
     def reset(self, config: Config, seed: int | None = None) -> None:
         super().reset(config, seed)
         self._v, self._a_max = self._values_for(config)
-        self._books = np.zeros((3, config.num_ues))
+        self._books = np.zeros((BOOK_ROWS, config.num_ues))
+        self._draws = int(self._rng.integers(2**62))
         self._marks = []
         self._mark_slots = (config.episode_slots // 2, config.episode_slots * 3 // 4)
 
-    def _choose(self, view: ObservationView, chosen: Bools) -> None:
+    def _choose(self, observation: Floats32, chosen: Bools) -> None:
         if self._slot in self._mark_slots:
             self._marks.append(self._totals())
-        if self._slot == 0:
-            arrivals, service = np.zeros(len(chosen)), np.zeros(len(chosen), np.float32)
-        else:
-            arrivals = self.arrivals(self._books[QUEUES], self._v, self._a_max)
-            service = view.service_rate
-        tie_key = self._rng.bit_generator.random_raw() >> 1
-        update_and_choose.compiled(
-            self._books,
-            arrivals,
-            service,
-            view.expected_rate,
-            self._covered,
-            self._places,
-            tie_key,
-            chosen,
+        self._draws += len(chosen)
+        self._decide.compiled(
+            self._books, observation, self._v, self._a_max, self._places, self._draws, chosen
         )
 
     def parameters(self) -> dict[str, float]:
@@ -111,7 +98,7 @@ class LyapunovScheduler(Scheduler):
         return self._given[0] or v, self._given[1] or a_max
 
     def _totals(self) -> steadiness.Totals:
-        books = self._books[:, self._covered]
+        books = self._books[:, self._covered_ues]
         return steadiness.Totals(self._slot, books[QUEUE_SUMS], books[SERVICE_SUMS])
 
     def __repr__(self) -> str:

@@ -1,0 +1,34 @@
+"""The proportional fairness scheduler."""
+
+from cellfree_baselines.lyapunov.base import LyapunovScheduler
+from cellfree_baselines.lyapunov.decision import ARRIVALS, QUEUES, SIGNATURE, update_and_choose
+from cellfree_baselines.lyapunov.rule import pfs_rule
+from cellfree_gym.arrays import Bools, Floats, Floats32
+from cellfree_gym.kernel.jit import entry
+
+
+@entry(SIGNATURE, "PFS")
+def _decide_pfs(
+    books: Floats, obs: Floats32, v: float, a_max: float, places: int, draws: int, chosen: Bools
+) -> None:
+    """A[k] = min(V / Q[k], A_max), which maximises V·Σ log A[k] − Σ Q[k]·A[k]."""
+    update_and_choose(books, obs, places, draws, chosen)
+    for ue, queue in enumerate(books[QUEUES]):
+        books[ARRIVALS, ue] = min(v / queue, a_max) if queue > 0 else a_max
+
+
+class PFS(LyapunovScheduler):
+    """The proportional fairness scheduler: maximises Σ log(throughput).
+
+    It schedules the UEs with the largest Q[k]·E[k], then sets Q ← max(Q − R, 0) + A.
+
+    Args:
+        v: V. A larger one ends nearer the optimum, and takes longer to get there.
+        a_max: A_max in bit/s/Hz, the largest arrival. It is also each queue after the first slot.
+
+    A value left out is chosen at `reset`, to suit `episode_slots` and the network's size.
+    """
+
+    objective = "proportional_fair"
+    _rule = staticmethod(pfs_rule)
+    _decide = _decide_pfs
