@@ -1,0 +1,103 @@
+"""Finds the commands, runs one, and turns bad input into a short message."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib.metadata import EntryPoint, entry_points, version
+from typing import Annotated
+
+import typer
+
+_GROUP = "cellfree_gym.commands"
+_BUILT_IN = ("compare", "render", "bench")
+_EXTRAS = {
+    "torch": "train",
+    "stable_baselines3": "train",
+    "tensorboard": "train",
+    "dask": "cluster",
+    "distributed": "cluster",
+}
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit code."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        code = _app(arguments[0])(arguments, prog_name="cellfree-gym", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        code = _INTERRUPTED
+    except Exception as error:
+        message = _explain(error)
+        if message is None or os.environ.get("CELLFREE_GYM_TRACEBACK"):
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        return int(getattr(error, "exit_code", 1))
+    if code == _INTERRUPTED:
+        print("Interrupted.", file=sys.stderr)
+    return code if isinstance(code, int) else 0
+
+
+def _app(first_word: str) -> typer.Typer:
+    """The app, with only the command that is asked for, so that it starts fast."""
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    commands = {n: EntryPoint(n, f"cellfree_gym.cli.{n}:{n}", _GROUP) for n in _BUILT_IN}
+    for entry in entry_points(group=_GROUP):
+        commands.setdefault(entry.name, entry)
+    if first_word in commands:
+        app.command(first_word)(commands[first_word].load())
+    elif first_word != "--version":
+        for name, entry in commands.items():
+            app.command(name)(_load_or_excuse(entry))
+    return app
+
+
+def _load_or_excuse(entry: EntryPoint) -> Callable[..., object]:
+    """One package's broken command must not take the list of commands with it."""
+    try:
+        command: Callable[..., object] = entry.load()
+    except Exception as error:
+
+        def command() -> None:
+            entry.load()
+
+        command.__doc__ = f"Not available: {error}"
+    return command
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"cellfree-gym {version('cellfree-gym')}")
+        raise typer.Exit
+
+
+def _root(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Uplink scheduling in cell-free massive MIMO."""
+
+
+def _explain(error: Exception) -> str | None:
+    """What to tell the user, or None for a fault in the program, which keeps its traceback."""
+    if hasattr(error, "format_message"):  # Usage errors, whose class depends on typer's version.
+        return str(error.format_message())
+    if isinstance(error, ImportError):
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra and "pip install" not in str(error):
+            return f'{error}. In the cellfree-gym checkout, run: pip install ".[{extra}]"'
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        return "\n".join([cause, *getattr(error, "__notes__", [])])
+    if isinstance(error, MemoryError):
+        return f"out of memory. {error}".strip()
+    return str(error) if isinstance(error, ValueError | OSError) else None

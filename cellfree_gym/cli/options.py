@@ -1,0 +1,48 @@
+"""Options that several commands share."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.assignments import parse_assignments
+
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="FIELD=VALUE",
+        help="Set a config field, over --config. May be repeated.",
+    ),
+]
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="A config in TOML or JSON.")
+]
+LayoutOption = Annotated[
+    Path | None,
+    typer.Option("--layout", metavar="FILE", help="Your own network, as .csv, .npz or .mat."),
+]
+JobsOption = Annotated[
+    int | None,
+    typer.Option("--jobs", metavar="N", help="Local processes. By default, one per core."),
+]
+ClusterOption = Annotated[
+    str | None,
+    typer.Option("--cluster", metavar="ADDRESS", help="Run on the Dask scheduler at ADDRESS."),
+]
+
+
+def build_config(
+    settings: Sequence[str] | None, config_file: Path | None, layout_file: Path | None
+) -> Config:
+    """The config that `--config`, `--set` and `--layout` describe; the later ones win."""
+    fields = parse_assignments(settings or (), "--set takes FIELD=VALUE, such as num_ues=50")
+    if layout_file is not None:
+        fields["layout"] = layout_file
+    if config_file is None:
+        return Config(**fields)
+    from cellfree_gym.files import load_config
+
+    return load_config(config_file, **fields)

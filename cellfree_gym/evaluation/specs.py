@@ -1,0 +1,120 @@
+"""Turns the POLICY arguments of a command into policies."""
+
+import importlib
+import inspect
+import os
+import re
+import sys
+from collections.abc import Iterable
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from cellfree_gym.evaluation.adapters import as_policy
+from cellfree_gym.evaluation.assignments import parse_assignments
+from cellfree_gym.evaluation.failure import Failure
+from cellfree_gym.policy import Policy, construct, make_policy, policy_names, suggestion
+
+_LABELLED = re.compile(r"(?P<label>[^:=]+)=(?P<spec>.+)", re.DOTALL)
+_OBJECT = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)(?::(?P<parameters>.*))?")
+
+
+def parse_policies(specs: Iterable[str]) -> dict[str, list[Policy]]:
+    """Policies by label. `LABEL=SPEC` sets one, and specs with one label form one method."""
+    methods: dict[str, list[Policy]] = {}
+    seen = set()
+    for text in specs:
+        match = None if _exists(text) else _LABELLED.fullmatch(text)
+        label, spec = match.groups() if match else (text, text)
+        if (label, spec) in seen:
+            raise ValueError(f"policy {text!r} is given twice")
+        seen.add((label, spec))
+        methods.setdefault(label, []).append(parse_policy(spec))
+    return methods
+
+
+def parse_policy(spec: str) -> Policy:
+    """One of `pfs`, `pfs:v=10,a_max=100`, a saved model's path, or `module:object[:parameters]`.
+
+    The module may lie in the current folder, or be the path of a .py file. A registered name
+    wins over a file of that name, which `./name` reaches.
+    """
+    name, _, parameters = spec.partition(":")
+    if name in policy_names():
+        return as_policy(make_policy(name, **_parameters(parameters)))
+    if spec.endswith(".py"):
+        raise ValueError(f"name the scheduler in {spec}, as in {spec}:MyScheduler")
+    if _exists(spec):
+        return _load_model(Path(spec).expanduser())
+    if match := _OBJECT.fullmatch(spec):
+        return _import_policy(match["module"], match["name"], _parameters(match["parameters"]))
+    if "/" in name or os.sep in name or Path(name).suffix:
+        raise ValueError(f"policy {spec!r}: there is no such file or folder")
+    return make_policy(name)  # Raises, with the names that exist.
+
+
+def _exists(text: str) -> bool:
+    # Unlike Path's methods, these do not raise for a name that is too long or holds a NUL.
+    return os.path.exists(os.path.expanduser(text))  # noqa: PTH110, PTH111
+
+
+def _parameters(text: str | None) -> dict[str, Any]:
+    pairs = text.split(",") if text else []
+    return parse_assignments(pairs, "parameters are written as in pfs:v=10,a_max=100")
+
+
+def _load_model(path: Path) -> Policy:
+    for loader in entry_points(group="cellfree_gym.loaders"):
+        model = loader.load()(path)
+        if model is not None:
+            return as_policy(model)
+    raise ValueError(
+        f"{path} is no saved model: give what `cellfree-gym train` wrote, "
+        "or a Stable-Baselines3 .zip"
+    )
+
+
+def _import_policy(source: str, name: str, parameters: dict[str, Any]) -> Policy:
+    thing: Any = _import(source)
+    for part in name.split("."):
+        if not hasattr(thing, part):
+            raise ValueError(f"{source} has no {name!r}. {suggestion(part, dir(thing))}".strip())
+        thing = getattr(thing, part)
+    if parameters or inspect.isclass(thing):
+        if not callable(thing):
+            raise ValueError(f"{source}:{name} is no class, so it takes no parameters")
+        try:
+            thing = construct(f"{source}:{name}", thing, parameters)
+        except ValueError:
+            raise
+        except Exception as error:
+            raise ValueError(f"{source}:{name} raised {Failure.of(error).message}") from error
+    return as_policy(thing)
+
+
+def _import(source: str) -> ModuleType:
+    file = Path(source).expanduser().resolve() if source.endswith(".py") else None
+    if file and not file.is_file():
+        raise ValueError(f"{source}: there is no such file")
+    folder, name = (file.parent, file.stem) if file else (Path.cwd(), source)
+    # Last on the path, so that a file in the folder cannot replace a library.
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    try:
+        module = importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            raise ValueError(
+                f"{name!r} is neither a policy's name nor a module, installed or in {folder}. "
+                f"{suggestion(name, policy_names())}".strip()
+            ) from None
+        raise ValueError(f"importing {source} raised {Failure.of(error).message}") from error
+    meant = folder / f"{name}.py"
+    if (
+        meant.is_file()
+        and Path(getattr(module, "__file__", None) or "").resolve() != meant.resolve()
+    ):
+        raise ValueError(f"{meant} has the name of another module, {name!r}: rename the file")
+    return module

@@ -1,0 +1,1 @@
+"""Figures for papers. Importing this package loads matplotlib."""
