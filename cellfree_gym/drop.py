@@ -84,7 +84,9 @@ def site_rectangle(site: Site, fallback_side_m: float) -> tuple[Floats, Floats]:
     return points.min(axis=0) - spacing / 2, extent + spacing
 
 
-def transmit_snr_db(config: Config, area_m2: float, ru_height_m: float, ue_height_m: float) -> float:
+def transmit_snr_db(
+    config: Config, area_m2: float, ru_height_m: float, ue_height_m: float
+) -> float:
     """Transmit power over noise power: from `tx_power_dbm`, or else by the paper's rule.
 
     The rule is β̄·M·SNR = 1, with β̄ the mean of the linear LOS and NLOS gains, without

@@ -50,9 +50,8 @@ def angular_support(angles_rad: Floats, config: Config) -> tuple[Ints, Ints]:
 
     The nearest beam always counts.
     """
-    beams_per_rad = config.num_antennas / (2 * np.pi)
-    centre = angles_rad * beams_per_rad
-    reach = config.angular_spread_rad / 2 * beams_per_rad + _EDGE_TOLERANCE
+    centre = angles_rad * (config.num_antennas / (2 * np.pi))
+    reach = config.angular_spread_rad * config.num_antennas / (4 * np.pi) + _EDGE_TOLERANCE
     nearest = np.rint(centre)
     first = np.minimum(np.ceil(centre - reach), nearest).astype(np.int64)
     last = np.maximum(np.floor(centre + reach), nearest).astype(np.int64)

@@ -1,0 +1,77 @@
+"""Random numbers for compiled code, which cannot use NumPy's global seed.
+
+The generator is SplitMix64: the n-th word of a stream is a hash of `start + n·γ`. No word depends
+on the one before it, so a loop of draws vectorises, and a stream's whole state is one counter.
+"""
+
+import math
+
+import numpy as np
+
+from cellfree_gym.arrays import Floats32
+from cellfree_gym.kernel.jit import inline, stage
+from cellfree_gym.kernel.state import State
+
+_ORDER_STREAM, _FADING_STREAM = 0, 1
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+
+_f32, _i32, _u64 = np.float32, np.int32, np.uint64
+# Taylor coefficients in x², highest first. Each series is good to 32-bit rounding on its range.
+_ATANH = np.array([1 / n for n in (9, 7, 5, 3, 1)], _f32)
+_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(5, -1, -1)], _f32)
+_COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(6, -1, -1)], _f32)
+_ROOT_HALF_BITS = _f32(math.sqrt(0.5)).view(_i32)
+
+
+@inline
+def _hash(counter: np.uint64) -> np.uint64:
+    word = (counter ^ (counter >> _u64(30))) * _u64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> _u64(27))) * _u64(0x94D049BB133111EB)
+    return word ^ (word >> _u64(31))
+
+
+@inline
+def random_below(state: State, bound: int) -> int:
+    """One of 0, ..., bound − 1."""
+    state.streams[_ORDER_STREAM] += _GAMMA
+    return int((_hash(state.streams[_ORDER_STREAM]) >> _u64(24)) * _u64(bound) >> _u64(40))
+
+
+@stage
+def draw_normals(state: State) -> None:
+    """Fill `draws` with CN(0, 1) by Box and Muller's method: a power −ln u, and a uniform phase.
+
+    The C library's log, sine and cosine take one number at a time, hence the series.
+    """
+    draws = state.draws.flat
+    start = state.streams[_FADING_STREAM]
+    for index in range(state.draws.size):
+        word = _hash(start + _u64(index) * _GAMMA)
+        uniform = (_f32(_i32(word >> _u64(33))) + _f32(0.5)) * _f32(2.0**-31)
+        radius = np.sqrt(-_log(min(uniform, _f32(1 - 2.0**-24))))
+        # The phase lies within ±π/2, and one more bit mirrors it into the other half plane.
+        phase = _f32(_i32(word & _u64(0xFFFFFFFF))) * _f32(math.pi * 2.0**-32)
+        radius = -radius if word & _u64(1 << 32) else radius
+        draws[index] = complex(
+            radius * _series(_COSINE, phase * phase),
+            radius * phase * _series(_SINE, phase * phase),
+        )
+    state.streams[_FADING_STREAM] = start + _u64(state.draws.size) * _GAMMA
+
+
+@inline
+def _log(value: np.float32) -> np.float32:
+    """ln(m·2^e) = e·ln 2 + 2·atanh((m − 1)/(m + 1)), with m between √½ and √2."""
+    bits = _f32(value).view(_i32)
+    exponent = _i32(_i32(bits - _ROOT_HALF_BITS) >> 23)
+    mantissa = _i32(bits - (exponent << 23)).view(_f32)
+    ratio = (mantissa - _f32(1)) / (mantissa + _f32(1))
+    return _f32(exponent) * _f32(math.log(2)) + _f32(2) * ratio * _series(_ATANH, ratio * ratio)
+
+
+@inline
+def _series(coefficients: Floats32, square: np.float32) -> np.float32:
+    value: np.float32 = coefficients[0]
+    for index in range(1, len(coefficients)):
+        value = value * square + coefficients[index]
+    return value

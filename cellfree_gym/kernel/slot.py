@@ -1,0 +1,50 @@
+"""The one compiled entry, which the single env, the vector env and the start-up phase all call."""
+
+from cellfree_gym.arrays import Ints
+from cellfree_gym.kernel.association import choose_leaders, grow_clusters, single_beam
+from cellfree_gym.kernel.cluster_combining import combine_clusters
+from cellfree_gym.kernel.draws import draw_normals
+from cellfree_gym.kernel.estimation import fade_and_estimate
+from cellfree_gym.kernel.feedback import observe, reward, track_service
+from cellfree_gym.kernel.jit import entry
+from cellfree_gym.kernel.local_combining import combine_locally
+from cellfree_gym.kernel.rate_memory import remember, serve
+from cellfree_gym.kernel.selection import choose_ues
+from cellfree_gym.kernel.state import State
+
+# The parts of a slot, in their order, as bits.
+CHOOSE, ASSOCIATE, DRAW, ESTIMATE, COMBINE, SERVE, REMEMBER, OBSERVE = (1 << n for n in range(8))
+PHYSICAL_LAYER = ASSOCIATE | DRAW | ESTIMATE | COMBINE
+START_UP_SLOT = CHOOSE | PHYSICAL_LAYER | REMEMBER
+WHOLE_SLOT = START_UP_SLOT | SERVE | OBSERVE
+
+_state_at = State.at
+
+
+@entry("void(int64[::1], int64, int64)", "the simulator")
+def run_slots(addresses: Ints, parts: int, slots: int) -> None:
+    """Run the given parts of a slot, `slots` times, for the `State` at each address."""
+    for index in range(len(addresses)):
+        state = _state_at(addresses[index])
+        for _ in range(slots):
+            if parts & CHOOSE:
+                choose_ues(state)
+            if parts & ASSOCIATE:
+                choose_leaders(state)
+                grow_clusters(state)
+            if parts & DRAW:
+                draw_normals(state)
+            if parts & ESTIMATE:
+                fade_and_estimate(state)
+            if parts & COMBINE:
+                if not single_beam(state):
+                    combine_locally(state)
+                combine_clusters(state)
+            if parts & SERVE:
+                serve(state)
+                track_service(state)
+            if parts & REMEMBER:
+                remember(state)
+            if parts & OBSERVE:
+                observe(state)
+                reward(state)

@@ -1,0 +1,143 @@
+"""Everything that a compiled slot reads and writes.
+
+The UEs that transmit in a slot get *places* 0, 1, ... in the slot's random order. Arrays of one
+slot have the place as their last axis, so that one vector instruction covers eight UEs. A link's
+*taps* are the beams of its support, from its first beam on; links with fewer beams than the widest
+have zeros in the rest. A *member* is a position in a UE's cluster.
+"""
+
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellfree_gym.arrays import Bools, Complexes, Floats, Floats32
+from cellfree_gym.config import Config
+from cellfree_gym.kernel.lanes import LANES, padded
+from cellfree_gym.kernel.record import Record
+from cellfree_gym.links import Links
+from cellfree_gym.observation import row_width
+
+# Numba tests each signed index for being negative, and spares unsigned ones.
+Indices: TypeAlias = NDArray[np.uint32]
+
+
+class State(Record):
+    # The config
+    max_active: int
+    num_pilots: int
+    avoid_contamination: int
+    spread_pilots: int
+    pilot_noise_std: float
+    data_share: float
+    window_slots: float
+    alpha: float
+
+    # The episode
+    covered: Annotated[Bools, "ue"]
+    gain: Annotated[Floats, "ue", "ru"]
+    first_beam: Annotated[Indices, "ue", "ru"]
+    beam_count: Annotated[Indices, "ue", "ru"]
+    by_strength: Annotated[Indices, "ue", "ru"]
+    usable_count: Annotated[Indices, "ue"]
+    streams: Annotated[NDArray[np.uint64], "pair"]
+
+    # The choice of UEs
+    scores: Annotated[Floats, "ue"]
+    askers: Annotated[Indices, "ue"]
+    ranking: Annotated[Floats, "pair", "ue"]
+    num_active: int
+    order: Annotated[Indices, "ue"]
+
+    # Pilots and clusters
+    contamination: Annotated[Floats, "ru", "beam", "pilot"]
+    pilot_rank: Annotated[Floats, "pilot"]
+    num_senders: int
+    sender: Annotated[Indices, "place"]
+    pilot: Annotated[Indices, "place"]
+    leader_rank: Annotated[Indices, "place"]
+    cluster: Annotated[Indices, "place", "member"]
+    cluster_size: Annotated[Indices, "place"]
+    serves: Annotated[Floats32, "ru", "place"]
+
+    # Channels and their estimates
+    draws: Annotated[NDArray[np.complex64], "pair", "ru", "tap", "place"]
+    link_beam: Annotated[Floats32, "ru", "place"]
+    link_gain: Annotated[Floats, "place"]
+    channel: Annotated[Complexes, "ru", "tap", "place"]
+    estimate: Annotated[Complexes, "ru", "tap", "place"]
+    pilot_signal: Annotated[Complexes, "beam", "pilot"]
+    unknown_power: Annotated[Floats, "ru"]
+
+    # Local combining, for supports of several beams
+    served: Annotated[Indices, "place"]
+    covariance: Annotated[Complexes, "local_beam", "local_beam"]
+    local_solution: Annotated[Complexes, "local_beam", "place"]
+    combiner: Annotated[Complexes, "place", "member", "wrapped_beam"]
+    combiner_power: Annotated[Floats, "place", "member"]
+
+    # Cluster weights, for eight UEs at a time
+    response: Annotated[Complexes, "member", "place"]
+    system: Annotated[Complexes, "member", "member", "lane"]
+    floor: Annotated[Floats, "member", "lane"]
+    weight: Annotated[Complexes, "member", "lane"]
+
+    # The rate memory
+    history: Annotated[Floats32, "ue", "sample"]
+    ranked: Annotated[Floats32, "ue", "ranked_sample"]
+    samples_seen: Annotated[NDArray[np.int64], "ue"]
+    oldest: Annotated[Indices, "ue"]
+    rate: Annotated[Floats, "ue"]
+    expected_rate: Annotated[Floats, "ue"]
+
+    # What a slot reports
+    active: Annotated[Bools, "ue"]
+    allocated_rates: Annotated[Floats, "ue"]
+    mutual_information: Annotated[Floats, "ue"]
+    service_rates: Annotated[Floats, "ue"]
+    throughput: Annotated[Floats, "ue"]
+    wait_slots: Annotated[Floats, "ue"]
+    utility: float
+    reward: Annotated[Floats, "one"]
+    observation: Annotated[Floats32, "ue", "column"]
+
+
+def new_state(config: Config, links: Links) -> State:
+    """The state at the start of an episode, with an empty rate memory."""
+    max_active = min(config.max_active, config.num_ues)
+    # An unused pilot is free and clean, so n UEs never get beyond the first n pilots.
+    num_pilots = min(config.pilot_length, max_active)
+    taps = int(links.beam_count.max())
+    state = State(
+        ue=config.num_ues,
+        ru=config.num_rus,
+        beam=config.num_antennas,
+        tap=taps,
+        local_beam=config.num_antennas if taps > 1 else 0,
+        wrapped_beam=config.num_antennas + taps if taps > 1 else 0,
+        place=padded(max_active),
+        pilot=padded(num_pilots),
+        member=min(config.max_cluster_size, config.num_rus),
+        sample=config.rate_memory,
+        ranked_sample=padded(config.rate_memory) + 2 * LANES,
+        column=row_width(config),
+        lane=LANES,
+        pair=2,
+        one=1,
+    )
+    state.max_active = max_active
+    state.num_pilots = num_pilots
+    state.avoid_contamination = config.pilot_choice == "least_contaminated"
+    state.spread_pilots = config.pilot_choice != "first_free"
+    state.pilot_noise_std = config.pilot_length**-0.5
+    state.data_share = config.data_share
+    state.window_slots = config.reward_window_slots
+    state.alpha = config.alpha
+    state.covered = links.covered
+    state.gain = links.gain.T
+    state.first_beam[:] = links.first_beam.T
+    state.beam_count[:] = links.beam_count.T
+    state.by_strength[:] = links.by_strength.T
+    state.usable_count = links.usable.sum(axis=0)
+    state.ranked[:, :LANES] = np.inf
+    return state
