@@ -1,0 +1,126 @@
+"""One figure with a map and a throughput panel for each policy."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import matplotlib.style
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from numpy.typing import NDArray
+
+from cellfree_gym.config import Config
+from cellfree_gym.figures.style import display_name, line_styles, literal
+from cellfree_gym.layout import Layout
+from cellfree_gym.rendering.map_panel import MapPanel
+from cellfree_gym.rendering.marks import FONT_SIZE, legend_entries
+from cellfree_gym.rendering.placement import place
+from cellfree_gym.rendering.snapshot import Snapshot
+from cellfree_gym.rendering.throughput_panel import ThroughputPanel
+
+Frame: TypeAlias = NDArray[np.uint8]
+"""(height, width, 3) RGB."""
+
+_Box: TypeAlias = tuple[float, float, float, float]
+"""Left, bottom, width and height in inches."""
+
+_COLUMN_IN = 4.0
+_LONE_COLOUR = "#0072b2"
+_LONGEST_NAME = 28
+_TOPS = np.outer(10.0 ** np.arange(-2, 3), [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel()
+"""The heights that the throughput axis may have, in bit/s/Hz."""
+_HEADROOM = 1.35
+"""A new axis leaves room for the summary above the highest throughput."""
+
+
+class Scene:
+    """A lone policy has its panels side by side; several have a column each, on equal axes.
+
+    Axes, ticks and the legend cost most of a frame, so they are drawn only when the layout
+    changes or a throughput outgrows its axis.
+    """
+
+    def __init__(self, config: Config, names: Sequence[str] = ("",), dpi: int = 100) -> None:
+        self._config, self._names = config, names
+        # Sides that are multiples of 16 pixels suit video encoders.
+        size_in = (9.6, 4.8) if len(names) == 1 else (_COLUMN_IN * len(names), 7.2)
+        self.figure = Figure(size_in, dpi=dpi, facecolor="white")
+        self._canvas = FigureCanvasAgg(self.figure)
+        self._layout: Layout | None = None
+        self._top = 0.0
+        self._columns: list[tuple[Text, MapPanel, ThroughputPanel]] = []
+        self._moving: list[Artist] = []
+        self._background: Any = None
+
+    def draw(self, snapshots: Sequence[Snapshot], peak: float = 0.0) -> Frame:
+        """One slot of each policy, on one layout. The axis has room for a throughput of `peak`."""
+        first = snapshots[0]
+        peak = max(peak, *(float(snapshot.throughputs.max()) for snapshot in snapshots))
+        same_episode = first.layout is self._layout and first.slot > 0
+        if not same_episode or peak > self._top:
+            self._layout, self._top = (
+                first.layout,
+                float(_TOPS[np.searchsorted(_TOPS, _HEADROOM * peak)]),
+            )
+            with matplotlib.style.context("default"):
+                self._build(first)
+        for name, snapshot, column in zip(self._names, snapshots, self._columns, strict=True):
+            title, map_panel, throughput_panel = column
+            title.set_text(_title(name, snapshot))
+            map_panel.show(snapshot)
+            throughput_panel.show(snapshot)
+        canvas: Any = self._canvas  # matplotlib leaves these methods untyped.
+        canvas.restore_region(self._background)
+        for artist in self._moving:
+            self.figure.draw_artist(artist)
+        return np.asarray(canvas.buffer_rgba())[:, :, :3].copy()
+
+    def _build(self, snapshot: Snapshot) -> None:
+        self.figure.clear()
+        self._columns, self._moving = [], []
+        placement, styles = place(snapshot.layout), line_styles(self._names)
+        lone = len(self._names) == 1
+        colours = [styles[name]["color"] if name else _LONE_COLOUR for name in self._names]
+        for column, colour in enumerate(colours):
+            left = column * _COLUMN_IN + 0.72
+            map_axes = self._axes((0.75, 0.88, 3.6, 3.6) if lone else (left, 3.65, 3.15, 3.15))
+            rate_axes = self._axes((5.2, 0.88, 4.2, 3.6) if lone else (left, 0.95, 3.15, 2.1))
+            title = map_axes.text(0, 1.025, "", transform=map_axes.transAxes, size=FONT_SIZE + 1)
+            map_panel = MapPanel(map_axes, placement, colour)
+            throughput_panel = ThroughputPanel(rate_axes, self._config, colour, self._top)
+            self._columns.append((title, map_panel, throughput_panel))
+            self._moving += [title, *map_panel.artists, *throughput_panel.artists]
+        entries = legend_entries(
+            colours[0] if lone else "0.3", any_uncovered=bool(snapshot.states["uncovered"].any())
+        )
+        self.figure.legend(
+            handles=entries,
+            loc="lower center",
+            ncols=len(entries),
+            frameon=False,
+            fontsize=FONT_SIZE,
+            handletextpad=0.3,
+            columnspacing=1.0,
+        )
+        for artist in self._moving:
+            artist.set_animated(True)
+        canvas: Any = self._canvas
+        canvas.draw()
+        self._background = canvas.copy_from_bbox(self.figure.bbox)
+
+    def _axes(self, box: _Box) -> Axes:
+        width, height = self.figure.get_size_inches()
+        left, bottom, wide, high = box
+        axes = self.figure.add_axes((left / width, bottom / height, wide / width, high / height))
+        axes.tick_params(labelsize=FONT_SIZE - 1)
+        return axes
+
+
+def _title(name: str, snapshot: Snapshot) -> str:
+    name = display_name(name)
+    if len(name) > _LONGEST_NAME:
+        name = f"…{name[1 - _LONGEST_NAME :]}"
+    return f"{literal(name)}, slot {snapshot.slot:,}" if name else f"Slot {snapshot.slot:,}"

@@ -1,0 +1,38 @@
+"""What a picture shows of one slot."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cellfree_gym.arrays import Bools, Floats32, Ints
+from cellfree_gym.config import Config
+from cellfree_gym.layout import Layout
+from cellfree_gym.observation import ObservationView
+from cellfree_gym.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    layout: Layout
+    slot: int
+    states: dict[str, Bools]
+    """Each UE is in one of "served", "outage", "idle" and "uncovered"."""
+    throughputs: Floats32
+    """The moving averages, in bit/s/Hz."""
+    link_rus: Ints
+    link_ues: Ints
+    """The two ends of each link in a cluster."""
+
+    @classmethod
+    def of(cls, simulator: Simulator, config: Config) -> Self:
+        view = ObservationView(simulator.observation(), config)
+        served = view.service_rate > 0
+        states = {
+            "served": served,
+            "outage": view.active & ~served,
+            "idle": view.covered & ~view.active,
+            "uncovered": ~view.covered,
+        }
+        rus, ues = np.nonzero(simulator.clusters())
+        return cls(simulator.layout, simulator.slots, states, view.throughput, rus, ues)
