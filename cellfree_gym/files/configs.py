@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -63,15 +64,29 @@ def config_from_dict(data: object) -> Config:
 
 
 def _parse(text: str, suffix: str) -> dict[str, Any]:
+    """The file's fields. Names and keywords may have any letter case, and stray spaces."""
+    if not text.strip():
+        raise ValueError("the file is empty")
+    # Text that was copied from a web page has no-break spaces between its tokens.
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda match: match[1] or " ", text)
     is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
     try:
         fields = json.loads(text, object_pairs_hook=_unique) if is_json else _parse_toml(text)
+    except json.JSONDecodeError as error:
+        found = text[error.pos :].partition("\n")[0][:30]
+        raise ValueError(
+            f"not valid JSON at {found!r} in line {error.lineno}: {error.msg}"
+        ) from None
     except (ValueError, RecursionError) as error:
         hint = "; write paths with / or in 'single quotes'" if "\\" in text and not is_json else ""
         raise ValueError(f"not valid {'JSON' if is_json else 'TOML'}: {error}{hint}") from None
     if not isinstance(fields, dict):
         raise ValueError('a config must be a table of fields, such as {"num_ues": 50}')
-    return fields
+    fields = _unique([(name.strip().lower(), value) for name, value in fields.items()])
+    return {
+        name: value.strip().lower() if isinstance(value, str) and name != "layout" else value
+        for name, value in fields.items()
+    }
 
 
 def _parse_toml(text: str) -> dict[str, Any]:

@@ -24,15 +24,18 @@ class NumberStyle:
         unclear: list[str] = []
         for cell in cells:
             if match := _TWO_READINGS.fullmatch(cell):
-                unclear.append(match[1])
+                unclear.append(cell)
             elif _PLAIN.fullmatch(cell):
                 self._decimal.update(mark for mark in ".," if mark in cell)
             elif (match := _GROUPED.fullmatch(cell)) and match["group"] in _OTHER_MARK:
                 self._grouping.add(match["group"])
                 self._decimal.add(_OTHER_MARK[match["group"]])
-        if not self._decimal and len(set(unclear)) == 1:
-            three_decimals_throughout = len(unclear) == len(cells)
-            self._decimal = {unclear[0] if three_decimals_throughout else _USUAL_MARK[delimiter]}
+        marks = {cell[-4] for cell in unclear}
+        if not self._decimal and len(marks) == 1:
+            # As thousands, these would span 10 km and more without one number below 1,000.
+            leads = [int(cell[:-4]) for cell in unclear]
+            three_decimals = len(unclear) == len(cells) and max(leads) - min(leads) >= 10
+            self._decimal = marks if three_decimals else {_USUAL_MARK[delimiter]}
 
     def read(self, cell: str) -> float:
         """The cell's value. The error completes a sentence about the cell."""
@@ -40,9 +43,7 @@ class NumberStyle:
             mark = match[1]
             decimal, whole = cell.replace(mark, "."), cell.replace(mark, "")
             if (mark in self._decimal) == (mark in self._grouping):
-                raise ValueError(
-                    f"could mean {decimal} or {whole}: write it as {cell}0 or as {whole}"
-                )
+                raise ValueError(f"is ambiguous: write {decimal}0 or {whole}")
             return float(decimal if mark in self._decimal else whole)
         if match := _GROUPED.fullmatch(cell):
             mistyped = match[3] is not None and match[3][0] == match["group"]

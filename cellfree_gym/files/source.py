@@ -15,6 +15,8 @@ _BYTE_ORDER_MARKS = {
 _WIDE_ENCODINGS = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gbk"]
 _SNIFFED_BYTES = 2**16
+_STRAY_NULLS = 0.1
+"""Up to this share, zero bytes are padding in a cell. UTF-16 has far more."""
 
 
 @contextmanager
@@ -40,9 +42,10 @@ def read_text(file: BinaryIO, most_bytes: int) -> str:
         raise ValueError(f"the file has {size:,} bytes, but the limit is {most_bytes:,}")
     file.seek(0)
     text = _decode(file.read(size))
-    if "\0" in text:
+    if text.count("\0") > _STRAY_NULLS * len(text):
         raise ValueError("this is not a text file")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "\ufffd")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def check_version(version: object, newest: int) -> None:
@@ -60,7 +63,7 @@ def _decode(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
-    wide = b"\0" in data
+    wide = data.count(b"\0") > _STRAY_NULLS * len(data)
     if not wide:
         try:
             return data.decode()
