@@ -1,0 +1,35 @@
+"""Corrects a chance model from the outages that it did not expect."""
+
+import numpy as np
+
+from cellfree_gym.arrays import Bools, Floats, Floats32
+
+_SLOPE = 3.0
+"""About how far the logit of a chance falls when its threshold grows e-fold."""
+_COMMON_DOUBT = 0.5
+_LARGEST_ERROR = 8.0
+
+
+class Calibration:
+    """Tracks the model's error in ln SINR, as one part for all UEs and one for each.
+
+    Each part is a one-parameter logistic regression, with a Gaussian prior and Newton updates.
+    """
+
+    def __init__(self, num_ues: int, doubt: float) -> None:
+        """`doubt` is the prior standard deviation of a UE's own part."""
+        self._errors = np.zeros(num_ues)
+        self._information = np.full(num_ues, (_SLOPE * doubt) ** -2)
+        self._common_information = (_SLOPE * _COMMON_DOUBT) ** -2
+
+    def record(self, tried: Bools, chances: Floats32, served: Bools) -> None:
+        expected = chances * tried
+        surprise = (expected - (served & tried)) / _SLOPE
+        variance = expected * (1 - expected)
+        self._information += variance
+        self._common_information += variance.sum()
+        self._errors += surprise / self._information + surprise.sum() / self._common_information
+
+    def factors(self) -> Floats:
+        """What each UE's threshold must be multiplied by."""
+        return np.exp(np.clip(self._errors, -_LARGEST_ERROR, _LARGEST_ERROR))

@@ -1,0 +1,62 @@
+"""The chance that a UE's mutual information exceeds its rate, for many candidate sets at once.
+
+A UE has `TERMS` loads z, each a floor plus a harm for every other active UE. With θ the SINR
+that its rate needs, its margin is t = Σ worth / (1 + θ·z) and its chance is t⁴ / (1 + t⁴).
+Read a term as a link and z as that link's inverse SINR: no single link can contribute more than
+its worth, so several fair links count for more than one strong link that may fade.
+
+The candidates lie along the last axis, and `TERMS` is a constant, so that the loop over
+candidates compiles to vector instructions.
+"""
+
+import numpy as np
+
+from cellfree_gym.arrays import Floats, Floats32
+from cellfree_gym.kernel.jit import inline, stage
+
+TERMS = 12
+_ONE = np.float32(1)
+_ZERO = np.float32(0)
+
+
+@inline
+def _chance(margin: np.float32) -> np.float32:
+    square = margin * margin
+    return square * square / (_ONE + square * square)
+
+
+@inline
+def chance_now(loads: Floats, worth: Floats32, threshold: np.float32) -> np.float32:
+    """The chance at the given (TERMS,) loads."""
+    margin = _ZERO
+    for term in range(TERMS):
+        margin += worth[term] / (_ONE + threshold * max(np.float32(loads[term]), _ZERO))
+    return _chance(margin)
+
+
+@stage
+def chances_in_sets(loads: Floats32, worth: Floats32, threshold: np.float32, out: Floats32) -> None:
+    """The chance in each set, from (TERMS, sets) loads."""
+    for lane in range(len(out)):
+        margin = _ZERO
+        for term in range(TERMS):
+            margin += worth[term] / (_ONE + threshold * loads[term, lane])
+        out[lane] = _chance(margin)
+
+
+@stage
+def chances_after_flips(
+    loads: Floats32,
+    harm: Floats32,
+    signs: Floats32,
+    worth: Floats32,
+    threshold: np.float32,
+    out: Floats32,
+) -> None:
+    """The chance if one neighbour joins (sign 1) or leaves (−1), from (TERMS, neighbours) harm."""
+    for lane in range(len(out)):
+        margin = _ZERO
+        for term in range(TERMS):
+            load = max(loads[term] + signs[lane] * harm[term, lane], _ZERO)
+            margin += worth[term] / (_ONE + threshold * load)
+        out[lane] = _chance(margin)

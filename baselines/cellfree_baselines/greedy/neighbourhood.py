@@ -1,0 +1,118 @@
+"""Who shares beams with whom, worked out from the links in one observation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cellfree_gym import Config, ObservationView
+from cellfree_gym.arrays import Floats32, Ints
+from cellfree_gym.links import angular_support
+
+LINKS = 10
+"""A UE is described by this many of its strongest links."""
+
+_ACTIVE_NEIGHBOURS = 25
+"""A UE's list is long enough to hold about this many active UEs."""
+_WIDEST = 256
+_LANES = 32
+_PAIRS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """Mean powers over the noise, after combining at each of a UE's links. Covered UEs only."""
+
+    signal: Floats32
+    """(UE, LINKS): g·M, or 0 for a missing link."""
+    serving: Floats32
+    """(UE, LINKS): 1 if the RU can belong to the UE's cluster, else 0."""
+    beams: Floats32
+    """(UE, LINKS): |S|."""
+    neighbours: Ints
+    """(UE, neighbour): the UEs that interfere most. A UE pads a short list with itself."""
+    interference: Floats32
+    """(UE, neighbour, LINKS): g·M·|S ∩ S'| / (|S|·|S'|), with the neighbour's g."""
+    background: Floats32
+    """(UE, LINKS): the same from all other UEs, under random scheduling."""
+    active_share: float
+    """The share of the UEs that a full slot holds."""
+
+
+def find_neighbourhood(view: ObservationView, config: Config) -> Neighbourhood:
+    """Needs at least one observed link and one covered UE."""
+    ru = _strongest(view.link_ru[view.covered], -1)
+    snr_db = _strongest(view.link_snr_db[view.covered], -np.inf)
+    angles = _strongest(view.link_angle_rad[view.covered], 0)
+    first, count = angular_support(angles.astype(np.float64), config)
+    signal = config.num_antennas * 10 ** (snr_db / 10)
+    rank = np.arange(LINKS)
+    serving = (signal >= config.snr_threshold) & (ru >= 0) & (rank < config.max_cluster_size)
+    serving[:, 0] = True
+
+    num_ues = len(ru)
+    share = min(1.0, config.max_active / num_ues)
+    wanted = min(num_ues, max(2 * _LANES, _ACTIVE_NEIGHBOURS / share), _WIDEST)
+    width = _LANES * math.ceil(wanted / _LANES)
+    supports = _supports(ru, first, count, config)
+    owners = sparse.csr_array((signal.ravel(), np.arange(ru.size) // LINKS, np.arange(ru.size + 1)))
+    emitted = (supports.T @ owners).tocsr()
+    stakes = np.log1p(signal) * serving
+    parts = []
+    for ues in np.array_split(np.arange(num_ues), math.ceil(num_ues**2 / _PAIRS_AT_ONCE)):
+        received = supports[ues[0] * LINKS : (ues[-1] + 1) * LINKS] @ emitted
+        parts.append(_strongest_interferers(received.tocoo(), ues, stakes[ues], width))
+    neighbours, interference, rest = map(np.concatenate, zip(*parts, strict=True))
+    return Neighbourhood(
+        signal,
+        serving.astype(np.float32),
+        count.astype(np.float32),
+        neighbours,
+        interference,
+        share * rest,
+        share,
+    )
+
+
+def _strongest(columns: np.ndarray, missing: float) -> np.ndarray:
+    """Exactly `LINKS` columns."""
+    kept = np.full((len(columns), LINKS), missing, columns.dtype)
+    kept[:, : columns.shape[1]] = columns[:, :LINKS]
+    return kept
+
+
+def _supports(ru: Ints, first: Ints, count: Ints, config: Config) -> Any:
+    """A sparse (UE × LINKS, RU × beam) matrix, with 1/|S| on each link's support."""
+    link, offset = np.nonzero(
+        (np.arange(count.max()) < count.reshape(-1, 1)) & (ru.reshape(-1, 1) >= 0)
+    )
+    antennas = config.num_antennas
+    beam = ru.ravel()[link] * antennas + (first.ravel()[link] + offset) % antennas
+    shares = (1 / count.ravel()[link]).astype(np.float32)
+    return sparse.csr_array((shares, (link, beam)), shape=(ru.size, config.num_rus * antennas))
+
+
+def _strongest_interferers(
+    received: Any, ues: Ints, stakes: Floats32, width: int
+) -> tuple[Ints, Floats32, Floats32]:
+    """Some UEs' neighbours, their interference, and the sum over all other UEs.
+
+    `received` is the sparse (UE × LINKS, any UE) interference, with each UE's own signal in it.
+    """
+    others = ues[received.row // LINKS] != received.col
+    row, link = np.divmod(received.row[others].astype(np.int64), LINKS)
+    source, power = received.col[others], received.data[others]
+    columns = max(received.shape[1], width)
+    threat = np.bincount(
+        row * columns + source, stakes[row, link] * np.log1p(power), len(ues) * columns
+    ).reshape(len(ues), columns)
+    chosen = np.sort(np.argpartition(-threat, width - 1, axis=1)[:, :width], axis=1)
+    real = np.take_along_axis(threat, chosen, axis=1) > 0
+    places = np.full(threat.shape, width)
+    np.put_along_axis(places, chosen, np.where(real, np.arange(width), width), axis=1)
+    # Those who are left out all land in one more place at the end.
+    powers = np.zeros((len(ues), width + 1, LINKS), np.float32)
+    np.add.at(powers, (row, places[row, source], link), power)
+    return np.where(real, chosen, ues[:, None]), powers[:, :width], powers[:, width]
