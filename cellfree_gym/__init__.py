@@ -1,11 +1,11 @@
 """Uplink scheduling in cell-free massive MIMO, as a Gymnasium environment."""
 
-import gymnasium
-
 from cellfree_gym.config import Config
+from cellfree_gym.files import load_config, load_layout, save_layout
 from cellfree_gym.layout import Layout, Site
 from cellfree_gym.observation import ObservationView
 from cellfree_gym.policy import Policy, make_policy
+from cellfree_gym.registration import register_envs as _register_envs
 from cellfree_gym.seeds import TEST_SEEDS, TRAINING_SEEDS, TUNING_SEEDS
 from cellfree_gym.simulator import Simulator
 
@@ -19,11 +19,10 @@ __all__ = [
     "Policy",
     "Simulator",
     "Site",
+    "load_config",
+    "load_layout",
     "make_policy",
+    "save_layout",
 ]
 
-gymnasium.register(
-    "CellFreeUL-v0",
-    entry_point="cellfree_gym.env:CellFreeUplinkEnv",
-    vector_entry_point="cellfree_gym.vector:CellFreeVectorEnv",
-)
+_register_envs()

@@ -15,6 +15,7 @@ from cellfree_gym.layout import Layout, Site, check_size
 from cellfree_gym.pathloss import MODELS
 
 OBJECTIVE_ALPHAS = {"sum_rate": 0.0, "proportional_fair": 1.0, "max_min": math.inf}
+_BYTES_PER_ENV = 50_000
 
 
 def _not_a_flag(value: object) -> object:
@@ -129,14 +130,26 @@ class Config(pydantic.BaseModel):
                 f"coherence_symbols={self.coherence_symbols}"
             )
         check_size(self.num_rus, self.num_ues)
-        needs = _memory_needs(self)
-        if sum(needs.values()) > limits.MAX_WORKING_BYTES:
+        check_memory(self)
+        if self.tx_power_dbm is not None and getattr(self.layout, "tx_power_dbm", 0) is None:
             raise ValueError(
-                f"this config needs about {sum(needs.values()) / 2**30:,.0f} GiB, but the limit is "
-                f"{limits.MAX_WORKING_BYTES // 2**30} GiB; most of it grows with "
-                f"{max(needs, key=needs.__getitem__)}"
+                f"tx_power_dbm={self.tx_power_dbm:g} cannot apply: the layout's snr_db already "
+                "includes a transmit power, and does not say which. Leave tx_power_dbm out"
             )
         return self
+
+
+def check_memory(config: Config, num_envs: int = 1) -> None:
+    """Refuse simulators that together need more memory than the limit."""
+    needs = _memory_needs(config)
+    needed = num_envs * (sum(needs.values()) + _BYTES_PER_ENV)
+    if needed > limits.MAX_WORKING_BYTES:
+        subject = "this config needs" if num_envs == 1 else f"num_envs={num_envs} such envs need"
+        raise ValueError(
+            f"{subject} about {needed / 2**30:,.0f} GiB, but the limit is "
+            f"{limits.MAX_WORKING_BYTES // 2**30} GiB; most of it grows with "
+            f"{max(needs, key=needs.__getitem__)}"
+        )
 
 
 def _memory_needs(config: Config) -> dict[str, float]:

@@ -15,7 +15,7 @@ def draw_layout(config: Config, rng: np.random.Generator) -> Layout:
     """The config's fixed layout, or a new one on its site or on the paper's torus."""
     site = config.layout
     if isinstance(site, Layout):
-        return site
+        return _at_power(site, config.tx_power_dbm)
     if site is None:
         torus_side_m = config.area_side_m
         rus = ru_grid(config.num_rus, torus_side_m)
@@ -35,18 +35,16 @@ def draw_layout(config: Config, rng: np.random.Generator) -> Layout:
     east, north = offsets_m(rus, ues, torus_side_m)
     paths = Paths(np.hypot(east, north), rus[:, 2:], ues[:, 2], config.carrier_ghz)
     heights = float(rus[:, 2].mean()), float(ues[:, 2].mean())
-    snr_db = transmit_snr_db(config, float(sides.prod()), *heights) - _draw_loss(config, paths, rng)
-    if snr_db.max() > limits.MAX_SNR_DB:
-        raise ValueError(
-            f"a link has an SNR of {snr_db.max():.0f} dB, but the limit is "
-            f"{limits.MAX_SNR_DB:g} dB: set a lower tx_power_dbm, or check bandwidth_hz"
-        )
+    power_dbm = config.tx_power_dbm
+    if power_dbm is None:
+        power_dbm = rule_power_dbm(config, float(sides.prod()), *heights)
     return Layout(
-        snr_db,
+        _within_limit(power_dbm - noise_dbm(config) - _draw_loss(config, paths, rng)),
         np.arctan2(north, east),
         ru_positions_m=rus,
         ue_positions_m=ues,
         torus_side_m=torus_side_m,
+        tx_power_dbm=power_dbm,
     )
 
 
@@ -84,22 +82,38 @@ def site_rectangle(site: Site, fallback_side_m: float) -> tuple[Floats, Floats]:
     return points.min(axis=0) - spacing / 2, extent + spacing
 
 
-def transmit_snr_db(
-    config: Config, area_m2: float, ru_height_m: float, ue_height_m: float
-) -> float:
-    """Transmit power over noise power: from `tx_power_dbm`, or else by the paper's rule.
+def noise_dbm(config: Config) -> float:
+    return config.noise_dbm_per_hz + 10 * math.log10(config.bandwidth_hz)
 
-    The rule is β̄·M·SNR = 1, with β̄ the mean of the linear LOS and NLOS gains, without
-    shadowing, at the distance 3·sqrt(area / (πL)).
+
+def rule_power_dbm(config: Config, area_m2: float, ru_height_m: float, ue_height_m: float) -> float:
+    """The transmit power by the paper's rule, β̄·M·SNR = 1.
+
+    β̄ is the mean of the linear LOS and NLOS gains, without shadowing, at the distance
+    3·sqrt(area / (πL)).
     """
-    if config.tx_power_dbm is not None:
-        return config.tx_power_dbm - config.noise_dbm_per_hz - 10 * math.log10(config.bandwidth_hz)
     model = MODELS[config.pathloss_model]
     distance = np.array([3 * math.sqrt(area_m2 / (math.pi * config.num_rus))])
     los_db, nlos_db = model.losses_db(Paths(distance, ru_height_m, ue_height_m, config.carrier_ghz))
     los_share = model.los_probability(distance)
     mean_gain = los_share * 10 ** (-los_db / 10) + (1 - los_share) * 10 ** (-nlos_db / 10)
-    return -10 * math.log10(mean_gain[0] * config.num_antennas)
+    return noise_dbm(config) - 10 * math.log10(mean_gain[0] * config.num_antennas)
+
+
+def _at_power(layout: Layout, power_dbm: float | None) -> Layout:
+    if power_dbm is None or layout.tx_power_dbm is None or power_dbm == layout.tx_power_dbm:
+        return layout
+    snr_db = _within_limit(layout.snr_db + (power_dbm - layout.tx_power_dbm))
+    return Layout(**vars(layout) | {"snr_db": snr_db, "tx_power_dbm": power_dbm})
+
+
+def _within_limit(snr_db: Floats) -> Floats:
+    if snr_db.max() > limits.MAX_SNR_DB:
+        raise ValueError(
+            f"a link has an SNR of {snr_db.max():.0f} dB, but the limit is "
+            f"{limits.MAX_SNR_DB:g} dB: set a lower tx_power_dbm, or check bandwidth_hz"
+        )
+    return snr_db
 
 
 def _draw_loss(config: Config, paths: Paths, rng: np.random.Generator) -> Floats:

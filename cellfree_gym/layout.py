@@ -46,6 +46,7 @@ class Layout(_Frozen):
         ru_positions_m: (RU, 2 or 3) coordinates, for pictures only.
         ue_positions_m: (UE, 2 or 3) coordinates, for pictures only.
         torus_side_m: the side of the square if it wraps around, for pictures only.
+        tx_power_dbm: the power that `snr_db` includes. With it, a config may set another one.
     """
 
     snr_db: Floats
@@ -53,6 +54,7 @@ class Layout(_Frozen):
     ru_positions_m: Floats | None
     ue_positions_m: Floats | None
     torus_side_m: float | None
+    tx_power_dbm: float | None
 
     def __init__(
         self,
@@ -62,6 +64,7 @@ class Layout(_Frozen):
         ru_positions_m: ArrayLike | None = None,
         ue_positions_m: ArrayLike | None = None,
         torus_side_m: float | None = None,
+        tx_power_dbm: float | None = None,
     ) -> None:
         snr = _matrix("snr_db", snr_db, "(RU, UE)")
         angles = _matrix("angles_rad", angles_rad, "(RU, UE)")
@@ -86,6 +89,8 @@ class Layout(_Frozen):
         )
         if torus_side_m is not None and not 0 < torus_side_m < np.inf:
             raise ValueError(f"torus_side_m is {torus_side_m}, but must be positive and finite")
+        if tx_power_dbm is not None and not np.isfinite(tx_power_dbm):
+            raise ValueError(f"tx_power_dbm is {tx_power_dbm}, but must be finite")
         self.__setstate__(
             {
                 "snr_db": snr,
@@ -93,6 +98,7 @@ class Layout(_Frozen):
                 "ru_positions_m": _positions("ru_positions_m", ru_positions_m, snr.shape[0]),
                 "ue_positions_m": _positions("ue_positions_m", ue_positions_m, snr.shape[1]),
                 "torus_side_m": None if torus_side_m is None else float(torus_side_m),
+                "tx_power_dbm": None if tx_power_dbm is None else float(tx_power_dbm),
             }
         )
 

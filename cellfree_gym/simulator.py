@@ -32,7 +32,6 @@ class Simulator:
 
     def __init__(self, config: Config | None = None) -> None:
         self.config = Config() if config is None else config
-        self.slots = 0
         self._rng = np.random.default_rng()
         self._episode: Episode | None = None
 
@@ -41,15 +40,13 @@ class Simulator:
         if seed is not None:
             self._rng = np.random.default_rng(seed)
         self._episode = Episode(self.config, self._rng)
-        self.slots = 0
 
     def step(self, action: ArrayLike) -> Slot:
-        """Run one slot, in which the `max_active` UEs with the highest positive numbers transmit."""
+        """Run one slot. The `max_active` UEs with the highest positive numbers transmit."""
         episode = self._episode or self._current()
         state = episode.state
         state.scores[:] = checked_scores(action, state.scores.shape)
         episode.run(slot.WHOLE_SLOT)
-        self.slots += 1
         return Slot(
             state.active.copy(),
             state.allocated_rates.copy(),
@@ -60,6 +57,11 @@ class Simulator:
     def observation(self) -> Floats32:
         """The env's flat observation, as a new array."""
         return self._current().state.observation.flatten()
+
+    @property
+    def slots(self) -> int:
+        """The slots run since the reset."""
+        return self._current().state.slots.item()
 
     @property
     def reward(self) -> float:

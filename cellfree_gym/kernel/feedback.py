@@ -14,6 +14,7 @@ _NEGLIGIBLE = 1e-30
 @stage
 def track_service(state: State) -> None:
     """x ← x + (R − x)/W, and the count of slots without service."""
+    state.slots[0] += 1
     step = 1 / state.window_slots
     for ue in range(len(state.throughput)):
         served = state.service_rates[ue]

@@ -1,9 +1,9 @@
 """Outage service, and the rate choice from each UE's last N mutual informations.
 
-`history` holds a UE's samples by age, and `ranked` the same ones by falling size. Samples are 32-bit
-like the observation, so a policy sees the exact rates. A memory that is not yet full is filled up
-with zeros, which can never be the best rate. `ranked` has a block of infinities before its samples
-and a block of zeros after them, so that every sample has two neighbours.
+`history` holds a UE's samples by age, and `ranked` the same ones by falling size. Samples have
+32 bits like the observation, so a policy sees the exact rates. A memory that is not yet full is
+filled up with zeros, which can never be the best rate. `ranked` has a block of infinities before
+its samples and a block of zeros after them, so that every sample has two neighbours.
 """
 
 import numpy as np

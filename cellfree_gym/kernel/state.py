@@ -97,6 +97,7 @@ class State(Record):
     service_rates: Annotated[Floats, "ue"]
     throughput: Annotated[Floats, "ue"]
     wait_slots: Annotated[Floats, "ue"]
+    slots: Annotated[NDArray[np.int64], "one"]
     utility: float
     reward: Annotated[Floats, "one"]
     observation: Annotated[Floats32, "ue", "column"]

@@ -1,0 +1,139 @@
+"""Many envs stepped by one compiled call per thread: the engine of both vector interfaces."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cellfree_gym.arrays import Floats, Floats32, Ints
+from cellfree_gym.config import Config, check_memory
+from cellfree_gym.env import CellFreeUplinkEnv, checked_render_mode, checked_seed
+from cellfree_gym.kernel import slot
+from cellfree_gym.simulator import Episode, Slot, checked_scores
+from cellfree_gym.threads import Threads
+
+RENDER_MODES = ["rgb_array"]
+_SHARED_FIELDS = ("scores", "observation", "reward", "slots", *Slot._fields)
+_LINKS_PER_THREAD = 2000
+"""With fewer active links in a step, waking another thread costs more than it saves."""
+
+
+class Batch:
+    """Ordinary envs, whose inputs and outputs are rows of arrays that they share."""
+
+    def __init__(
+        self, config: Config, num_envs: int, num_threads: int | None, render_mode: str | None
+    ) -> None:
+        _check_count("num_envs", num_envs)
+        if num_threads is None:
+            links = num_envs * config.num_rus * min(config.max_active, config.num_ues)
+            num_threads = min(_usable_cores(), max(1, links // _LINKS_PER_THREAD))
+        _check_count("num_threads", num_threads)
+        checked_render_mode(render_mode, RENDER_MODES)
+        check_memory(config, num_envs)
+        self.config = config
+        self.envs = [CellFreeUplinkEnv(config, render_mode) for _ in range(num_envs)]
+        self._threads = Threads(min(num_threads, num_envs))
+        self._forget_episodes()
+
+    def reset(self, indices: Sequence[int], seeds: Sequence[int | None] | None = None) -> Floats32:
+        """Reset some envs, each with its entry of `seeds`. Returns all observations."""
+        checked = [checked_seed(seed) for seed in seeds or [None] * len(self.envs)]
+
+        def work(start: int, stop: int) -> None:
+            for index in indices[start:stop]:
+                self.envs[index].reset(seed=checked[index])
+
+        try:
+            self._threads.share(work, len(indices))
+        finally:
+            self.adopt_episodes()
+        return self._array("observation").reshape(len(self.envs), -1).copy()
+
+    def step(
+        self, actions: ArrayLike, indices: Ints | None = None
+    ) -> tuple[Floats32, Floats, Slot]:
+        """Step some envs, or all. Returns new arrays with a row for every env."""
+        scores = self._array("scores")
+        scores[:] = checked_scores(actions, scores.shape)
+        current = self._shared["observation"].reshape(len(scores), -1)
+        observations = np.empty_like(current)
+        if indices is None and self.config.backend == "numba":
+            run = slot.run_slots.compiled
+
+            def work(start: int, stop: int) -> None:
+                run(self._addresses[start:stop], slot.WHOLE_SLOT, 1)
+                observations[start:stop] = current[start:stop]
+
+            self._threads.share(work, len(scores))
+        else:
+            chosen = range(len(scores)) if indices is None else indices
+
+            def work(start: int, stop: int) -> None:
+                for index in chosen[start:stop]:
+                    self._episodes[index].run(slot.WHOLE_SLOT)
+
+            self._threads.share(work, len(chosen))
+            observations[:] = current
+        report = Slot(*(self._shared[name].copy() for name in Slot._fields))
+        return observations, self._shared["reward"].flatten(), report
+
+    @property
+    def slots(self) -> Ints:
+        """The slots that each env has run since its reset."""
+        return self._array("slots")[:, 0]
+
+    def adopt_episodes(self) -> None:
+        """Move the inputs and outputs of new episodes into the shared arrays."""
+        for index, env in enumerate(self.envs):
+            episode = env.simulator._episode
+            if episode is None or episode is self._episodes.get(index):
+                continue
+            for name in _SHARED_FIELDS:
+                own = getattr(episode.state, name)
+                if name not in self._shared:
+                    self._shared[name] = np.zeros((len(self.envs), *own.shape), own.dtype)
+                self._shared[name][index] = own
+                episode.state.bind(name, self._shared[name][index])
+            self._episodes[index], self._addresses[index] = episode, episode.state.address
+
+    def call(self, indices: Sequence[int], name: str, *args: Any, **kwargs: Any) -> list[Any]:
+        """Call a method of some envs, which may be `reset`."""
+        try:
+            return [getattr(self.envs[index], name)(*args, **kwargs) for index in indices]
+        finally:
+            self.adopt_episodes()
+
+    def close(self) -> None:
+        self._threads.close()
+        for env in self.envs:
+            env.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"config": self.config, "envs": self.envs, "_threads": self._threads}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        self._forget_episodes()
+        self.adopt_episodes()
+
+    def _forget_episodes(self) -> None:
+        self._episodes: dict[int, Episode] = {}
+        self._shared: dict[str, NDArray[Any]] = {}
+        self._addresses = np.zeros(len(self.envs), dtype=np.int64)
+
+    def _array(self, name: str) -> NDArray[Any]:
+        if len(self._episodes) < len(self.envs):
+            raise RuntimeError("call reset() for all envs first")
+        return self._shared[name]
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _check_count(name: str, value: object) -> None:
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name}={value!r}: must be a whole number from 1 up")
