@@ -1,7 +1,8 @@
 """Reference schedulers for cellfree-gym."""
 
+from cellfree_baselines.greedy import Greedy
 from cellfree_baselines.lyapunov.hfs import HFS
 from cellfree_baselines.lyapunov.pfs import PFS
 from cellfree_baselines.simple import MaxSumRate, RandomScheduler, RoundRobin
 
-__all__ = ["HFS", "PFS", "MaxSumRate", "RandomScheduler", "RoundRobin"]
+__all__ = ["HFS", "PFS", "Greedy", "MaxSumRate", "RandomScheduler", "RoundRobin"]

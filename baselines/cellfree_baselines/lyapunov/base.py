@@ -63,7 +63,7 @@ class LyapunovScheduler(Scheduler):
 
     def _choose(self, observation: Floats32, chosen: Bools) -> None:
         if self._slot in self._mark_slots:
-            self._marks.append(self._totals())
+            self._marks.append(self.totals())
         self._draws += len(chosen)
         self._decide.compiled(
             self._books, observation, self._v, self._a_max, self._places, self._draws, chosen
@@ -78,7 +78,9 @@ class LyapunovScheduler(Scheduler):
         """After an episode, says so if the queues were far from steady."""
         if len(self._marks) < 2 or self._places == len(self._covered_ues):
             return []
-        if steadiness.drift(*self._marks, self._totals()) <= steadiness.FAR_FROM_STEADY:
+        half, three_quarters = self._marks
+        drift = np.sqrt(np.mean(steadiness.drift(half, three_quarters, self.totals()) ** 2))
+        if drift <= steadiness.FAR_FROM_STEADY:
             return []
         return [
             f"the queues were far from steady at V = {self._v:g}, A_max = {self._a_max:g}: "
@@ -97,7 +99,8 @@ class LyapunovScheduler(Scheduler):
         v, a_max = self._rule(config)
         return self._given[0] or v, self._given[1] or a_max
 
-    def _totals(self) -> steadiness.Totals:
+    def totals(self) -> steadiness.Totals:
+        """What the test for steady queues needs to know of the episode so far."""
         books = self._books[:, self._covered_ues]
         return steadiness.Totals(self._slot, books[QUEUE_SUMS], books[SERVICE_SUMS])
 

@@ -1,0 +1,150 @@
+"""Runs all experiments, and holds their results for the figures and the tables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellfree_baselines import HFS, PFS
+from cellfree_baselines.driver import Driver, schedulers_digest
+from cellfree_baselines.paper import plan, runs
+from cellfree_baselines.paper.plan import HEADLINE_V, OURS, PILOT_LENGTH, Assumptions, Size
+from cellfree_gym import Config, make_policy
+from cellfree_gym.arrays import Floats
+from cellfree_gym.evaluation.metrics import throughput_metrics
+from cellfree_gym.evaluation.runner import Failure, Task, run_tasks
+from cellfree_gym.evaluation.store import Store
+
+Run = dict[str, Any]
+_INFORMATION_SLOTS = 5_000
+
+
+class AllActive(NamedTuple):
+    """An experiment in which all UEs transmit in every slot."""
+
+    num_ues: int
+    pilot_length: int = PILOT_LENGTH
+    assumptions: Assumptions = OURS
+
+
+class Scheduled(NamedTuple):
+    """An experiment in which a scheduler picks 40 of 100 UEs."""
+
+    name: str
+    v: int | None = None
+    assumptions: Assumptions = OURS
+
+
+Case = AllActive | Scheduled
+
+
+class Headline(NamedTuple):
+    """The experiments behind the headline numbers, under one set of assumptions."""
+
+    best_load: AllActive
+    congested: AllActive
+    random: Scheduled
+    pfs: Scheduled
+    hfs: Scheduled
+
+    @classmethod
+    def under(cls, assumptions: Assumptions) -> "Headline":
+        physics = assumptions._replace(a_max=OURS.a_max)
+        return cls(
+            AllActive(40, assumptions=physics),
+            AllActive(100, assumptions=physics),
+            Scheduled("random", assumptions=physics),
+            Scheduled("pfs", HEADLINE_V, assumptions),
+            Scheduled("hfs", HEADLINE_V, assumptions),
+        )
+
+
+@dataclass(frozen=True)
+class Measurements:
+    size: Size
+    information: Run
+    runs: dict[Case, list[Run]]
+    """For each case, one run per layout."""
+
+    def throughputs(self, case: Case) -> list[Floats]:
+        """The covered UEs' throughputs on each layout."""
+        return [np.array(run["throughputs"]) for run in self.runs[case]]
+
+    def pooled(self, case: Case) -> Floats:
+        """The throughputs of all layouts together, as the paper's CDFs hold them."""
+        return np.concatenate(self.throughputs(case))
+
+    def percentile(self, case: Case, percent: float) -> float:
+        return float(np.percentile(self.pooled(case), percent))
+
+    def metric(self, case: Case, name: str) -> Floats:
+        """One of `compare`'s throughput metrics, on each layout."""
+        return np.array([throughput_metrics(x, 1.0)[name] for x in self.throughputs(case)])
+
+    def mean(self, case: Case, name: str) -> float:
+        return float(self.metric(case, name).mean())
+
+    def unsteady(self, case: Case) -> int:
+        """On how many layouts the queues failed the test at the end of the run."""
+        return sum("drift" in run and run["steady_after"] is None for run in self.runs[case])
+
+
+def measure(size: Size, store: Store, jobs: int | None, cluster: str | None) -> Measurements:
+    """Run what `store` lacks."""
+    planned = [(case, task) for case in _cases(size) for task in _tasks(case, size)]
+    arguments = (OURS.config(), 0, _INFORMATION_SLOTS)
+    tasks = [*(task for _, task in planned), _task("one UE", runs.information_run, *arguments)]
+    outcomes = run_tasks(
+        tasks, jobs=jobs, cluster=cluster, store=store, description="Paper", prepare=_compile
+    )
+    results = []
+    for task, outcome in zip(tasks, outcomes, strict=True):
+        if isinstance(outcome, Failure):
+            raise ChildProcessError(
+                f"the run {task.label!r} failed with {outcome.message}. "
+                f"The finished runs are kept in {store.folder}"
+            )
+        results.append(outcome)
+    by_case: dict[Case, list[Run]] = {case: [] for case, _ in planned}
+    for (case, _), result in zip(planned, results[:-1], strict=True):
+        if isinstance(case, AllActive):
+            by_case[case] += [{"throughputs": layout} for layout in result["throughputs"]]
+        else:
+            by_case[case].append(result)
+    return Measurements(size, results[-1], by_case)
+
+
+def _cases(size: Size) -> list[Case]:
+    """Those with the longest runs first, so that no worker is left alone with one at the end."""
+    cases: list[Case] = [
+        *(Scheduled(name, v) for name in ("pfs", "hfs") for v in plan.V_VALUES),
+        *(Scheduled(name) for name in plan.QUEUELESS),
+        *(AllActive(load, length) for length in size.pilot_lengths for load in size.loads),
+        *(case for variant in plan.VARIANTS.values() for case in Headline.under(variant)),
+    ]
+    return sorted(dict.fromkeys(cases), key=lambda case: -(getattr(case, "v", None) or 0))
+
+
+def _tasks(case: Case, size: Size) -> Iterator[Task]:
+    if isinstance(case, AllActive):
+        load, length, assumptions = case
+        config = assumptions.config(num_ues=load, max_active=load, pilot_length=length)
+        label = f"{load} UEs, {length} pilots"
+        yield _task(label, runs.all_active_run, config, size.load_layouts, size.load_slots)
+        return
+    name, v, assumptions = case
+    parameters = {"v": v, "a_max": assumptions.a_max} if v else {}
+    for seed in range(size.layouts):
+        policy = make_policy(name, **parameters)
+        arguments = (policy, assumptions.config(), seed, size.min_slots, size.max_slots)
+        yield _task(f"{policy}, seed {seed}", runs.scheduled_run, *arguments)
+
+
+def _task(label: str, function: Any, *arguments: object) -> Task:
+    return Task(label, function, arguments, identity=(schedulers_digest(), arguments))
+
+
+def _compile() -> None:
+    for policy in (PFS(), HFS()):
+        Driver(policy, Config(num_ues=2, num_rus=1, warmup_slots=0), 0).advance(1)
