@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import EntryPoint, entry_points, version
 from typing import Annotated
@@ -24,7 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit code."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        code = _app(arguments[0])(arguments, prog_name="cellfree-gym", standalone_mode=False)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            code = _app(arguments[0])(arguments, prog_name="cellfree-gym", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         code = _INTERRUPTED
     except Exception as error:
@@ -86,6 +89,10 @@ def _root(
     """Uplink scheduling in cell-free massive MIMO."""
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def _explain(error: Exception) -> str | None:
     """What to tell the user, or None for a fault in the program, which keeps its traceback."""
     if hasattr(error, "format_message"):  # Usage errors, whose class depends on typer's version.
@@ -95,9 +102,9 @@ def _explain(error: Exception) -> str | None:
         if extra and "pip install" not in str(error):
             return f'{error}. In the cellfree-gym checkout, run: pip install ".[{extra}]"'
         return str(error)
-    if isinstance(error, OSError) and error.strerror:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, OSError):
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         return "\n".join([cause, *getattr(error, "__notes__", [])])
     if isinstance(error, MemoryError):
         return f"out of memory. {error}".strip()
-    return str(error) if isinstance(error, ValueError | OSError) else None
+    return str(error) if isinstance(error, ValueError) else None

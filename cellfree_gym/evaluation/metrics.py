@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cellfree_gym.arrays import Floats
 
 FLOOR = 1e-3
-"""In bit/s/Hz. Logarithms and negative powers count a lower throughput as this, as the reward does."""
+"""Logarithms and negative powers count a lower throughput as this many bit/s/Hz."""
 
 
 class Metric(NamedTuple):

@@ -6,8 +6,11 @@ import sysconfig
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 _OURS = {"cellfree_gym", "cellfree_baselines", "cellfree_agents"}
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
+_BESIDE_NUMPY = Path(np.__file__).parents[1]  # `pip install --target` takes any folder.
 
 
 @cache
@@ -17,6 +20,7 @@ def is_users_file(filename: str) -> bool:
     return not (
         filename.startswith("<frozen")
         or path.is_relative_to(sysconfig.get_path("stdlib"))
+        or _BESIDE_NUMPY in path.parents[1:]
         or _LIBRARY_FOLDERS.intersection(path.parts)
         or any(p.name in _OURS and (p / "py.typed").exists() for p in path.parents)
     )

@@ -1,5 +1,6 @@
 """The folder of one experiment: what the experiment is, and each run that has finished."""
 
+import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -59,10 +60,11 @@ class Store:
         except (FileNotFoundError, ValueError):
             return None
         result = document.get("result")
-        return result if document.get("key") == key and isinstance(result, dict) else None
+        is_sound = isinstance(result, dict) and document.get("check") == _check(key, result)
+        return result if is_sound else None
 
     def save(self, key: str, result: dict[str, Any]) -> None:
-        document = {"format": _RUN, "version": 1, "key": key, "result": result}
+        document = {"format": _RUN, "version": 1, "check": _check(key, result), "result": result}
         with atomic_write(self._path(key)) as file:
             file.write(json.dumps(document).encode())
 
@@ -88,6 +90,11 @@ class Store:
             return f"{self._manifest.name} is damaged"
         changes = (_change(name, old, self._facts) for name, old in facts.items())
         return next(filter(None, changes), None)
+
+
+def _check(key: str, result: object) -> str:
+    """Shows a run that was edited, damaged or renamed."""
+    return hashlib.sha256(json.dumps([key, result]).encode()).hexdigest()[:16]
 
 
 def _change(name: str, old: Any, facts: dict[str, Any]) -> str | None:

@@ -86,7 +86,7 @@ def plot_cdf(axes: Axes, values: ArrayLike, **style: Any) -> Line2D:
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
-    """Write `stem`.png and `stem`.pdf. The PDF has TrueType fonts, as publishers ask, and no date."""
+    """Write `stem`.png and `stem`.pdf. The PDF has no date, and fonts that publishers accept."""
     formats: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}}
     with matplotlib.rc_context({"pdf.fonttype": 42}):
         for suffix, metadata in formats.items():

@@ -1,0 +1,117 @@
+"""`cellfree-gym compare`."""
+
+import shutil
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellfree_gym.cli.options import (
+    ClusterOption,
+    ConfigOption,
+    JobsOption,
+    LayoutOption,
+    SetOption,
+    build_config,
+)
+from cellfree_gym.policy import Policy, make_policy, policy_names
+
+_RESUME_HINT = "The finished runs are saved: the same command resumes."
+
+
+def compare(
+    policies: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[POLICY]...",
+            help="A name (pfs), with parameters (pfs:v=10,a_max=100), a saved model, or "
+            "module:object. LABEL=POLICY names it, and a repeated LABEL makes several models "
+            "one method. By default, all registered policies.",
+        ),
+    ] = None,
+    episodes: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Episodes, and so layouts, for each policy.")
+    ] = 20,
+    seed: Annotated[int, typer.Option(min=0, metavar="S", help="The first episode's seed.")] = 0,
+    settings: SetOption = None,
+    config_file: ConfigOption = None,
+    layout_file: LayoutOption = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The policy that differences are taken from. By default pfs, or hfs for max-min.",
+        ),
+    ] = None,
+    burn_in: Annotated[
+        int, typer.Option(min=0, metavar="SLOTS", help="Leave out each episode's first slots.")
+    ] = 0,
+    tune: Annotated[
+        bool, typer.Option("--tune", help="First tune V and A_max on the tuning seeds.")
+    ] = False,
+    tuning_episodes: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Episodes for each candidate of --tune.")
+    ] = 10,
+    jobs: JobsOption = None,
+    cluster: ClusterOption = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Save runs, tables and figures here, and resume from it."),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace another experiment in --out.")
+    ] = False,
+) -> None:
+    """Run schedulers on the same layouts and compare them."""
+    from cellfree_gym.evaluation.comparison import evaluate
+    from cellfree_gym.evaluation.formats import as_text
+
+    config = build_config(settings, config_file, layout_file)
+    chosen = policies or _all_policies()
+    try:
+        results = evaluate(
+            chosen,
+            range(seed, seed + episodes),
+            config=config,
+            reference=reference,
+            burn_in_slots=burn_in,
+            tune=tune,
+            tuning_episodes=tuning_episodes,
+            jobs=jobs,
+            cluster=cluster,
+            out=out,
+            overwrite=overwrite,
+        )
+        _show(as_text(results, max(60, min(shutil.get_terminal_size().columns, 100))))
+        if out is not None:
+            from cellfree_gym.figures import save_figures
+
+            save_figures(results, out)
+            print(f"Results, tables and figures are in {out}", file=sys.stderr)
+    except (KeyboardInterrupt, OSError) as error:
+        if out is not None and any(out.glob("runs/*.json")):
+            error.add_note(_RESUME_HINT)
+            if isinstance(error, KeyboardInterrupt):
+                print(_RESUME_HINT, file=sys.stderr)
+        raise
+    if results.failures or (not policies and len(chosen) < len(policy_names())):
+        raise typer.Exit(1)
+
+
+def _all_policies() -> dict[str, Policy]:
+    policies = {}
+    for name in policy_names():
+        try:
+            policies[name] = make_policy(name)
+        except Exception as error:  # One package's broken policy must not stop the others.
+            warnings.warn(f"policy {name!r} is left out: {error}", stacklevel=1)
+    return policies
+
+
+def _show(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    if "±×".encode(encoding, errors="ignore").decode(encoding) != "±×":
+        text = text.replace(" ± ", "+/-").replace("×", "x")
+    print(text.encode(encoding, errors="backslashreplace").decode(encoding), flush=True)

@@ -1,0 +1,201 @@
+"""`evaluate`: runs policies on the same seeds."""
+
+import itertools
+import json
+import math
+import numbers
+import os
+import platform
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, entry_points, version
+from pathlib import Path
+from typing import Any
+
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation import documents
+from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_entrants
+from cellfree_gym.evaluation.fingerprint import fingerprint
+from cellfree_gym.evaluation.notes import describe_failures
+from cellfree_gym.evaluation.record import MAX_SEED, Model, Record
+from cellfree_gym.evaluation.results import OUTPUTS, Results
+from cellfree_gym.evaluation.runner import check_workers
+from cellfree_gym.evaluation.store import Store
+from cellfree_gym.evaluation.tuning import tune_entrants
+from cellfree_gym.files import config_to_dict
+from cellfree_gym.seeds import TUNING_SEEDS
+
+MAX_EPISODES = 100_000
+
+_LIBRARIES = ("cellfree-gym", "numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
+_REFERENCES = {0.0: "max-sum-rate", math.inf: "hfs"}
+_BYTES_PER_THROUGHPUT, _BYTES_PER_EPISODE = 22, 400
+
+
+def evaluate(
+    policies: Mapping[str, Any] | Sequence[str],
+    seeds: Iterable[int] = range(20),
+    *,
+    config: Config | None = None,
+    reference: str | None = None,
+    burn_in_slots: int = 0,
+    tune: bool = False,
+    tuning_episodes: int = 10,
+    jobs: int | None = 1,
+    cluster: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **fields: Any,
+) -> Results:
+    """Run each policy for one episode on each seed, and so on the same layouts.
+
+    Each episode gets a fresh copy of its policy. A policy that raises is left out, with a warning
+    and an entry in `Results.failures`; if all do, that is a `ValueError`.
+
+    Args:
+        policies: by name, a `Policy`, a Stable-Baselines3 model, a function of the observation,
+            a spec such as "pfs:v=10", or a list of these, which counts as several trained models
+            of one method. A list of specs serves in place of the dict.
+        seeds: one for each episode. Test seeds are below 1,000,000.
+        config: the experiment. `fields` override it, as in `gym.make`.
+        reference: the name that differences are taken from. By default PFS, or HFS for max-min
+            and max-sum-rate for the sum rate, if it takes part, and else the first policy.
+        burn_in_slots: how many of each episode's slots the metrics leave out, from its start.
+        tune: first pick the best of each policy's `candidates`, on `tuning_episodes` tuning seeds.
+        jobs: local processes; None or -1 is one per core.
+        cluster: the address of a Dask scheduler, to use in place of local processes.
+        out: a folder for each finished run and the tables. The same call resumes from it.
+        overwrite: take over a folder that holds another experiment.
+        progress: show a progress bar on standard error.
+    """
+    if config is not None and not isinstance(config, Config):
+        raise ValueError(f"config must be a Config, not {type(config).__name__}")
+    config = Config(**fields) if config is None else config.replace(**fields)
+    seeds = _checked_seeds(seeds)
+    burn_in_slots = _whole("burn_in_slots", burn_in_slots, 0, config.episode_slots - 1)
+    tuning_episodes = _whole("tuning_episodes", tuning_episodes, 1, MAX_EPISODES)
+    tuning_seeds = list(TUNING_SEEDS[:tuning_episodes]) if tune else []
+    if shared := set(seeds).intersection(tuning_seeds):
+        raise ValueError(f"seed {min(shared)} would serve both tuning and testing")
+    check_workers(jobs, cluster)
+    entrants = gather_entrants(policies, config)
+    names = list(dict.fromkeys(entrant.name for entrant in entrants))
+    if reference is not None and reference not in names:
+        raise ValueError(f"the reference {reference!r} is not among {', '.join(map(repr, names))}")
+
+    arena = Arena(config, burn_in_slots, jobs, cluster, None, progress)
+    if out is not None:
+        _check_file_size(config, len(entrants) * len(seeds))
+        facts = _facts(arena, entrants, seeds, tuning_seeds)
+        arena.store = Store(Path(out), facts, outputs=OUTPUTS, overwrite=overwrite)
+    if tune:
+        entrants = tune_entrants(entrants, arena, tuning_seeds)
+    episodes = arena.run(entrants, seeds, "Comparing")
+    if arena.store:
+        for name in set(names) - arena.finishers:
+            arena.store.forget(_policy_fact(name))
+    _report_failures(arena, all_failed=not episodes)
+
+    methods: dict[str, list[Model]] = {}
+    for entrant, runs in episodes.items():
+        methods.setdefault(entrant.name, []).append(Model(episodes=runs, tuning=entrant.trials))
+    results = Results(
+        Record(
+            versions=_versions(),
+            config=config,
+            seeds=seeds,
+            tuning_seeds=tuning_seeds if any(entrant.trials for entrant in episodes) else [],
+            burn_in_slots=burn_in_slots,
+            reference=reference if reference in methods else _usual_reference(episodes, config),
+            failures=arena.failures,
+            methods=methods,
+        )
+    )
+    if out is not None:
+        results.save(out, overwrite=True)
+    return results
+
+
+def _checked_seeds(seeds: Iterable[int]) -> list[int]:
+    if not isinstance(seeds, Iterable):
+        raise ValueError(f"seeds={seeds!r}: must be several seeds, such as range(20)")
+    listed = list(itertools.islice(seeds, MAX_EPISODES + 1))
+    if not 1 <= len(listed) <= MAX_EPISODES:
+        raise ValueError(f"a comparison takes 1 to {MAX_EPISODES:,} seeds")
+    listed = [_whole("seed", seed, 0, MAX_SEED) for seed in listed]
+    if len(set(listed)) < len(listed):
+        raise ValueError("a seed is given twice, which would make the intervals too narrow")
+    return listed
+
+
+def _whole(name: str, value: object, least: int, most: int) -> int:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not least <= int(value) <= most:  # type: ignore[call-overload]
+        raise ValueError(f"{name}={value!r}: must be a whole number from {least} to {most:,}")
+    return int(value)  # type: ignore[call-overload,no-any-return]
+
+
+def _check_file_size(config: Config, episodes: int) -> None:
+    """Before the work, rather than after it."""
+    size = episodes * (_BYTES_PER_THROUGHPUT * config.num_ues + _BYTES_PER_EPISODE)
+    size += len(json.dumps(config_to_dict(config)))
+    if size > documents.MAX_BYTES:
+        raise ValueError(
+            f"results.json would take about {size / 2**20:,.0f} MiB, but the limit is "
+            f"{documents.MAX_BYTES // 2**20} MiB: split the policies or seeds over several folders"
+        )
+
+
+def _facts(
+    arena: Arena, entrants: list[Entrant], seeds: list[int], tuning_seeds: list[int]
+) -> dict[str, Any]:
+    layout = arena.config.layout
+    facts = {
+        "command": "compare",
+        **dict(arena.config),
+        "layout": layout and fingerprint(layout),
+        "burn_in_slots": arena.burn_in_slots,
+        "the number of tuning episodes": len(tuning_seeds),
+        "seeds": seeds,
+    }
+    for name, models in itertools.groupby(entrants, key=lambda entrant: entrant.name):
+        facts[_policy_fact(name)] = fingerprint([model.identity for model in models])
+    return facts
+
+
+def _policy_fact(name: str) -> str:
+    return f"policy {name!r}"
+
+
+def _report_failures(arena: Arena, all_failed: bool) -> None:
+    lines = describe_failures(arena.failures)
+    if all_failed:
+        error = ValueError("\n".join(lines))
+        error.add_note(arena.failures[0].traceback)
+        raise error
+    for line in lines:
+        warnings.warn(line, RuntimeWarning, stacklevel=3)
+
+
+def _usual_reference(entrants: Iterable[Entrant], config: Config) -> str:
+    """The objective's own scheduler, found by its name or else by its class."""
+    policies = {entrant.name: entrant.policy for entrant in entrants}
+    wanted = _REFERENCES.get(config.alpha, "pfs")
+    found = [name for name in policies if name.lower() == wanted]
+    for entry in entry_points(group="cellfree_gym.policies", name=wanted):
+        package = entry.module.partition(".")[0]
+        for name, policy in policies.items():
+            kind = type(policy)
+            if (kind.__module__.partition(".")[0], kind.__name__) == (package, entry.attr):
+                found.append(name)
+    return next(iter(found or policies))
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(PackageNotFoundError):
+            versions[library] = version(library)
+    return versions

@@ -1,0 +1,149 @@
+"""The policies of a comparison, and how they are run on a list of seeds."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.adapters import as_policy
+from cellfree_gym.evaluation.episode import probe, run_episode
+from cellfree_gym.evaluation.escaping import printable
+from cellfree_gym.evaluation.fingerprint import fingerprint
+from cellfree_gym.evaluation.parcel import Parcel
+from cellfree_gym.evaluation.record import MAX_NAME_LENGTH, Episode, FailedRun, Trial
+from cellfree_gym.evaluation.runner import Failure, Task, run_tasks
+from cellfree_gym.evaluation.specs import parse_policies, parse_policy
+from cellfree_gym.evaluation.store import Store
+from cellfree_gym.policy import Policy
+
+
+class Entrant:
+    """One policy under its method's name. Several models of a method are several entrants."""
+
+    def __init__(self, name: str, policy: Policy, config: Config) -> None:
+        self.name = name
+        self.policy = policy
+        self.parcel = Parcel(policy)
+        self.trials: list[Trial] = []
+        self._config = config
+
+    @cached_property
+    def identity(self) -> str:
+        """Changes with the policy's code and state, and with its first decisions.
+
+        Those show what the rest hides, such as weights that `reset` reads from a file.
+        """
+        state = fingerprint(self.parcel.open())
+        decisions = probe(self.parcel, self._config)
+        repeats = decisions == probe(self.parcel, self._config)
+        return fingerprint(state, decisions if repeats else None)
+
+
+def gather_entrants(policies: Any, config: Config) -> list[Entrant]:
+    if isinstance(policies, list | tuple) and all(isinstance(spec, str) for spec in policies):
+        policies = parse_policies(policies)
+    if not isinstance(policies, Mapping) or not policies:
+        raise ValueError(
+            'policies must be a dict such as {"mine": policy}, or a list such as ["pfs", "hfs"]'
+        )
+    entrants = []
+    for name, given in policies.items():
+        if not (isinstance(name, str) and _is_name(name)):
+            raise ValueError(
+                f"a policy's name must be text of 1 to {MAX_NAME_LENGTH} characters, "
+                f"not {name!r:.60}"
+            )
+        models = given if isinstance(given, list | tuple) else [given]
+        if not models:
+            raise ValueError(f"policy {name!r} is an empty list of models")
+        entrants += [Entrant(name, _policy(name, model), config) for model in models]
+    return entrants
+
+
+def _is_name(name: str) -> bool:
+    is_unicode = name.encode(errors="replace").decode() == name
+    return is_unicode and bool(name.strip()) and len(name) <= MAX_NAME_LENGTH
+
+
+def _policy(name: str, model: Any) -> Policy:
+    if isinstance(model, str | os.PathLike):
+        return parse_policy(os.fspath(model))
+    try:
+        return as_policy(model)
+    except ValueError as error:
+        raise ValueError(f"policy {name!r}: {error}") from error
+
+
+@dataclass
+class Arena:
+    """Where and how episodes run. It collects the failures, and who has finished any episode."""
+
+    config: Config
+    burn_in_slots: int
+    jobs: int | None
+    cluster: str | None
+    store: Store | None
+    progress: bool
+    failures: list[FailedRun] = field(default_factory=list)
+    finishers: set[str] = field(default_factory=set)
+
+    def run(
+        self, entrants: Sequence[Entrant], seeds: Sequence[int], description: str
+    ) -> dict[Entrant, list[Episode]]:
+        """The episodes of the entrants whose methods have not failed."""
+        jobs = self._usable_jobs(entrants)
+        setting = fingerprint(self.config, self.burn_in_slots) if self.store else None
+        # Seed by seed, so that slow and fast policies mix and the time estimate holds.
+        runs = [(entrant, seed) for seed in seeds for entrant in entrants]
+        tasks = [
+            Task(
+                f"{printable(entrant.name)}, seed {seed}",
+                run_episode,
+                (entrant.parcel, self.config, seed, self.burn_in_slots),
+                (entrant.identity, setting, seed) if self.store else None,
+            )
+            for entrant, seed in runs
+        ]
+        outcomes = run_tasks(
+            tasks,
+            jobs=jobs,
+            cluster=self.cluster,
+            store=self.store,
+            description=description,
+            progress=self.progress,
+            prepare=None if jobs == 1 else lambda: self._compile(entrants),
+        )
+        episodes: dict[Entrant, list[Episode]] = {entrant: [] for entrant in entrants}
+        for (entrant, seed), outcome in zip(runs, outcomes, strict=True):
+            if isinstance(outcome, Failure):
+                self.fail(entrant.name, seed, outcome)
+            else:
+                episodes[entrant].append(Episode.model_validate(outcome))
+                self.finishers.add(entrant.name)
+        return {entrant: episodes[entrant] for entrant in self.survivors(entrants)}
+
+    def fail(self, name: str, seed: int | None, failure: Failure) -> None:
+        self.failures.append(
+            FailedRun(name=name, seed=seed, message=failure.message, traceback=failure.traceback)
+        )
+
+    def survivors(self, entrants: Iterable[Entrant]) -> list[Entrant]:
+        failed = {failure.name for failure in self.failures}
+        return [entrant for entrant in entrants if entrant.name not in failed]
+
+    def _compile(self, entrants: Sequence[Entrant]) -> None:
+        for entrant in {entrant.name: entrant for entrant in entrants}.values():
+            probe(entrant.parcel, self.config)
+
+    def _usable_jobs(self, entrants: Sequence[Entrant]) -> int | None:
+        for entrant in entrants if self.cluster or self.jobs != 1 else ():
+            if entrant.parcel.portable is None:
+                problem = f"policy {entrant.name!r} cannot be pickled"
+                if self.cluster:
+                    raise ValueError(f"{problem} for a cluster: open its resources in reset")
+                warnings.warn(f"{problem}, so all episodes run in this process", stacklevel=4)
+                return 1
+        return self.jobs

@@ -1,0 +1,119 @@
+"""What a comparison keeps, which is also the content of results.json."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import pydantic
+from pydantic import Field
+
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.documents import read_document, write_document
+from cellfree_gym.files import config_from_dict, config_to_dict
+
+MAX_SEED = 2**64 - 1
+MAX_NAME_LENGTH = 1000
+
+_FORMAT = "cellfree-gym-results"
+
+Parameters = dict[str, bool | int | float | str]
+_Seed = Annotated[int, Field(ge=0, le=MAX_SEED)]
+_Count = Annotated[int, Field(ge=0, le=10**12)]
+_Amount = Annotated[float, Field(ge=0, le=1e12)]
+_Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+
+
+class _Part(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(
+        frozen=True, strict=True, extra="forbid", allow_inf_nan=False
+    )
+
+
+class Episode(_Part):
+    """One policy on one seed, after the burn-in."""
+
+    seed: _Seed
+    throughputs: Annotated[list[_Amount], Field(fail_fast=True)]
+    uncovered: Annotated[list[_Count], Field(fail_fast=True)]
+    outage_share: Annotated[float, Field(ge=0, le=1)]
+    longest_wait_slots: _Count
+    decision_time_ms: _Amount
+    parameters: Parameters
+    cautions: Annotated[list[str], Field(fail_fast=True)]
+
+    def covered_throughputs(self) -> list[float]:
+        uncovered = set(self.uncovered)
+        return [value for ue, value in enumerate(self.throughputs) if ue not in uncovered]
+
+
+class Trial(_Part):
+    """One candidate of a tuning, and its mean objective on the tuning seeds."""
+
+    parameters: Parameters
+    score: _Amount
+
+
+class Model(_Part):
+    """One policy's episodes, in the order of the seeds."""
+
+    episodes: Annotated[list[Episode], Field(fail_fast=True)]
+    tuning: Annotated[list[Trial], Field(fail_fast=True)]
+
+
+class FailedRun(_Part):
+    """A policy that raised. `seed` is None if it did so outside an episode."""
+
+    name: _Name
+    seed: _Seed | None
+    message: str
+    traceback: str
+
+
+class Record(_Part):
+    versions: dict[str, str]
+    config: Config
+    seeds: Annotated[list[_Seed], Field(min_length=1, fail_fast=True)]
+    tuning_seeds: Annotated[list[_Seed], Field(fail_fast=True)]
+    burn_in_slots: _Count
+    reference: _Name
+    failures: Annotated[list[FailedRun], Field(fail_fast=True)]
+    methods: dict[_Name, Annotated[list[Model], Field(min_length=1, fail_fast=True)]]
+
+    @pydantic.model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.reference not in self.methods:
+            raise ValueError(f"the reference {self.reference!r:.60} is not among the methods")
+        if len(set(self.seeds)) < len(self.seeds):
+            raise ValueError("a seed appears twice")
+        if self.burn_in_slots >= self.config.episode_slots:
+            raise ValueError("burn_in_slots is not below episode_slots")
+        ues = self.config.num_ues
+        for name, models in self.methods.items():
+            for model in models:
+                if [episode.seed for episode in model.episodes] != self.seeds:
+                    raise ValueError(f"the episodes of {name!r:.60} do not match the seeds")
+                for episode in model.episodes:
+                    if len(episode.throughputs) != ues or max(episode.uncovered, default=0) >= ues:
+                        raise ValueError(
+                            f"seed {episode.seed} of {name!r:.60} does not match num_ues={ues}"
+                        )
+        return self
+
+
+def write_record(record: Record, path: Path) -> None:
+    content = record.model_dump(exclude={"config"})
+    write_document(path, _FORMAT, {"config": config_to_dict(record.config), **content})
+
+
+def read_record(path: Path) -> Record:
+    content: dict[str, Any] = read_document(path, _FORMAT)
+    try:
+        if not isinstance(content.get("config"), dict):
+            raise ValueError("it has no config")
+        return Record.model_validate(content | {"config": config_from_dict(content["config"])})
+    except pydantic.ValidationError as error:
+        problem = error.errors(include_input=False)[0]
+        place = ".".join(map(str, problem["loc"]))
+        cause = problem["msg"].removeprefix("Value error, ")
+        raise ValueError(f"{path}: {f'{place!r:.200}: ' if place else ''}{cause}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

@@ -1,0 +1,139 @@
+"""The numbers that follow from a comparison's record."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cellfree_gym.arrays import Bools, Floats
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.intervals import (
+    Estimate,
+    difference_interval,
+    gain_interval,
+    mean_interval,
+)
+from cellfree_gym.evaluation.metrics import METRICS, throughput_metrics
+from cellfree_gym.evaluation.record import Episode, FailedRun, Model, Parameters, Record
+from cellfree_gym.policy import suggestion
+
+
+class Scores:
+    """Metrics by policy, model and seed, and their intervals."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scores) and self._record == other._record
+
+    @property
+    def config(self) -> Config:
+        return self._record.config
+
+    @property
+    def names(self) -> list[str]:
+        """The policies that finished every episode."""
+        return list(self._record.methods)
+
+    @property
+    def seeds(self) -> list[int]:
+        return list(self._record.seeds)
+
+    @property
+    def tuning_seeds(self) -> list[int]:
+        """Empty unless a policy was tuned."""
+        return list(self._record.tuning_seeds)
+
+    @property
+    def burn_in_slots(self) -> int:
+        return self._record.burn_in_slots
+
+    @property
+    def reference(self) -> str:
+        return self._record.reference
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Of Python and the libraries."""
+        return dict(self._record.versions)
+
+    @property
+    def failures(self) -> list[FailedRun]:
+        """The `name`, `seed`, `message` and `traceback` of each run in which a policy raised."""
+        return list(self._record.failures)
+
+    @property
+    def covered(self) -> Bools:
+        """(seed, UE): the UEs that the metrics count."""
+        covered = np.ones((len(self.seeds), self.config.num_ues), dtype=bool)
+        for row, episode in zip(covered, self._models(self.reference)[0].episodes, strict=True):
+            row[episode.uncovered] = False
+        return covered
+
+    def throughputs(self, name: str) -> Floats:
+        """(model, seed, UE) mean service rates in bit/s/Hz."""
+        return np.array([[e.throughputs for e in model.episodes] for model in self._models(name)])
+
+    def values(self, name: str, metric: str = "objective") -> Floats:
+        """(model, seed) values of a metric."""
+        if metric not in METRICS:
+            raise ValueError(
+                f"unknown metric {metric!r}: {suggestion(metric, METRICS)}"
+                f"the metrics are {', '.join(METRICS)}"
+            )
+        self._models(name)
+        return np.array([[e[metric] for e in model] for model in self._metrics[name]], dtype=float)
+
+    def estimate(self, name: str, metric: str = "objective") -> Estimate:
+        """The mean over seeds and models, with its 95% interval."""
+        return mean_interval(self.values(name, metric))
+
+    def difference(
+        self, name: str, metric: str = "objective", *, reference: str | None = None
+    ) -> Estimate:
+        """The policy's value less the reference's, paired by seed."""
+        reference = reference or self.reference
+        values = self.values(name, metric), self.values(reference, metric)
+        return Estimate(0.0, 0.0) if name == reference else difference_interval(*values)
+
+    def gain(
+        self, name: str, metric: str = "objective", *, reference: str | None = None
+    ) -> Estimate | None:
+        """The difference as a share of the reference's mean, or None unless that is positive."""
+        reference = reference or self.reference
+        gain = gain_interval(self.values(name, metric), self.values(reference, metric))
+        return Estimate(0.0, 0.0) if gain and name == reference else gain
+
+    def parameters(self, name: str) -> list[list[Parameters]]:
+        """[model][seed]: the values in use, which may depend on the layout."""
+        return [[dict(e.parameters) for e in model.episodes] for model in self._models(name)]
+
+    def cautions(self, name: str) -> list[list[list[str]]]:
+        """[model][seed]: what the policy had to say about its episode."""
+        return [[list(e.cautions) for e in model.episodes] for model in self._models(name)]
+
+    def tuning(self, name: str) -> list[list[tuple[Parameters, float]]]:
+        """[model]: each candidate's parameters, and its objective on the tuning seeds."""
+        return [[(dict(t.parameters), t.score) for t in m.tuning] for m in self._models(name)]
+
+    def _models(self, name: str) -> list[Model]:
+        if name not in self._record.methods:
+            for failure in self.failures:
+                if failure.name == name:
+                    raise ValueError(f"{name!r} has no results, as it raised {failure.message}")
+            raise ValueError(f"no policy {name!r} in these results, only {', '.join(self.names)}")
+        return self._record.methods[name]
+
+    @cached_property
+    def _metrics(self) -> dict[str, list[list[dict[str, float]]]]:
+        return {
+            name: [[self._measure(episode) for episode in model.episodes] for model in models]
+            for name, models in self._record.methods.items()
+        }
+
+    def _measure(self, episode: Episode) -> dict[str, float]:
+        return throughput_metrics(episode.covered_throughputs(), self.config.alpha) | {
+            "outage_share": episode.outage_share,
+            "longest_wait_slots": episode.longest_wait_slots,
+            "decision_time_ms": episode.decision_time_ms,
+        }

@@ -1,0 +1,44 @@
+"""Replaces each policy that offers `candidates` by the best of them on the tuning seeds."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+from cellfree_gym.evaluation.adapters import as_policy
+from cellfree_gym.evaluation.entrants import Arena, Entrant
+from cellfree_gym.evaluation.failure import Failure
+from cellfree_gym.evaluation.metrics import throughput_metrics
+from cellfree_gym.evaluation.record import Episode, Trial
+
+
+def tune_entrants(entrants: Sequence[Entrant], arena: Arena, seeds: Sequence[int]) -> list[Entrant]:
+    """A policy is tuned for its own `objective`, so that HFS stays a max-min scheduler."""
+    config = arena.config
+    candidates: dict[Entrant, list[Entrant]] = {}
+    alphas: dict[Entrant, float] = {}
+    for entrant in entrants:
+        if not hasattr(entrant.policy, "candidates"):
+            continue
+        try:
+            variants = entrant.parcel.open().candidates(config)  # type: ignore[attr-defined]
+            objective = getattr(entrant.policy, "objective", None)
+            tuned_for = config if objective is None else config.replace(objective=objective)
+            alphas[entrant] = tuned_for.alpha
+            candidates[entrant] = [Entrant(entrant.name, as_policy(v), config) for v in variants]
+        except Exception as error:
+            arena.fail(entrant.name, None, Failure.of(error))
+    contests = {entrant: group for entrant, group in candidates.items() if len(group) > 1}
+    episodes = arena.run([c for group in contests.values() for c in group], seeds, "Tuning")
+    chosen = []
+    for entrant in arena.survivors(entrants):
+        best = (candidates.get(entrant) or [entrant])[0]
+        if group := contests.get(entrant):
+            trials = [_trial(episodes[candidate], alphas[entrant]) for candidate in group]
+            best, _ = max(zip(group, trials, strict=True), key=lambda pair: pair[1].score)
+            best.trials = trials
+        chosen.append(best)
+    return chosen
+
+
+def _trial(episodes: list[Episode], alpha: float) -> Trial:
+    scores = (throughput_metrics(e.covered_throughputs(), alpha)["objective"] for e in episodes)
+    return Trial(parameters=episodes[0].parameters, score=fmean(scores))
