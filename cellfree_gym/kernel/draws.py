@@ -8,18 +8,22 @@ import math
 
 import numpy as np
 
-from cellfree_gym.arrays import Floats32
 from cellfree_gym.kernel.jit import inline, stage
+from cellfree_gym.kernel.record import flat
 from cellfree_gym.kernel.state import State
+
+FADING, PILOT_NOISE = 0, 1
+"""The two halves of `draws`. The UEs that an RU serves on one pilot share no beam, so a noise
+sample per link and tap is the same as one per RU, pilot and beam."""
 
 _ORDER_STREAM, _FADING_STREAM = 0, 1
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 _f32, _i32, _u64 = np.float32, np.int32, np.uint64
-# Taylor coefficients in x², highest first. Each series is good to 32-bit rounding on its range.
-_ATANH = np.array([1 / n for n in (9, 7, 5, 3, 1)], _f32)
-_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(5, -1, -1)], _f32)
-_COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(6, -1, -1)], _f32)
+# Taylor coefficients in x². On its range, each series is good to 5e-7.
+_ATANH = tuple(_f32(1 / (2 * n + 1)) for n in range(6))
+_SINE = tuple(_f32((-1) ** n / math.factorial(2 * n + 1)) for n in range(6))
+_COSINE = tuple(_f32((-1) ** n / math.factorial(2 * n)) for n in range(6))
 _ROOT_HALF_BITS = _f32(math.sqrt(0.5)).view(_i32)
 
 
@@ -43,9 +47,9 @@ def draw_normals(state: State) -> None:
 
     The C library's log, sine and cosine take one number at a time, hence the series.
     """
-    draws = state.draws.flat
+    draws = flat(state.draws)
     start = state.streams[_FADING_STREAM]
-    for index in range(state.draws.size):
+    for index in range(len(draws)):
         word = _hash(start + _u64(index) * _GAMMA)
         uniform = (_f32(_i32(word >> _u64(33))) + _f32(0.5)) * _f32(2.0**-31)
         radius = np.sqrt(-_log(min(uniform, _f32(1 - 2.0**-24))))
@@ -56,7 +60,7 @@ def draw_normals(state: State) -> None:
             radius * _series(_COSINE, phase * phase),
             radius * phase * _series(_SINE, phase * phase),
         )
-    state.streams[_FADING_STREAM] = start + _u64(state.draws.size) * _GAMMA
+    state.streams[_FADING_STREAM] = start + _u64(len(draws)) * _GAMMA
 
 
 @inline
@@ -70,8 +74,6 @@ def _log(value: np.float32) -> np.float32:
 
 
 @inline
-def _series(coefficients: Floats32, square: np.float32) -> np.float32:
-    value: np.float32 = coefficients[0]
-    for index in range(1, len(coefficients)):
-        value = value * square + coefficients[index]
-    return value
+def _series(c: tuple[np.float32, ...], x: np.float32) -> np.float32:
+    """Written out: a loop here would keep the loop around it from being vectorised."""
+    return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * c[5]))))

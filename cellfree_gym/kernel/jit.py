@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,18 +35,30 @@ def inline(function: Function) -> Function:
     return cast(Function, compiler(function))
 
 
+def _short_loops(_: Any) -> Any:
+    def lower(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return numba.void(), lower
+
+
+short_loops: Callable[[], None] = intrinsic(_short_loops)
+"""Call it first in a stage whose loops run a few times each, to keep LLVM from unrolling them."""
+
+
 class Entry(Generic[Function]):
     """A compiled function for Python to call, as `entry.compiled(...)`. It releases the GIL."""
 
     def __init__(self, function: Function, signature: str, purpose: str) -> None:
-        self._function = cast(FunctionType, function)
+        self._function = _stamped(cast(FunctionType, function))
         self._signature = signature
         self._purpose = purpose
 
     @cached_property
     def compiled(self) -> Function:
         with _COMPILING:
-            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._stamped())
+            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
             try:
                 dispatcher.enable_caching()
                 remark = "once; the result is cached"
@@ -61,29 +74,26 @@ class Entry(Generic[Function]):
             dispatcher.disable_compile()
         return cast(Function, dispatcher)
 
-    def _stamped(self) -> FunctionType:
-        """The function under a name that changes with any source that it may depend on.
-
-        Numba names a cache file after the function, and watches that function's file alone.
-        """
-        function = self._function
-        digest = hashlib.sha256(numba.__version__.encode())
-        for source in _sources(Path(function.__code__.co_filename).parent):
-            digest.update(source.read_bytes())
-        copy = FunctionType(function.__code__, function.__globals__, function.__name__)
-        copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
-        return copy
-
 
 def entry(signature: str, purpose: str) -> Callable[[Function], Entry[Function]]:
     """Make an `Entry`. Its stages must lie in its own folder or in this one."""
     return lambda function: Entry(function, signature, purpose)
 
 
-def _sources(folder: Path) -> list[Path]:
-    kernel = Path(__file__).parent
+def _stamped(function: FunctionType) -> FunctionType:
+    """The function under a name that changes with any source that it may depend on.
+
+    Numba names a cache file after the function, and watches that function's file alone. The
+    sources are read at import, as they may be edited between the import and the first call.
+    """
+    kernel, folder = Path(__file__).parent, Path(function.__code__.co_filename).parent
     column_numbers = kernel.parent / "observation.py"
-    return sorted({*kernel.glob("*.py"), *folder.glob("*.py"), column_numbers})
+    digest = hashlib.sha256(numba.__version__.encode())
+    for source in sorted({*kernel.glob("*.py"), *folder.glob("*.py"), column_numbers}):
+        digest.update(source.read_bytes())
+    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
+    return copy
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -36,8 +36,14 @@ class _LanesType(types.Type):  # type: ignore[misc]
 
 
 _REAL, _COMPLEX, _MASK = _LanesType("lanes"), _LanesType("complex_lanes"), _LanesType("mask_lanes")
+_INDEX = _LanesType("index_lanes")
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
-_MACHINE_TYPES = {_REAL: _VECTOR, _COMPLEX: _PAIR, _MASK: ir.VectorType(ir.IntType(1), LANES)}
+_MACHINE_TYPES = {
+    _REAL: _VECTOR,
+    _COMPLEX: _PAIR,
+    _MASK: ir.VectorType(ir.IntType(1), LANES),
+    _INDEX: ir.VectorType(_INT, LANES),
+}
 register_model(_LanesType)(lambda m, kind: models.PrimitiveModel(m, kind, _MACHINE_TYPES[kind]))
 
 
@@ -48,7 +54,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
     """Any operand as vectors: the real part, and the imaginary part if there is one."""
-    if kind in (_REAL, _MASK):
+    if kind in (_REAL, _MASK, _INDEX):
         return [value]
     if kind == _COMPLEX:
         return [builder.extract_value(value, n) for n in (0, 1)]
@@ -57,8 +63,12 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
         numbers = [builder.extract_value(value, n) for n in (0, 1)]
     else:
         numbers = [context.cast(builder, value, kind, types.float64)]
-    firsts = [builder.insert_element(_VECTOR(None), number, _INT(0)) for number in numbers]
-    return [_shuffle(builder, first, first, [0] * LANES) for first in firsts]
+    return [_copies(builder, number) for number in numbers]
+
+
+def _copies(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _INT(0))
+    return _shuffle(builder, first, first, [0] * LANES)
 
 
 def _join(builder: Any, parts: list[Any]) -> Any:
@@ -74,6 +84,9 @@ def _widest(*kinds: Any) -> Any:
 
 def _lowering(build: Callable[..., list[Any]]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if signature.args[0] == _INDEX:
+            index = context.cast(builder, values[1], signature.args[1], types.uint32)
+            return builder.icmp_unsigned("==", values[0], _copies(builder, index))
         operands = zip(values, signature.args, strict=True)
         return _join(builder, build(builder, *(_parts(context, builder, *o) for o in operands)))
 
@@ -146,6 +159,12 @@ def _squared(builder: Any, parts: list[Any]) -> list[Any]:
     return [builder.fadd(*(builder.fmul(x, x, flags=_FUSE) for x in parts), flags=_FUSE)]
 
 
+def _root(builder: Any, parts: list[Any]) -> list[Any]:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    sqrt = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+    return [builder.call(sqrt, parts)]
+
+
 def _comparison(sign: str) -> Any:
     return lambda builder, x, y: [builder.fcmp_ordered(sign, x[0], y[0])]
 
@@ -171,6 +190,7 @@ count_from = _function(_widest, lambda b, x: [b.fadd(*x, _VECTOR([*map(float, ra
 where = _function(_widest, lambda b, mask, x, y: [b.select(*mask, *pair) for pair in _both(x, y)])
 smaller = _function(_widest, lambda b, x, y: [_pick(b, "<", *x, *y)])
 larger = _function(_widest, lambda b, x, y: [_pick(b, ">", *x, *y)])
+root = _function(_widest, _root)
 real = _function(lambda _: _REAL, lambda b, x: x[:1])
 conj = _function(_widest, lambda b, x: [x[0], b.fneg(x[1])])
 negative = _function(_widest, lambda b, x: [b.fneg(part) for part in x])
@@ -188,56 +208,86 @@ greatest = _function(
 )
 
 
-def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, int]:
-    """A pointer to eight elements as one vector of their real numbers, and its alignment."""
-    (kind, index_kinds), (value, index) = kinds, values
-    indices = zip(cgutils.unpack_tuple(builder, index), index_kinds, strict=True)
-    array = context.make_array(kind)(context, builder, value)
-    first = cgutils.get_item_pointer(
-        context, builder, kind, array, [context.cast(builder, *i, types.intp) for i in indices]
-    )
+def _element(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
+    view = context.make_array(kind)(context, builder, array)
+    return cgutils.get_item_pointer(context, builder, kind, view, index)
+
+
+def _pointers(context: Any, builder: Any, kinds: Any, values: Any) -> list[tuple[Any, int]]:
+    """Pointers to eight elements as a vector of their real numbers, each with its alignment.
+
+    There are two if the index leaves out an axis: that of the real and the imaginary part.
+    """
+    (kind, index_kinds), (array, packed) = kinds, values
+    pairs = zip(cgutils.unpack_tuple(builder, packed), index_kinds, strict=True)
+    *outer, last = (context.cast(builder, *pair, types.intp) for pair in pairs)
+    parts = [[last.type(0)], [last.type(1)]] if kind.ndim > len(index_kinds) else [[]]
     is_complex = isinstance(kind.dtype, types.Complex)
     number = kind.dtype.underlying_float if is_complex else kind.dtype
     vector = ir.VectorType(context.get_data_type(number), LANES * (1 + is_complex))
-    return builder.bitcast(first, vector.as_pointer()), number.bitwidth // 8
+    firsts = (_element(context, builder, kind, array, [*outer, *part, last]) for part in parts)
+    return [(builder.bitcast(p, vector.as_pointer()), number.bitwidth // 8) for p in firsts]
+
+
+def _unweave(builder: Any, vector: Any) -> list[Any]:
+    return [_shuffle(builder, vector, vector, range(n, 2 * LANES, 2)) for n in (0, 1)]
+
+
+def _lower_load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    parts = []
+    for pointer, alignment in _pointers(context, builder, signature.args, values):
+        vector = builder.load(pointer, align=alignment)
+        if signature.return_type != _INDEX:
+            vector = builder.fpext(vector, ir.VectorType(ir.DoubleType(), vector.type.count))
+        parts += [vector] if vector.type.count == LANES else _unweave(builder, vector)
+    return _join(builder, parts)
+
+
+def _lower_store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pointers = _pointers(context, builder, signature.args[1:], values[1:])
+    parts = _parts(context, builder, values[0], signature.args[0])
+    if len(parts) > len(pointers):
+        parts = [_shuffle(builder, *parts, (n // 2 + n % 2 * LANES for n in range(2 * LANES)))]
+    for vector, (pointer, alignment) in zip(parts, pointers, strict=True):
+        if alignment == 4:
+            vector = builder.fptrunc(vector, ir.VectorType(ir.FloatType(), vector.type.count))
+        builder.store(vector, pointer, alignment)
+    return context.get_dummy_value()
+
+
+def _lower_gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    two = ir.VectorType(ir.DoubleType(), 2).as_pointer()
+    pieces = []
+    for lane in range(LANES):
+        at = _element(context, builder, signature.args[1], values[1], [ir.IntType(64)(lane)])
+        index = builder.zext(builder.load(at), ir.IntType(64))
+        element = _element(context, builder, signature.args[0], values[0], [index])
+        pieces.append(builder.load(builder.bitcast(element, two), align=8))
+    while len(pieces) > 1:
+        both = range(2 * pieces[0].type.count)
+        pieces = [_shuffle(builder, *pieces[n : n + 2], both) for n in range(0, len(pieces), 2)]
+    return _join(builder, _unweave(builder, *pieces))
 
 
 def _load(_: Any, array: Any, *index: Any) -> Any:
-    """`array[..., j : j + 8]` of an array of floats, complex numbers or unsigned integers."""
+    result = _INDEX if array.dtype == types.uint32 else _widest(array.dtype)
+    return result(array, types.StarArgTuple.from_types(index)), _lower_load
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, alignment = _pointer(context, builder, signature.args, values)
-        vector = builder.load(pointer, align=alignment)
-        wide = ir.VectorType(ir.DoubleType(), vector.type.count)
-        if isinstance(array.dtype, types.Integer):
-            return builder.uitofp(vector, wide)
-        vector = builder.fpext(vector, wide)
-        if signature.return_type == _REAL:
-            return vector
-        parts = [_shuffle(builder, vector, vector, range(n, 2 * LANES, 2)) for n in (0, 1)]
-        return _join(builder, parts)
 
-    return _widest(array.dtype)(array, types.StarArgTuple.from_types(index)), lower
+def _load_split(_: Any, array: Any, *index: Any) -> Any:
+    return _COMPLEX(array, types.StarArgTuple.from_types(index)), _lower_load
 
 
 def _store(_: Any, lanes: Any, array: Any, *index: Any) -> Any:
-    """`array[..., j : j + 8] = lanes`, for an array of floats or complex numbers."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, alignment = _pointer(context, builder, signature.args[1:], values[1:])
-        parts = _parts(context, builder, values[0], lanes)
-        woven = [n // 2 + n % 2 * LANES for n in range(2 * LANES)]
-        vector = parts[0] if len(parts) == 1 else _shuffle(builder, *parts, woven)
-        narrow = ir.VectorType(ir.FloatType(), vector.type.count)
-        builder.store(
-            builder.fptrunc(vector, narrow) if alignment == 4 else vector, pointer, alignment
-        )
-        return context.get_dummy_value()
-
-    if _widest(lanes) != _widest(array.dtype):
-        return None
-    return types.void(lanes, array, types.StarArgTuple.from_types(index)), lower
+    return types.void(lanes, array, types.StarArgTuple.from_types(index)), _lower_store
 
 
 load: Any = intrinsic(_load)
+"""`array[..., j : j + 8]`. Lanes from an array of `uint32` can only be compared for equality."""
 store: Any = intrinsic(_store)
+"""`store(lanes, array, ..., j)`, for an array of floats or complex numbers."""
+load_split: Any = intrinsic(_load_split)
+"""Complex lanes from `array[..., 0, j : j + 8]` and `array[..., 1, j : j + 8]`."""
+store_split = store
+gather: Any = intrinsic(lambda _, values, indices: (_COMPLEX(values, indices), _lower_gather))
+"""`values[indices[:8]]`, from a vector of `complex128`."""

@@ -8,7 +8,7 @@ its samples and a block of zeros after them, so that every sample has two neighb
 
 import numpy as np
 
-from cellfree_gym.kernel.jit import inline, stage
+from cellfree_gym.kernel.jit import inline, short_loops, stage
 from cellfree_gym.kernel.lanes import (
     LANES,
     count_from,
@@ -36,6 +36,7 @@ def serve(state: State) -> None:
 @stage
 def remember(state: State) -> None:
     """Put each active UE's I in place of its oldest sample, and choose its next rate."""
+    short_loops()
     length = state.history.shape[1]
     for index in range(state.num_active):
         ue = state.order[index]
@@ -58,6 +59,7 @@ def _replace_and_scan(
     Removal moves each sample from `leaving` down one step forward. Insertion then makes each entry
     the median of itself, its predecessor and `entering`.
     """
+    short_loops()
     ranked = state.ranked
     best_payoff, best_rate = splat(0.0), splat(0.0)
     counts = count_from(1)

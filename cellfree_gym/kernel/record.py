@@ -44,6 +44,7 @@ class Record:
     """
 
     fields: ClassVar[dict[str, _Field]]
+    words: ClassVar[int]
     at: ClassVar[Callable[[int], Self]]
 
     def __init_subclass__(cls) -> None:
@@ -53,6 +54,7 @@ class Record:
             kind = typing.get_args(typing.get_args(hint.__origin__)[1])[0] if axes else hint
             cls.fields[name] = _Field(word, np.dtype({int: np.int64}.get(kind, kind)), axes)
             word += 1 + len(axes)
+        cls.words = word
         cls.at = _teach_numba(cls)
 
     def __init__(self, **lengths: int) -> None:
@@ -61,8 +63,7 @@ class Record:
         )
 
     def _allocate(self, shapes: dict[str, Any]) -> None:
-        words = sum(1 + len(field.axes) for field in self.fields.values())
-        self._table = _aligned_zeros((words,), np.dtype(np.int64))
+        self._table = _aligned_zeros((self.words,), np.dtype(np.int64))
         self.address: int = self._table.ctypes.data
         for name, field in self.fields.items():
             if field.axes:
@@ -110,6 +111,27 @@ def _aligned_zeros(shape: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
+def _flat(_: Any, array: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        view = context.make_array(signature.return_type)(context, builder)
+        context.populate_array(
+            view,
+            data=whole.data,
+            shape=[whole.nitems],
+            strides=[whole.itemsize],
+            itemsize=whole.itemsize,
+            meminfo=None,
+        )
+        return view._getvalue()
+
+    return array.copy(ndim=1)(array), lower
+
+
+flat: Any = intrinsic(_flat)
+"""A record's array as a vector, for stages: numba's own `ravel` needs reference counts."""
+
+
 def _teach_numba(record: type[Record]) -> Any:
     """Register a numba type whose value is the table's address, and return its constructor."""
     kind = type(f"{record.__name__}Type", (types.Type,), {})
@@ -123,6 +145,9 @@ def _teach_numba(record: type[Record]) -> Any:
 
     def cell(builder: Any, address: Any, word: int, value_type: Any) -> Any:
         words = builder.inttoptr(address, _WORD.as_pointer())
+        words.set_metadata(
+            "dereferenceable", builder.module.add_metadata([_WORD(8 * record.words)])
+        )
         return builder.bitcast(builder.gep(words, [_WORD(word)]), value_type.as_pointer())
 
     def read(context: Any, builder: Any, _: Any, address: Any, name: str) -> Any:
@@ -136,6 +161,7 @@ def _teach_numba(record: type[Record]) -> Any:
             builder.load(cell(builder, address, word + 1 + n, _WORD)) for n in range(len(axes))
         ]
         for loaded in (data, *shape):  # Fixed during a call, so LLVM may lift them out of loops.
+            loaded.align = 1
             loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
         strides = [_WORD(dtype.itemsize)]
         for length in shape[:0:-1]:

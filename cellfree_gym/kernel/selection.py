@@ -5,13 +5,14 @@ mispredicted half of the time.
 """
 
 from cellfree_gym.kernel.draws import random_below
-from cellfree_gym.kernel.jit import inline, stage
+from cellfree_gym.kernel.jit import inline, short_loops, stage
 from cellfree_gym.kernel.state import Indices, State
 
 
 @stage
 def choose_ues(state: State) -> None:
     """From `scores`, set `active`, and list the active UEs in a fresh random `order`."""
+    short_loops()
     scores, askers, order = state.scores, state.askers, state.order
     num_askers = 0
     for ue in range(len(scores)):
@@ -41,6 +42,7 @@ def choose_ues(state: State) -> None:
 @inline
 def _lowest_winning_score(state: State, count: int) -> float:
     """The `max_active`-th highest of the askers' scores, by quickselect."""
+    short_loops()
     rest, lower = state.ranking[0], state.ranking[1]
     for index in range(count):
         rest[index] = state.scores[state.askers[index]]
@@ -65,6 +67,7 @@ def _lowest_winning_score(state: State, count: int) -> float:
 @inline
 def _shuffle(state: State, ues: Indices, count: int, front: int) -> None:
     """Bring a random `front` of the first `count` UEs to the front, in random order."""
+    short_loops()
     for index in range(front):
         other = index + random_below(state, count - index)
         ues[index], ues[other] = ues[other], ues[index]

@@ -1,16 +1,15 @@
 """The one compiled entry, which the single env, the vector env and the start-up phase all call."""
 
 from cellfree_gym.arrays import Ints
-from cellfree_gym.kernel.association import choose_leaders, grow_clusters, single_beam
-from cellfree_gym.kernel.cluster_combining import combine_clusters
+from cellfree_gym.kernel.association import choose_leaders, grow_clusters, is_narrow
 from cellfree_gym.kernel.draws import draw_normals
-from cellfree_gym.kernel.estimation import fade_and_estimate
 from cellfree_gym.kernel.feedback import observe, reward, track_service
 from cellfree_gym.kernel.jit import entry
-from cellfree_gym.kernel.local_combining import combine_locally
+from cellfree_gym.kernel.narrow import combine_narrow, estimate_narrow
 from cellfree_gym.kernel.rate_memory import remember, serve
 from cellfree_gym.kernel.selection import choose_ues
 from cellfree_gym.kernel.state import State
+from cellfree_gym.kernel.wide import combine_wide, estimate_wide
 
 # The parts of a slot, in their order, as bits.
 CHOOSE, ASSOCIATE, DRAW, ESTIMATE, COMBINE, SERVE, REMEMBER, OBSERVE = (1 << n for n in range(8))
@@ -35,11 +34,9 @@ def run_slots(addresses: Ints, parts: int, slots: int) -> None:
             if parts & DRAW:
                 draw_normals(state)
             if parts & ESTIMATE:
-                fade_and_estimate(state)
+                estimate_narrow(state) if is_narrow(state) else estimate_wide(state)
             if parts & COMBINE:
-                if not single_beam(state):
-                    combine_locally(state)
-                combine_clusters(state)
+                combine_narrow(state) if is_narrow(state) else combine_wide(state)
             if parts & SERVE:
                 serve(state)
                 track_service(state)

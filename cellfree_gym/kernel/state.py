@@ -21,12 +21,17 @@ from cellfree_gym.observation import row_width
 # Numba tests each signed index for being negative, and spares unsigned ones.
 Indices: TypeAlias = NDArray[np.uint32]
 
+REAL, IMAG = 0, 1
+"""Along the axis "part". Kept apart, the two load straight into a vector register each."""
+
+_MOST_DIRECT_CELLS = 2**16
+
 
 class State(Record):
     # The config
     max_active: int
     num_pilots: int
-    avoid_contamination: int
+    contamination_weight: float
     spread_pilots: int
     pilot_noise_std: float
     data_share: float
@@ -50,37 +55,45 @@ class State(Record):
     order: Annotated[Indices, "ue"]
 
     # Pilots and clusters
-    contamination: Annotated[Floats, "ru", "beam", "pilot"]
+    contamination: Annotated[Floats, "port", "pilot"]
     pilot_rank: Annotated[Floats, "pilot"]
     num_senders: int
     sender: Annotated[Indices, "place"]
     pilot: Annotated[Indices, "place"]
     leader_rank: Annotated[Indices, "place"]
-    cluster: Annotated[Indices, "place", "member"]
+    cluster: Annotated[Indices, "place", "member_and_spare"]
     cluster_size: Annotated[Indices, "place"]
-    serves: Annotated[Floats32, "ru", "place"]
+    serves: Annotated[Indices, "ru", "place"]
+    link_gain: Annotated[Floats, "ru", "place"]
+    link_beam: Annotated[Indices, "ru", "place"]
 
-    # Channels and their estimates
+    # Reception
     draws: Annotated[NDArray[np.complex64], "pair", "ru", "tap", "place"]
-    link_beam: Annotated[Floats32, "ru", "place"]
-    link_gain: Annotated[Floats, "place"]
-    channel: Annotated[Complexes, "ru", "tap", "place"]
-    estimate: Annotated[Complexes, "ru", "tap", "place"]
     pilot_signal: Annotated[Complexes, "beam", "pilot"]
     unknown_power: Annotated[Floats, "ru"]
-
-    # Local combining, for supports of several beams
-    served: Annotated[Indices, "place"]
-    covariance: Annotated[Complexes, "local_beam", "local_beam"]
-    local_solution: Annotated[Complexes, "local_beam", "place"]
-    combiner: Annotated[Complexes, "place", "member", "wrapped_beam"]
-    combiner_power: Annotated[Floats, "place", "member"]
-
-    # Cluster weights, for eight UEs at a time
-    response: Annotated[Complexes, "member", "place"]
-    system: Annotated[Complexes, "member", "member", "lane"]
+    system: Annotated[Floats, "member", "member", "part", "lane"]
     floor: Annotated[Floats, "member", "lane"]
-    weight: Annotated[Complexes, "member", "lane"]
+    weight: Annotated[Floats, "member", "part", "lane"]
+    heard: Annotated[Floats, "part", "place"]
+
+    # Reception when every support is one beam; empty otherwise
+    port_channel: Annotated[Floats, "ru", "part", "narrow_place"]
+    member_port: Annotated[Indices, "narrow_place", "member_and_spare"]
+    member_estimate: Annotated[Complexes, "narrow_place", "member_and_spare"]
+    pair_sum: Annotated[Complexes, "cell"]
+    pair_key: Annotated[NDArray[np.uint64], "hashed_cell"]
+    entry_cell: Annotated[Indices, "entry"]
+
+    # Reception for supports of several beams; empty otherwise
+    channel: Annotated[Complexes, "ru", "tap", "wide_place"]
+    estimate: Annotated[Complexes, "ru", "tap", "wide_place"]
+    served: Annotated[Indices, "wide_place"]
+    covariance: Annotated[Complexes, "wide_beam", "wide_beam"]
+    local_solution: Annotated[Complexes, "beam", "wide_place"]
+    combiner: Annotated[Complexes, "wide_place", "member", "wrapped_beam"]
+    combiner_power: Annotated[Floats, "wide_place", "member"]
+    known_response: Annotated[Floats, "member", "part", "wide_place"]
+    true_response: Annotated[Floats, "lane", "member", "part", "wide_place"]
 
     # The rate memory
     history: Annotated[Floats32, "ue", "sample"]
@@ -109,16 +122,29 @@ def new_state(config: Config, links: Links) -> State:
     # An unused pilot is free and clean, so n UEs never get beyond the first n pilots.
     num_pilots = min(config.pilot_length, max_active)
     taps = int(links.beam_count.max())
+    narrow, wide = taps == 1, taps > 1
+    places, members = padded(max_active), min(config.max_cluster_size, config.num_rus)
+    ports, entries = config.num_rus * config.num_antennas, max_active * members * (members + 1) // 2
+    hashed_cells = 1 << (4 * entries).bit_length()
+    hashed = ports**2 > max(hashed_cells, _MOST_DIRECT_CELLS)
     state = State(
         ue=config.num_ues,
         ru=config.num_rus,
         beam=config.num_antennas,
+        port=ports,
         tap=taps,
-        local_beam=config.num_antennas if taps > 1 else 0,
-        wrapped_beam=config.num_antennas + taps if taps > 1 else 0,
-        place=padded(max_active),
+        place=places,
         pilot=padded(num_pilots),
-        member=min(config.max_cluster_size, config.num_rus),
+        member=members,
+        member_and_spare=members + 1,
+        narrow_place=narrow * places,
+        entry=narrow * entries,
+        cell=narrow * (hashed_cells if hashed else ports**2),
+        hashed_cell=narrow * hashed * hashed_cells,
+        wide_place=wide * places,
+        wide_beam=wide * config.num_antennas,
+        wrapped_beam=config.num_antennas + taps,
+        part=2,
         sample=config.rate_memory,
         ranked_sample=padded(config.rate_memory) + 2 * LANES,
         column=row_width(config),
@@ -128,7 +154,7 @@ def new_state(config: Config, links: Links) -> State:
     )
     state.max_active = max_active
     state.num_pilots = num_pilots
-    state.avoid_contamination = config.pilot_choice == "least_contaminated"
+    state.contamination_weight = config.pilot_choice == "least_contaminated"
     state.spread_pilots = config.pilot_choice != "first_free"
     state.pilot_noise_std = config.pilot_length**-0.5
     state.data_share = config.data_share

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cellfree_gym import reference
-from cellfree_gym.kernel.estimation import FADING, PILOT_NOISE
+from cellfree_gym.kernel.draws import FADING, PILOT_NOISE
 from cellfree_gym.links import make_links
 
 

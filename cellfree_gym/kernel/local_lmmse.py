@@ -1,14 +1,11 @@
 """Local LMMSE for supports of several beams: v = (σ²I + Σ ĥĥᴴ)⁻¹ ĥ at each RU.
 
-With one beam per support the covariance is diagonal and v is the beam itself, up to a factor that
-the cluster weights absorb, so this stage is skipped.
-
 A support is a run of neighbouring beams, so the covariance is a band that wraps around at the
 corners. Its LDLᴴ factor keeps to the band, but for the last rows, which the wrap fills.
 """
 
-from cellfree_gym.kernel.association import beam_of, taps_of
-from cellfree_gym.kernel.jit import inline, stage
+from cellfree_gym.kernel.association import beam_of
+from cellfree_gym.kernel.jit import inline, short_loops, stage
 from cellfree_gym.kernel.lanes import LANES, add_product, load, store
 from cellfree_gym.kernel.state import State
 
@@ -16,6 +13,7 @@ from cellfree_gym.kernel.state import State
 @stage
 def combine_locally(state: State) -> None:
     """Set `combiner` and its squared norm `combiner_power` for every member of every cluster."""
+    short_loops()
     for ru in range(len(state.serves)):
         count = 0
         for place in range(state.num_senders):
@@ -37,6 +35,7 @@ def _first_column(state: State, row: int) -> int:
 @inline
 def _pose_system(state: State, ru: int, count: int) -> None:
     """The covariance's lower triangle, and one estimate per column of `local_solution`."""
+    short_loops()
     covariance = state.covariance
     for row in range(len(covariance)):
         for column in range(_first_column(state, row), row):
@@ -47,7 +46,7 @@ def _pose_system(state: State, ru: int, count: int) -> None:
     for index in range(count):
         place = state.served[index]
         ue = state.sender[place]
-        for tap in range(taps_of(state, ue, ru)):
+        for tap in range(state.beam_count[ue, ru]):
             row, estimate = beam_of(state, ue, ru, tap), state.estimate[ru, tap, place]
             state.local_solution[row, index] = estimate
             for other in range(tap + 1):
@@ -62,6 +61,7 @@ def _pose_system(state: State, ru: int, count: int) -> None:
 @inline
 def _factorise(state: State, noise: float) -> None:
     """In place: L below the diagonal, and 1/D on it. No pivot is truly below the noise."""
+    short_loops()
     matrix = state.covariance
     for row in range(len(matrix)):
         start = _first_column(state, row)
@@ -81,6 +81,7 @@ def _factorise(state: State, noise: float) -> None:
 @inline
 def _solve(state: State, count: int) -> None:
     """Forward and back substitution, with the RU's UEs along the lanes."""
+    short_loops()
     factor, solution = state.covariance, state.local_solution
     for row in range(len(factor)):
         for first in range(0, count, LANES):
@@ -104,6 +105,7 @@ def _solve(state: State, count: int) -> None:
 @inline
 def _hand_to_clusters(state: State, ru: int, count: int) -> None:
     """Each combiner is followed by its own start, so that a run of beams need not wrap."""
+    short_loops()
     beams = len(state.covariance)
     for index in range(count):
         place, member = state.served[index], 0

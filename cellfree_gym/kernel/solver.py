@@ -1,0 +1,110 @@
+"""The cluster weights w = (diag(σ²‖v‖²) + GGᴴ)⁻¹ a, for eight UEs at a time, one per lane.
+
+A smaller cluster is filled up with rows of the identity. G keeps the UE's own column a: by the
+Sherman-Morrison formula that only scales w, which no SINR notices.
+
+All of it is in 64 bits. Nulling an interferer 80 dB above the noise leaves 32 bits no digit.
+"""
+
+import math
+
+from cellfree_gym.kernel.jit import inline, short_loops, stage
+from cellfree_gym.kernel.lanes import (
+    LANES,
+    add_product,
+    conj,
+    count_from,
+    larger,
+    load,
+    load_split,
+    negative,
+    real,
+    splat,
+    squared,
+    store,
+    store_split,
+    total,
+    where,
+)
+from cellfree_gym.kernel.state import IMAG, REAL, State
+
+
+@stage
+def blank_systems(state: State, first: int) -> int:
+    """Make room for the systems of the senders from `first` on. Returns their largest size."""
+    short_loops()
+    size = 0
+    for place in range(first, min(first + LANES, state.num_senders)):
+        size = max(size, state.cluster_size[place])
+    for row in range(size):
+        store(1.0, state.floor, row, 0)
+        store_split(0j, state.weight, row, 0)
+        for column in range(row + 1):
+            store_split(0j, state.system, row, column, 0)
+    return size
+
+
+@inline
+def pose_row(state: State, row: int, lane: int, noise: float, wanted: complex) -> None:
+    """Enter one member's σ²‖v‖², and its entry of a."""
+    state.floor[row, lane] = noise
+    state.weight[row, REAL, lane], state.weight[row, IMAG, lane] = wanted.real, wanted.imag
+
+
+@inline
+def pose_entry(state: State, row: int, column: int, lane: int, entry: complex) -> None:
+    """Enter one number of the lower triangle of GGᴴ."""
+    state.system[row, column, REAL, lane] = entry.real
+    state.system[row, column, IMAG, lane] = entry.imag
+
+
+@stage
+def solve_systems(state: State, size: int) -> None:
+    """Turn `weight` from a into w, by an LDLᴴ factorisation.
+
+    It leaves −L below the diagonal, and DLᴴ above it. No pivot is truly below its row's noise.
+    """
+    short_loops()
+    system, weight = state.system, state.weight
+    for step in range(size):
+        noise = load(state.floor, step, 0)
+        pivot, known = load_split(system, step, step, 0), load_split(weight, step, 0)
+        for inner in range(step):
+            factor = load_split(system, step, inner, 0)
+            pivot = add_product(pivot, factor, load_split(system, inner, step, 0))
+            known = add_product(known, factor, load_split(weight, inner, 0))
+        scale = 1.0 / larger(real(pivot) + noise, noise)
+        store_split(known, weight, step, 0)
+        store(scale, state.floor, step, 0)
+        for row in range(step + 1, size):
+            entry = load_split(system, row, step, 0)
+            for inner in range(step):
+                factor = load_split(system, row, inner, 0)
+                entry = add_product(entry, factor, load_split(system, inner, step, 0))
+            store_split(conj(entry), system, step, row, 0)
+            store_split(negative(entry * scale), system, row, step, 0)
+    for step in range(size - 1, -1, -1):
+        known = load_split(weight, step, 0) * load(state.floor, step, 0)
+        for row in range(size - 1, step, -1):
+            factor = conj(load_split(system, row, step, 0))
+            known = add_product(known, factor, load_split(weight, row, 0))
+        store_split(known, weight, step, 0)
+
+
+@inline
+def conjugate_weight(state: State, member: int, lane: int) -> complex:
+    return complex(state.weight[member, REAL, lane], -state.weight[member, IMAG, lane])
+
+
+@inline
+def report_information(state: State, place: int, noise: float) -> None:
+    """I = log2(1 + |uᴴh[k]|² / (‖u‖² + Σ |uᴴh[j]|²)), from uᴴh in `heard`, which it clears."""
+    short_loops()
+    heard, interference = state.heard, splat(0.0)
+    signal = heard[REAL, place] ** 2 + heard[IMAG, place] ** 2
+    for first in range(0, state.num_senders, LANES):
+        interference += where(count_from(first) == place, 0.0, squared(load_split(heard, first)))
+        store_split(0j, heard, first)
+    sinr = signal / (noise + total(interference))
+    nats = math.log(1 + sinr) if sinr > 1e-6 else math.log1p(sinr)  # log1p takes thrice as long.
+    state.mutual_information[state.sender[place]] = nats * (1 / math.log(2))
