@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from cellfree_gym.config import Config
-from cellfree_gym.files.layouts import FORMAT_VERSION, load_layout, stored_fields
+from cellfree_gym.files.contents import FORMAT_VERSION
+from cellfree_gym.files.layouts import load_layout, stored_fields
 from cellfree_gym.files.source import check_version, naming, open_file, read_text
 from cellfree_gym.layout import Layout, Site
 
@@ -49,7 +50,7 @@ def config_to_dict(config: Config) -> dict[str, Any]:
     data = {name: getattr(config, name) for name in Config.model_fields}
     if config.layout is not None:
         data["layout"] = {
-            name: np.where(np.isneginf(value), None, value).tolist()  # type: ignore[call-overload]
+            name: np.where(np.isneginf(value), np.array(None), value).tolist()
             for name, value in stored_fields(config.layout).items()
         }
     return data
@@ -111,7 +112,7 @@ def _layout_of_file(entry: object, folder: Path, power: float | None) -> Layout 
         return None
     if isinstance(entry, dict) and "format_version" in entry:
         return _embedded_layout(entry)
-    table = entry if isinstance(entry, dict) else {"path": entry}
+    table: dict[str, Any] = entry if isinstance(entry, dict) else {"path": entry}
     if unknown := sorted(table.keys() - {"path", "torus_side_m"}):
         raise ValueError(
             f"the layout table takes path and torus_side_m, not {unknown[0][:40]!r}; "

@@ -6,14 +6,17 @@ import numpy as np
 
 from cellfree_gym import limits
 from cellfree_gym.arrays import Floats
+from cellfree_gym.files.source import check_version
 from cellfree_gym.files.variables import Variable
 from cellfree_gym.layout import check_size
+
+FORMAT_VERSION = 1
 
 _SPELLINGS = {
     "snr_db": [],
     "gainOverNoisedB": [],
     "angles_rad": [],
-    "ru_positions_m": ["ru_positions", "APpositions"],
+    "ru_positions_m": ["RUpositions", "APpositions"],
     "ue_positions_m": ["UEpositions"],
     "torus_side_m": ["squareLength"],
     "distances": [],
@@ -38,6 +41,8 @@ class Contents:
         self.from_matlab = from_matlab
         self.names = [name for name in listing if name]
         self._variables: dict[str, Variable] = {}
+        if "format_version" in listing:  # First, since a newer format may differ in anything else.
+            check_version(listing["format_version"]().read(1).item(), FORMAT_VERSION)
         for found in self.names:
             name = _OUR_NAMES.get(_key(found))
             if name in self._variables:

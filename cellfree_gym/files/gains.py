@@ -12,6 +12,7 @@ from cellfree_gym.files.plausibility import TRUSTED_ROUTE, check_decibels, check
 from cellfree_gym.layout import Layout
 
 _TEXTBOOK_SIDE_M = 1000.0
+_HOPELESS_SNR_DB = -40.0
 _GIVE_THE_SIDE = (
     "give torus_side_m (0 if it is flat) to load_layout or in a config file's [layout] table, "
     "or save it in the file as squareLength"
@@ -29,7 +30,10 @@ def read_gains(
     if textbook and "snr_db" in contents:
         raise ValueError("it holds both snr_db and gainOverNoisedB: keep one of them")
     name = "gainOverNoisedB" if textbook else "snr_db"
-    if textbook and tx_power_dbm is None:
+    included_dbm = contents.number("tx_power_dbm")
+    if textbook and tx_power_dbm is not None:
+        included_dbm = tx_power_dbm
+    if textbook and included_dbm is None:
         raise ValueError(
             "gainOverNoisedB is for a transmit power of 1 mW, so give the UEs' power as "
             "tx_power_dbm, such as --set tx_power_dbm=20 for the textbook's 100 mW"
@@ -43,7 +47,9 @@ def read_gains(
     setups = contents.real(name).reshape(shape)
     gains = setups[:, :, -1]
     _check_cells(name, gains, contents)
-    check_decibels(name, gains)
+    check_decibels(name, gains, warn)
+    if not textbook and -np.inf < gains.max() < _HOPELESS_SNR_DB:
+        warn(f"snr_db is at most {gains.max():.0f} dB: it must include transmit power and noise")
     if torus_side_m is None:
         torus_side_m = contents.number("torus_side_m")
 
@@ -63,11 +69,12 @@ def read_gains(
     if shape[2] > 1:
         warn(f"{name} holds {shape[2]} setups; the last is used, as positions belong to the last")
     return Layout(
-        gains + tx_power_dbm if textbook and tx_power_dbm else gains,
+        gains + included_dbm if textbook and included_dbm else gains,
         np.where(np.isnan(angles) & np.isneginf(gains), 0, angles),
         ru_positions_m=rus,
         ue_positions_m=ues,
         torus_side_m=torus_side_m or None,
+        tx_power_dbm=included_dbm,
     )
 
 
@@ -129,11 +136,12 @@ def _settle_torus(
     fit, extent = Fit.of(gains, rus, ues), extent_m(rus, ues)
     best_m = fit.best_torus_m()
     wrapped, flat = fit.evidence(best_m), fit.evidence(None)
-    wraps = wrapped > max(flat, 0) + CLEARLY
+    # The textbook's code wraps, so its files need less evidence.
+    wraps = wrapped > max(flat, 0) + (CLEARLY / 2 if textbook else CLEARLY)
     if stated_m is not None:
         if 0 < stated_m < extent:
             raise ValueError(f"the torus is {stated_m:g} m wide, but positions span {extent:g} m")
-        if max(wrapped, flat) > 2 * max(fit.evidence(stated_m or None), 0) + CLEARLY:
+        if max(wrapped, flat) > max(fit.evidence(stated_m or None), 0) + 2 * CLEARLY:
             shown = f"a square of about {best_m:.0f} m that wraps" if wraps else "a flat site"
             warn(f"torus_side_m={stated_m:g} is used, but the gains fit {shown} far better")
         return stated_m

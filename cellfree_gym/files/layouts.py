@@ -5,21 +5,19 @@ import numbers
 import os
 import warnings
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
 from cellfree_gym.atomic import atomic_write
-from cellfree_gym.files.contents import Contents
+from cellfree_gym.files.contents import FORMAT_VERSION, Contents
 from cellfree_gym.files.gains import read_gains
 from cellfree_gym.files.mat import list_mat
 from cellfree_gym.files.npz import list_npz
 from cellfree_gym.files.plausibility import check_not_degrees
 from cellfree_gym.files.site_csv import MAX_CSV_BYTES, read_site
-from cellfree_gym.files.source import check_version, naming, open_file, read_text
+from cellfree_gym.files.source import naming, open_file, read_text
 from cellfree_gym.layout import Layout, Site
-
-FORMAT_VERSION = 1
 
 
 def load_layout(
@@ -32,7 +30,8 @@ def load_layout(
 
     Args:
         path: the file. docs/layouts.md describes the formats.
-        tx_power_dbm: the UEs' power, which MATLAB's `gainOverNoisedB` needs.
+        tx_power_dbm: the UEs' power. `gainOverNoisedB` needs it, and `snr_db` is shifted to it if
+            the file says which power it includes. A `Site` takes its power from the config.
         torus_side_m: the side of the square that the gains wrap around, or 0 if they don't.
 
     Raises:
@@ -58,9 +57,7 @@ def load_layout(
             raise ValueError(
                 "torus_side_m does not apply to a site or a saved layout: leave it out"
             )
-        if power is not None and contents is not None and "snr_db" in contents:
-            raise ValueError("snr_db includes the transmit power: leave tx_power_dbm out")
-        return layout
+        return layout if power is None or isinstance(layout, Site) else _at_power(layout, power)
 
 
 def save_layout(layout: Layout | Site, path: str | os.PathLike[str]) -> None:
@@ -77,7 +74,7 @@ def save_layout(layout: Layout | Site, path: str | os.PathLike[str]) -> None:
         else:
             from scipy.io import savemat
 
-            savemat(file, arrays, do_compression=True)
+            savemat(cast(Any, file), arrays, do_compression=True)
 
 
 def stored_fields(layout: Layout | Site) -> dict[str, Any]:
@@ -100,6 +97,17 @@ def _number(name: str, value: object, least: float = -math.inf) -> float | None:
     raise ValueError(f"{name}={value!r:.40}, but must be a finite number{bound}")
 
 
+def _at_power(layout: Layout, power_dbm: float) -> Layout:
+    if layout.tx_power_dbm is None:
+        raise ValueError(
+            "snr_db already includes a transmit power: leave tx_power_dbm out, or store that "
+            "power in the file as tx_power_dbm"
+        )
+    snr_db = layout.snr_db + (power_dbm - layout.tx_power_dbm)
+    changes: dict[str, Any] = {"snr_db": snr_db, "tx_power_dbm": power_dbm}
+    return Layout(**vars(layout) | changes)
+
+
 def _list_arrays(file: BinaryIO, suffix: str) -> Contents | None:
     """None for a text file. The content decides where it can, and else the name."""
     start = file.read(128)
@@ -118,7 +126,6 @@ def _list_arrays(file: BinaryIO, suffix: str) -> Contents | None:
 
 def _read_saved(contents: Contents) -> Layout | Site:
     """What `save_layout` wrote is meant as it stands, so nothing is guessed or doubted."""
-    check_version(contents.number("format_version"), FORMAT_VERSION)
     if "snr_db" not in contents and (rus := contents.points("ru_positions_m")) is not None:
         return Site(rus, contents.points("ue_positions_m"))
     if "snr_db" not in contents or "angles_rad" not in contents:
@@ -131,6 +138,7 @@ def _read_saved(contents: Contents) -> Layout | Site:
         ru_positions_m=rus,
         ue_positions_m=ues,
         torus_side_m=contents.number("torus_side_m"),
+        tx_power_dbm=contents.number("tx_power_dbm"),
     )
 
 

@@ -1,5 +1,7 @@
 """Catches numbers that are well-formed but in the wrong unit."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cellfree_gym import limits
@@ -20,15 +22,24 @@ def check_not_degrees(positions: list[Floats], *, unit_stated: bool = False) -> 
         )
 
 
-def check_decibels(name: str, gains: Floats) -> None:
+def check_decibels(name: str, gains: Floats, warn: Callable[[str], None]) -> None:
     """Refuse gains that look linear: never negative, and tiny, huge or with a long upper tail."""
     least, most = gains.min(), gains.max()
-    if least < 0 or most == np.inf:
+    typed_by_hand = most < 100 and np.array_equal(gains, np.round(gains, 1))
+    if least < 0 or most == np.inf or typed_by_hand:
         return
-    typed_by_hand = np.array_equal(gains, np.round(gains, 1))
-    long_tail = gains.size >= 4 and gains.mean() > 1.5 * np.median(gains) and least < 1
-    if most > limits.MAX_SNR_DB or (not typed_by_hand and (most <= 1 or long_tail)):
+    span = f"{name} runs from {least:.3g} to {most:.3g}"
+    tail = _log_normal_advantage(gains[gains > 0]) if 1 < most <= limits.MAX_SNR_DB else np.inf
+    if tail > 0.2 + 2 / gains.size:
         raise ValueError(
-            f"{name} runs from {least:.3g} to {most:.3g}, which looks like linear gains or a "
-            f"pathloss, but gains in dB are due: take 10*log10; {TRUSTED_ROUTE}"
+            f"{span}, which looks like linear gains or a pathloss, but gains in dB are due: take "
+            f"10*log10; {TRUSTED_ROUTE}"
         )
+    if tail > 0.1:
+        warn(f"{span}, and is read as dB: if it is linear, take 10*log10")
+
+
+def _log_normal_advantage(values: Floats) -> float:
+    """How much better a bell curve fits the logarithms, as a log-likelihood per value."""
+    logs = np.log(values)
+    return float(np.log(values.std() / logs.std()) - logs.mean()) if logs.std() > 1e-6 else 0.0

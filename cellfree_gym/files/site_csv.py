@@ -18,8 +18,10 @@ from cellfree_gym.layout import Site, check_size
 MAX_CSV_BYTES = 2**25
 _MAX_LINES = 500_000
 _MAX_LINE_LENGTH = 2**16
-_MAX_TITLE_LINES = 100
+_MAX_TITLE_LENGTH = 2**15
+"""The header starts within so many characters."""
 
+_COLUMNS = ["kind", "x", "y", "z"]
 _DELIMITERS = ",;\t|"
 _KINDS = {
     **dict.fromkeys(["ru", "ap", "radio unit", "access point"], "RU"),
@@ -33,6 +35,8 @@ _METRES_PER_UNIT = {
 _COORDINATE = re.compile(
     rf"([xyz]) ?(?:[(\[](.*)[)\]]|(?:[_/,-]| in)? ?({'|'.join(_METRES_PER_UNIT)}|deg))?"
 )
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|##+$)")
+"""But not a spreadsheet's error, such as #REF!."""
 _GEOGRAPHIC = re.compile(r"\b(lat|latitude|lon|lng|longitude)(\b|_)", re.IGNORECASE)
 
 
@@ -63,6 +67,8 @@ def read_site(text: str) -> Site:
         raise ValueError("no row has the kind ru, but a site needs at least one RU")
     check_size(len(rows["RU"]), len(rows["UE"]))
 
+    for _, cells in rows["RU"] + rows["UE"]:
+        cells[:] = map(_tidy, cells)
     filled = [cell for _, cells in rows["RU"] + rows["UE"] for cell in cells if cell]
     style = NumberStyle(filled, header.delimiter)
     positions = [_positions(kind, rows[kind], header, style) for kind in rows if rows[kind]]
@@ -86,7 +92,8 @@ def _split(lines: list[str], delimiter: str, first: int) -> Iterator[_Row]:
     number = first
     try:
         for cells in reader:
-            if first + reader.line_num - 1 > len(lines) and cells:
+            last = first + reader.line_num - 1
+            if last > number and (last > len(lines) or _holds_a_row(lines[number:last], delimiter)):
                 raise csv.Error
             yield number, cells
             number = first + reader.line_num
@@ -94,13 +101,22 @@ def _split(lines: list[str], delimiter: str, first: int) -> Iterator[_Row]:
         raise ValueError(f"row {number}: a quotation mark is never closed") from None
 
 
+def _holds_a_row(lines: list[str], delimiter: str) -> bool:
+    """Two stray quotation marks would turn the rows between them into one cell."""
+    quoted = "\n".join(lines).rpartition('"')[0].lower()
+    rows = (line.split(delimiter) for line in quoted.split("\n"))
+    return any(len(row) > 2 and any(cell.strip() in _KINDS for cell in row) for row in rows)
+
+
 def _find_header(lines: list[str]) -> _Header:
     """The first line that some delimiter splits into the columns we need."""
-    top = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+    starts = itertools.accumulate(map(len, lines), initial=0)
+    early = zip(lines, itertools.takewhile(lambda n: n < _MAX_TITLE_LENGTH, starts), strict=False)
+    top = [(number, line) for number, (line, _) in enumerate(early, 1) if line.strip()]
     if not top:
         raise ValueError("the file is empty")
     nearest: tuple[int, list[str]] = top[0][0], ["kind", "x", "y"]
-    for (number, line), delimiter in itertools.product(top[:_MAX_TITLE_LINES], _DELIMITERS):
+    for (number, line), delimiter in itertools.product(top, _DELIMITERS):
         if "kind" not in line.lower() and "x" not in line.lower():
             continue
         cells = next(csv.reader([line.lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
@@ -109,7 +125,7 @@ def _find_header(lines: list[str]) -> _Header:
         names = [match[1] if match else name for name, match in zip(names, matches, strict=True)]
         missing = [name for name in ("kind", "x", "y") if name not in names]
         if not missing:
-            columns = {name: names.index(name) for name in ("kind", "x", "y", "z") if name in names}
+            columns = {name: names.index(name) for name in _COLUMNS if name in names}
             units = {m[1]: unit.strip() for m in matches if m and (unit := m[2] or m[3])}
             _check_columns(number, names, units)
             return _Header(number, delimiter, cells, columns, units)
@@ -128,7 +144,7 @@ def _find_header(lines: list[str]) -> _Header:
 
 
 def _check_columns(line: int, names: list[str], units: dict[str, str]) -> None:
-    for name in ("kind", "x", "y", "z"):
+    for name in _COLUMNS:
         if names.count(name) > 1:
             raise ValueError(f"row {line}: {names.count(name)} columns are named {name}; keep one")
     for name, unit in units.items():
@@ -137,6 +153,9 @@ def _check_columns(line: int, names: list[str], units: dict[str, str]) -> None:
                 f"row {line}: {name} is in {unit[:20]!r}, but must be in m, km, cm, mm or ft; "
                 "latitude and longitude must be projected first"
             )
+        bare = [axis for axis in "xyz" if axis in names and axis not in units]
+        if bare and _METRES_PER_UNIT[unit] != 1:
+            raise ValueError(f"row {line}: {name} is in {unit}, but {bare[0]} has no unit; give it")
 
 
 def _rows_by_kind(lines: list[str], header: _Header) -> dict[str, list[_Row]]:
@@ -151,7 +170,7 @@ def _rows_by_kind(lines: list[str], header: _Header) -> dict[str, list[_Row]]:
         word = _tidy(cells[kind_column])
         kind = _KINDS.get(word.lower())
         if kind is None:
-            if cells[0].lstrip().startswith("#") and not (kind_column and word):
+            if _COMMENT.match(cells[0]) and not (kind_column and word):
                 continue
             found = repr(word[:40]) if word else "missing"
             raise ValueError(
@@ -163,7 +182,7 @@ def _rows_by_kind(lines: list[str], header: _Header) -> dict[str, list[_Row]]:
                 f"row {number}: {len(cells)} cells stand under a header of {width}"
                 + (hint if header.delimiter == "," else "")
             )
-        rows[kind].append((number, [_tidy(cells[column]) for column in coordinate_columns]))
+        rows[kind].append((number, [cells[column] for column in coordinate_columns]))
         if len(rows[kind]) > most[kind]:
             raise ValueError(f"row {number}: more {kind}s than the limit of {most[kind]:,}")
     return rows
