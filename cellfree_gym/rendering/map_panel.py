@@ -1,8 +1,11 @@
 """The map: RUs, UEs by their state, and the clusters between them."""
 
+import math
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
 
 from cellfree_gym.rendering.marks import FONT_SIZE, link_style, mark, mark_scale
@@ -19,8 +22,8 @@ class MapPanel:
         left, bottom = placement.corner
         axes.set(xlim=(left, left + placement.side), ylim=(bottom, bottom + placement.side))
         if placement.to_scale:
-            axes.set_xlabel("x (m), wraps around" if placement.wraps else "x (m)", size=FONT_SIZE)
-            axes.set_ylabel("y (m)", size=FONT_SIZE)
+            _label(axes.xaxis, "x", left, placement.side, ", wraps around" * placement.wraps)
+            _label(axes.yaxis, "y", bottom, placement.side)
             axes.locator_params(nbins=5)
         else:
             axes.set(xticks=[], yticks=[])
@@ -50,3 +53,12 @@ class MapPanel:
             (self._others, np.delete(by_gain, firsts)[:_MOST_LINKS]),
         ):
             lines.set_segments(list(self._placement.segments(rus[links], ues[links])))
+
+
+def _label(axis: Axis, name: str, start_m: float, side_m: float, note: str = "") -> None:
+    """Map coordinates such as UTM's are too long for ticks, so the label takes a round part."""
+    unit = 10.0 ** math.ceil(math.log10(side_m))
+    origin = round(start_m / unit) * unit if abs(start_m) > 1e4 else 0
+    shift = f" {'−' if origin > 0 else '+'} {abs(origin):,.10g}" if origin else ""
+    axis.set_label_text(f"{name}{shift} (m){note}", size=FONT_SIZE)
+    axis.set_major_formatter(lambda value, _: f"{round(value - origin, 6):g}".replace("-", "−"))

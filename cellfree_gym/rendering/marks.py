@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.lines import Line2D
 
 FONT_SIZE = 9
+OUTAGE_COLOUR = "#ffd92f"
 
 _LABELS = {
     "ru": "RU",
@@ -21,7 +22,7 @@ def mark(kind: str, colour: str, scale: float = 1.0) -> dict[str, Any]:
     shape, size, face, edge, width = {
         "ru": ("^", 10, "black", "white", 0.8),
         "served": ("o", 6.5, colour, "white", 0.5),
-        "outage": ("X", 8.5, "#ffd92f", "black", 0.8),
+        "outage": ("X", 8.5, OUTAGE_COLOUR, "black", 0.8),
         "idle": ("o", 4.5, "white", "0.4", 0.8),
         "uncovered": ("x", 4.5, "0.4", "0.4", 0.9),
     }[kind]

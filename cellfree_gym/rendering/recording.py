@@ -4,19 +4,23 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import matplotlib.style
+import numpy as np
+from matplotlib.colors import to_rgb
 from PIL import Image
 
 from cellfree_gym.atomic import atomic_write
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.failure import Failure
 from cellfree_gym.policy import Policy
-from cellfree_gym.rendering.scene import Scene
+from cellfree_gym.rendering.marks import OUTAGE_COLOUR
+from cellfree_gym.rendering.scene import Frame, Scene
 from cellfree_gym.rendering.snapshot import Snapshot
 from cellfree_gym.simulator import Simulator
 
 _FRAME_MS = 200
 _LAST_FRAME_MS = 2000
 _STILL_DPI = 150
+_TINTS = 17
 
 
 def record(
@@ -43,15 +47,13 @@ def save_gif(
     path: Path,
     on_frame: Callable[[], None],
 ) -> None:
-    """All frames share one throughput axis, and one palette so that nothing flickers."""
+    """All frames share one throughput axis."""
     scene = Scene(config, list(films))
     moments = list(zip(*films.values(), strict=True))
     peak = max(float(shot.throughputs.max()) for moment in moments for shot in moment)
-    palette = _to_palette(Image.fromarray(scene.draw(moments[-1], peak)))
     frames = []
     for moment in moments:
-        frame = Image.fromarray(scene.draw(moment, peak))
-        frames.append(frame.quantize(palette=palette, dither=Image.Dither.NONE))
+        frames.append(_with_palette(scene.draw(moment, peak), scene.colours))
         on_frame()
     durations = [_FRAME_MS] * (len(frames) - 1) + [_LAST_FRAME_MS]
     with atomic_write(path) as file:
@@ -71,11 +73,18 @@ def save_still(films: Mapping[str, Sequence[Snapshot]], config: Config, path: Pa
     frame = scene.draw([film[-1] for film in films.values()])
     with atomic_write(path) as file:
         if path.suffix.lower() == ".png":
-            _to_palette(Image.fromarray(frame)).save(file, format="PNG", optimize=True)
+            _with_palette(frame, scene.colours).save(file, format="PNG", optimize=True)
         else:
             with matplotlib.style.context(["default", {"pdf.fonttype": 42}]):
                 scene.figure.savefig(file, format="pdf", metadata={"CreationDate": None})
 
 
-def _to_palette(image: Image.Image) -> Image.Image:
-    return image.quantize(128, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)
+def _with_palette(frame: Frame, colours: Sequence[str]) -> Image.Image:
+    """In tints of the picture's colours. A fitted palette would flicker, and lose small marks."""
+    ends = [("white", colour) for colour in ("black", OUTAGE_COLOUR, *colours)]
+    tints = [
+        np.linspace(to_rgb(a), to_rgb(b), _TINTS) for a, b in [*ends, (OUTAGE_COLOUR, "black")]
+    ]
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(np.rint(255 * np.array(tints)).astype(np.uint8).tobytes())
+    return Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)

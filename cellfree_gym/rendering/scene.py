@@ -45,6 +45,8 @@ class Scene:
 
     def __init__(self, config: Config, names: Sequence[str] = ("",), dpi: int = 100) -> None:
         self._config, self._names = config, names
+        styles = line_styles(names)
+        self.colours: list[str] = [styles[n]["color"] if n else _LONE_COLOUR for n in names]
         # Sides that are multiples of 16 pixels suit video encoders.
         size_in = (9.6, 4.8) if len(names) == 1 else (_COLUMN_IN * len(names), 7.2)
         self.figure = Figure(size_in, dpi=dpi, facecolor="white")
@@ -81,10 +83,9 @@ class Scene:
     def _build(self, snapshot: Snapshot) -> None:
         self.figure.clear()
         self._columns, self._moving = [], []
-        placement, styles = place(snapshot.layout), line_styles(self._names)
+        placement = place(snapshot.layout)
         lone = len(self._names) == 1
-        colours = [styles[name]["color"] if name else _LONE_COLOUR for name in self._names]
-        for column, colour in enumerate(colours):
+        for column, colour in enumerate(self.colours):
             left = column * _COLUMN_IN + 0.72
             map_axes = self._axes((0.75, 0.88, 3.6, 3.6) if lone else (left, 3.65, 3.15, 3.15))
             rate_axes = self._axes((5.2, 0.88, 4.2, 3.6) if lone else (left, 0.95, 3.15, 2.1))
@@ -94,7 +95,8 @@ class Scene:
             self._columns.append((title, map_panel, throughput_panel))
             self._moving += [title, *map_panel.artists, *throughput_panel.artists]
         entries = legend_entries(
-            colours[0] if lone else "0.3", any_uncovered=bool(snapshot.states["uncovered"].any())
+            self.colours[0] if lone else "0.3",
+            any_uncovered=bool(snapshot.states["uncovered"].any()),
         )
         self.figure.legend(
             handles=entries,

@@ -1,0 +1,151 @@
+import copy
+import subprocess
+import sys
+
+import gymnasium as gym
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from gymnasium.wrappers import RecordVideo
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+from cellfree_gym import Config, Layout, Simulator, Site
+from cellfree_gym.rendering.placement import Placement
+from cellfree_gym.rendering.scene import Scene
+from cellfree_gym.rendering.snapshot import Snapshot
+from cellfree_gym.rendering.throughput_panel import summary
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SMALL = {"num_ues": 12, "max_active": 5, "warmup_slots": 20}
+EVERYONE = np.ones(12)
+
+
+def started(mode, **fields):
+    env = gym.make("CellFreeUL-v0", render_mode=mode, **SMALL | fields)
+    env.reset(seed=0)
+    return env
+
+
+def test_frames_follow_the_episode_and_leave_it_alone():
+    env, unseen = started("rgb_array"), started(None)
+    first = env.render()
+    kept = first.copy()
+    assert (first.shape, first.dtype) == ((480, 960, 3), np.uint8)
+    assert env.step(EVERYONE)[1] == unseen.step(EVERYONE)[1]
+    second = env.render()
+    assert not np.array_equal(first, second)
+    np.testing.assert_array_equal(first, kept)
+    np.testing.assert_array_equal(env.render(), second)
+    np.testing.assert_array_equal(copy.deepcopy(env).render()[:, :450], second[:, :450])
+    env.reset(seed=1)
+    assert not np.array_equal(env.render(), first)
+    env.reset(seed=0)
+    np.testing.assert_array_equal(env.render(), first)
+    assert plt.get_fignums() == []
+
+
+def test_each_ue_is_drawn_where_it_stands_in_its_state():
+    spots = np.array([(x, y) for x in (5, 20, 35, 50) for y in (5, 25, 45)])
+    snr_db = np.where(np.arange(12) == 0, -np.inf, 0.0)[None]
+    layout = Layout(snr_db, [np.arange(12) / 2], ru_positions_m=[[27, 15]], ue_positions_m=spots)
+    config = Config(layout=layout, max_active=7, warmup_slots=50)
+    simulator, scene = Simulator(config), Scene(config)
+    simulator.reset(0)
+    seen = set()
+    for _ in range(12):
+        slot = simulator.step(EVERYONE)
+        frame = scene.draw([Snapshot.of(simulator, config)])
+        for ue, (x, y) in enumerate(scene.figure.axes[0].transData.transform(spots)):
+            colour = frame[len(frame) - 1 - round(y), round(x)].tolist()
+            state = "served" if slot.service_rates[ue] else "outage" if slot.active[ue] else "idle"
+            expected = {"served": (0, 114, 178), "outage": (255, 217, 47), "idle": (255,) * 3}
+            assert colour == pytest.approx(expected[state] if ue else (102,) * 3, abs=40)
+            seen.add(state)
+    assert len(seen) == 3
+
+
+def test_the_summary_leaves_out_the_uncovered():
+    uncovered = np.array([False, True, False])
+    snapshot = Snapshot(None, 0, {"uncovered": uncovered}, np.array([1.0, 0, 4]), None, None)
+    assert summary(snapshot) == "Sum 5.0\nGeometric mean 2.000\nMinimum 1.000\n1 uncovered"
+
+
+spots = st.tuples(st.integers(1, 49), st.integers(1, 49)).map(lambda xy: np.array([xy], float))
+
+
+@given(spots, spots)
+def test_what_shows_of_a_wrapped_link_is_the_shortest_path(ru, ue):
+    lines = Placement(ru, ue, np.zeros(2), 50, wraps=True).segments([0], [0])
+    shares = np.linspace(0, 1, 2001)[:, None, None]
+    points = lines[:, 0] + shares * (lines[:, 1] - lines[:, 0])
+    inside = ((points >= 0) & (points < 50)).all(axis=-1).mean(axis=0)
+    shown = inside @ np.linalg.norm(lines[:, 1] - lines[:, 0], axis=1)
+    images = [ue + np.array([x, y]) for x in (-50, 0, 50) for y in (-50, 0, 50)]
+    assert shown == pytest.approx(min(np.linalg.norm(image - ru) for image in images), abs=0.05)
+    assert ru[0].tolist() in lines[:, 0].tolist()
+    assert ue[0].tolist() in lines[:, 1].tolist()
+
+
+@pytest.mark.parametrize(
+    ("fields", "label"),
+    [
+        ({"layout": Layout(np.eye(2, 5), np.eye(2, 5))}, "No positions"),
+        ({"layout": Layout([[-np.inf]], [[0]])}, "No positions"),
+        ({"layout": Site([[5e5, 54e5]], [[5e5, 54e5]])}, "x − 500,000 (m)"),
+        ({"layout": Site([[0, 0], [900, 0]]), "num_ues": 3}, "x (m)"),
+        ({"num_ues": 2000, "num_rus": 100, "area_side_m": 200}, "x (m), wraps around"),
+    ],
+)
+def test_any_network_is_drawn(fields, label):
+    config = Config(warmup_slots=0, **fields)
+    simulator, scene = Simulator(config), Scene(config)
+    simulator.reset(0)
+    simulator.step(np.ones(config.num_ues))
+    frame = scene.draw([Snapshot.of(simulator, config)])
+    assert scene.figure.axes[0].get_xlabel().startswith(label)
+    assert frame[40:385, 80:430].min() < 50  # The RUs are black.
+
+
+def test_human_mode_needs_no_screen():
+    env = started("human")
+    env.step(EVERYONE)
+    assert env.render() is None
+    assert plt.get_fignums() == []
+
+
+def test_human_mode_shows_each_slot_until_closed(monkeypatch):
+    monkeypatch.setattr(FigureCanvasAgg, "required_interactive_framework", "headless")
+    monkeypatch.setattr("matplotlib.backend_bases.FigureManagerBase.show", lambda self: None)
+    env, twin = started("human"), started("rgb_array")
+    twin.render()
+    for each in (env, twin):
+        each.step(EVERYONE)
+    np.testing.assert_array_equal(plt.gcf().axes[0].images[0].get_array(), twin.render())
+    env.close()
+    assert plt.get_fignums() == []
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_record_video_works_headless(tmp_path):
+    from moviepy import VideoFileClip
+
+    env = RecordVideo(started("rgb_array", episode_slots=4), str(tmp_path / "videos"))
+    env.reset(seed=0)
+    for _ in range(4):
+        env.step(EVERYONE)
+    env.close()
+    (video,) = (tmp_path / "videos").glob("*.mp4")
+    with VideoFileClip(video) as clip:
+        assert (list(clip.size), clip.duration) == ([960, 480], 0.5)
+
+
+def test_a_render_mode_costs_nothing_until_it_is_used():
+    code = (
+        "import sys, gymnasium, cellfree_gym\n"
+        "gymnasium.make('CellFreeUL-v0', render_mode='rgb_array')\n"
+        "sys.exit('matplotlib' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
