@@ -1,12 +1,18 @@
-"""Runs a scheduler on the bare simulator, in stretches of any length."""
+"""Runs schedulers on the bare simulator, for the paper's experiments and for fitting."""
 
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from cellfree_baselines import HFS, PFS
 from cellfree_gym import Config, Policy, Simulator
 from cellfree_gym.arrays import Floats
 from cellfree_gym.evaluation.fingerprint import fingerprint
+from cellfree_gym.evaluation.runner import Failure, Task, run_tasks
+from cellfree_gym.evaluation.store import Store
 
 
 class Driver:
@@ -27,9 +33,38 @@ class Driver:
         return served[simulator.covered]
 
 
+@cache
 def schedulers_digest() -> str:
     """Of the code that a run depends on, besides the simulator's, when V and A_max are given."""
     package = Path(__file__).parent
     files = [package / f"{name}.py" for name in ("driver", "scheduler", "simple")]
     files += [file for file in sorted(package.glob("lyapunov/*.py")) if file.stem != "rule"]
     return fingerprint(*files)
+
+
+def schedulers_task(label: str, function: Callable[..., dict[str, Any]], *arguments: Any) -> Task:
+    """A task whose stored result is not reused once the schedulers' code has changed."""
+    return Task(label, function, arguments, identity=(schedulers_digest(), arguments))
+
+
+def run_all(
+    tasks: Sequence[Task], title: str, store: Store, jobs: int | None, cluster: str | None = None
+) -> list[dict[str, Any]]:
+    """Each task's result. If one fails, the others are stored before that is raised."""
+    outcomes = run_tasks(
+        tasks, jobs=jobs, cluster=cluster, store=store, description=title, prepare=_compile
+    )
+    results = []
+    for task, outcome in zip(tasks, outcomes, strict=True):
+        if isinstance(outcome, Failure):
+            raise ChildProcessError(
+                f"the run {task.label!r} failed with {outcome.message}. "
+                f"The finished runs are kept in {store.folder}"
+            )
+        results.append(outcome)
+    return results
+
+
+def _compile() -> None:
+    for kind in (PFS, HFS):
+        Driver(kind(1, 1), Config(num_ues=2, num_rus=1, warmup_slots=0), 0).advance(1)

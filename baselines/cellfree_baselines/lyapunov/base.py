@@ -9,6 +9,7 @@ import numpy as np
 
 from cellfree_baselines.lyapunov import steadiness
 from cellfree_baselines.lyapunov.decision import BOOK_ROWS, QUEUE_SUMS, QUEUES, SERVICE_SUMS
+from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config
 from cellfree_gym.arrays import Bools, Floats, Floats32
@@ -27,6 +28,7 @@ class LyapunovScheduler(Scheduler):
     objective: ClassVar[str]
     """What the scheduler maximises, and so what it is tuned for."""
     _decide: ClassVar[Entry[Callable[..., None]]]
+    _a_max_for_given_v: ClassVar[float | None] = None
 
     def __init__(self, v: float | None = None, a_max: float | None = None) -> None:
         self._given = (_checked("v", v), _checked("a_max", a_max))
@@ -35,8 +37,8 @@ class LyapunovScheduler(Scheduler):
 
     @staticmethod
     @abstractmethod
-    def _rule(config: Config) -> tuple[float, float]:
-        """The V and A_max that suit a config."""
+    def forms(config: Config) -> tuple[Form, ...]:
+        """The ways to set V and A_max. The first suits the config."""
 
     @property
     def v(self) -> float | None:
@@ -89,15 +91,19 @@ class LyapunovScheduler(Scheduler):
         ]
 
     def candidates(self, config: Config) -> list[Self]:
-        """A grid around the rule's values, for tuning. A value that was given stays."""
-        v, a_max = self._values_for(config)
-        v_factors = (1, 1 / 9, 1 / 3, 3, 9) if self._given[0] is None else (1,)
-        a_max_factors = (1, 1 / 3, 3) if self._given[1] is None else (1,)
-        return [type(self)(v * x, a_max * y) for x in v_factors for y in a_max_factors]
+        """The rule's choice, then the grids that it was fitted on. A value that was given stays."""
+        grid = [form.values(config, at) for form in self.forms(config) for at in form.grid_points()]
+        pairs = dict.fromkeys([self._values_for(config), *map(self._keeping_given, grid)])
+        return [type(self)(*pair) for pair in pairs]
 
-    def _values_for(self, config: Config) -> tuple[float, float]:
-        v, a_max = self._rule(config)
-        return self._given[0] or v, self._given[1] or a_max
+    def _values_for(self, config: Config) -> Pair:
+        v, a_max = self._given
+        if v and (a_max := a_max or self._a_max_for_given_v):
+            return v, a_max
+        return self._keeping_given(self.forms(config)[0].values(config))
+
+    def _keeping_given(self, pair: Pair) -> Pair:
+        return self._given[0] or pair[0], self._given[1] or pair[1]
 
     def totals(self) -> steadiness.Totals:
         """What the test for steady queues needs to know of the episode so far."""

@@ -2,7 +2,7 @@
 
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.lyapunov.decision import ARRIVALS, QUEUES, SIGNATURE, update_and_choose
-from cellfree_baselines.lyapunov.rule import hfs_rule
+from cellfree_baselines.lyapunov.rule import hfs_forms
 from cellfree_gym.arrays import Bools, Floats, Floats32
 from cellfree_gym.kernel.jit import entry
 
@@ -25,9 +25,9 @@ class HFS(LyapunovScheduler):
         v: V, the level at which the sum of the queues settles.
         a_max: A_max in bit/s/Hz, which arrives at every queue while their sum is below V.
 
-    A value left out is chosen at `reset`, to suit `episode_slots` and the network's size.
+    A value left out is chosen at `reset`, to suit `episode_slots` and the network.
     """
 
     objective = "max_min"
-    _rule = staticmethod(hfs_rule)
+    forms = staticmethod(hfs_forms)
     _decide = _decide_hfs

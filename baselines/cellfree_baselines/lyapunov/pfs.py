@@ -2,7 +2,7 @@
 
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.lyapunov.decision import ARRIVALS, QUEUES, SIGNATURE, update_and_choose
-from cellfree_baselines.lyapunov.rule import pfs_rule
+from cellfree_baselines.lyapunov.rule import pfs_forms
 from cellfree_gym.arrays import Bools, Floats, Floats32
 from cellfree_gym.kernel.jit import entry
 
@@ -26,9 +26,11 @@ class PFS(LyapunovScheduler):
         v: V. A larger one ends nearer the optimum, and takes longer to get there.
         a_max: A_max in bit/s/Hz, the largest arrival. It is also each queue after the first slot.
 
-    A value left out is chosen at `reset`, to suit `episode_slots` and the network's size.
+    Without arguments, `reset` chooses both to suit `episode_slots` and the network. A V that is
+    given alone gets A_max = 100, since a small A_max would cap every arrival and leave V idle.
     """
 
     objective = "proportional_fair"
-    _rule = staticmethod(pfs_rule)
+    forms = staticmethod(pfs_forms)
     _decide = _decide_pfs
+    _a_max_for_given_v = 100.0

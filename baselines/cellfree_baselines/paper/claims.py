@@ -26,7 +26,7 @@ class Claim(NamedTuple):
     statement: str
     test: str
     measured: str
-    holds: bool
+    holds: bool | np.bool_
 
 
 def check_claims(measured: Measurements) -> list[Claim]:
@@ -79,13 +79,16 @@ def _effect_of_v(m: Measurements) -> Iterator[Claim]:
         f"within {gap:.1%}",
         gap <= _VERY_SIMILAR,
     )
-    medians = [m.percentile(case, 50) for case in (small, middle, large)]
-    yield Claim(
-        "Both are significantly better than V = 100",
-        "medians over 10% higher; V = 100, 1,000, 10,000",
-        _list(medians),
-        min(medians[1:]) > (1 + _SIGNIFICANT) * medians[0],
-    )
+    for whom, statistic, values in (
+        ("worst", "minimum", [m.mean(case, "minimum") for case in (small, middle, large)]),
+        ("typical", "median", [m.percentile(case, 50) for case in (small, middle, large)]),
+    ):
+        yield Claim(
+            f"Both are significantly better than V = 100, read as for the {whom} UE",
+            f"{statistic} over 10% higher; V = 100, 1,000, 10,000",
+            _list(values),
+            min(values[1:]) > (1 + _SIGNIFICANT) * values[0],
+        )
     cases = [Scheduled("pfs", v) for v in V_VALUES]
     better = [np.mean(m.pooled(after) > m.pooled(before)) for before, after in pairwise(cases)]
     yield Claim(
@@ -161,7 +164,7 @@ def _queues(m: Measurements) -> Iterator[Claim]:
         "With HFS, very few UEs have a long queue",
         "some, but at most 5%, exceed three times their layout's median",
         f"{long:.1%}",
-        bool(0 < long <= 0.05),
+        0 < long <= 0.05,
     )
     late = [
         np.mean([_settling_slot(run, pick) for run in m.runs[_HFS]]) for pick in (np.median, np.max)
@@ -171,26 +174,26 @@ def _queues(m: Measurements) -> Iterator[Claim]:
         "the median queue stays within 10% of its last value in under half the slots "
         "that the longest needs",
         _list(late, ",.0f", " and "),
-        bool(late[0] < late[1] / 2),
+        late[0] < late[1] / 2,
     )
     spread = [np.mean([q.max() / np.median(q) for q in queues[case]]) for case in (_PFS, _HFS)]
     yield Claim(
         "With PFS, the queues differ less",
         "longest over median queue is smaller; PFS, HFS",
         _list(spread, ".1f"),
-        bool(spread[0] < spread[1]),
+        spread[0] < spread[1],
     )
 
 
 def _schedulers(m: Measurements) -> Iterator[Claim]:
     five = (_HFS, _PFS, _RANDOM, _ROUND_ROBIN, _MAX_SUM_RATE)
-    for case, metric, words in ((_HFS, "minimum", "minimum"), (_PFS, "sum_log", "sum-log")):
+    for case, metric, form in ((_HFS, "minimum", ".3f"), (_PFS, "sum_log", ".1f")):
         own = m.mean(case, metric)
         rival = max(m.mean(other, metric) for other in five if other != case)
         yield Claim(
-            f"{case.name.upper()} has the best {words} throughput of the five",
+            f"{case.name.upper()} has the best {metric.replace('_', '-')} throughput of the five",
             "its mean over layouts exceeds the next best",
-            _list([own, rival], "#.3g"),
+            _list([own, rival], form),
             own > rival,
         )
     gap = _largest_gap(m, _RANDOM, _ROUND_ROBIN)

@@ -55,10 +55,9 @@ def user_load(measured: Measurements) -> Plot:
     for index, length in enumerate(measured.size.pilot_lengths):
         cases = [AllActive(load, length) for load in measured.size.loads]
         means = [mean_interval(measured.metric(case, "sum_throughput")) for case in cases]
-        style = _series(index) | {"marker": _MARKERS[index], "markersize": 4, "capsize": 2}
-        left.errorbar(
-            measured.size.loads, *np.transpose(means), label=rf"$\tau_p$ = {length}", **style
-        )
+        style: Style = _series(index) | {"marker": _MARKERS[index], "markersize": 4, "capsize": 2}
+        centres, widths = np.transpose(means)
+        left.errorbar(measured.size.loads, centres, widths, label=rf"$\tau_p$ = {length}", **style)
         sums += [
             {"pilot_length": length, "num_ues": load, "sum_throughput": mean, "half_width": width}
             for load, (mean, width) in zip(measured.size.loads, means, strict=True)

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellfree_baselines import HFS, PFS
-from cellfree_baselines.driver import Driver, schedulers_digest
+from cellfree_baselines.driver import run_all, schedulers_task
 from cellfree_baselines.paper import plan, runs
 from cellfree_baselines.paper.plan import HEADLINE_V, OURS, PILOT_LENGTH, Assumptions, Size
-from cellfree_gym import Config, make_policy
+from cellfree_gym import make_policy
 from cellfree_gym.arrays import Floats
 from cellfree_gym.evaluation.metrics import throughput_metrics
-from cellfree_gym.evaluation.runner import Failure, Task, run_tasks
+from cellfree_gym.evaluation.runner import Task
 from cellfree_gym.evaluation.store import Store
 
 Run = dict[str, Any]
@@ -94,18 +93,11 @@ def measure(size: Size, store: Store, jobs: int | None, cluster: str | None) -> 
     """Run what `store` lacks."""
     planned = [(case, task) for case in _cases(size) for task in _tasks(case, size)]
     arguments = (OURS.config(), 0, _INFORMATION_SLOTS)
-    tasks = [*(task for _, task in planned), _task("one UE", runs.information_run, *arguments)]
-    outcomes = run_tasks(
-        tasks, jobs=jobs, cluster=cluster, store=store, description="Paper", prepare=_compile
-    )
-    results = []
-    for task, outcome in zip(tasks, outcomes, strict=True):
-        if isinstance(outcome, Failure):
-            raise ChildProcessError(
-                f"the run {task.label!r} failed with {outcome.message}. "
-                f"The finished runs are kept in {store.folder}"
-            )
-        results.append(outcome)
+    tasks = [
+        *(task for _, task in planned),
+        schedulers_task("one UE", runs.information_run, *arguments),
+    ]
+    results = run_all(tasks, "Paper", store, jobs, cluster)
     by_case: dict[Case, list[Run]] = {case: [] for case, _ in planned}
     for (case, _), result in zip(planned, results[:-1], strict=True):
         if isinstance(case, AllActive):
@@ -131,20 +123,13 @@ def _tasks(case: Case, size: Size) -> Iterator[Task]:
         load, length, assumptions = case
         config = assumptions.config(num_ues=load, max_active=load, pilot_length=length)
         label = f"{load} UEs, {length} pilots"
-        yield _task(label, runs.all_active_run, config, size.load_layouts, size.load_slots)
+        yield schedulers_task(
+            label, runs.all_active_run, config, size.load_layouts, size.load_slots
+        )
         return
     name, v, assumptions = case
     parameters = {"v": v, "a_max": assumptions.a_max} if v else {}
     for seed in range(size.layouts):
         policy = make_policy(name, **parameters)
         arguments = (policy, assumptions.config(), seed, size.min_slots, size.max_slots)
-        yield _task(f"{policy}, seed {seed}", runs.scheduled_run, *arguments)
-
-
-def _task(label: str, function: Any, *arguments: object) -> Task:
-    return Task(label, function, arguments, identity=(schedulers_digest(), arguments))
-
-
-def _compile() -> None:
-    for policy in (PFS(), HFS()):
-        Driver(policy, Config(num_ues=2, num_rus=1, warmup_slots=0), 0).advance(1)
+        yield schedulers_task(f"{policy}, seed {seed}", runs.scheduled_run, *arguments)

@@ -10,6 +10,7 @@ from cellfree_baselines.lyapunov import steadiness
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.simple import RandomScheduler
 from cellfree_gym import Config, ObservationView, Policy, Simulator
+from cellfree_gym.arrays import Floats
 
 BLOCK_SLOTS = 100
 """Queues are recorded as means over blocks of this length."""
@@ -63,7 +64,8 @@ def scheduled_run(
         driver.advance(half)
         return {"throughputs": driver.advance(half) / half, "slots": 2 * half}
 
-    served, totals, steady_after = [], [], None
+    served: list[Floats] = []
+    totals, steady_after = [], None
     for quarter in _quarter_lengths(min_slots, max_slots):
         while len(served) < 4 * quarter:
             served.append(driver.advance(BLOCK_SLOTS))

@@ -1,17 +1,18 @@
 """The tables that end the command: steadiness, sensitivity and claims."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cellfree_baselines.lyapunov.steadiness import STEADY
 from cellfree_baselines.paper.claims import check_claims
-from cellfree_baselines.paper.measurements import Headline, Measurements, Scheduled
+from cellfree_baselines.paper.measurements import Case, Headline, Measurements, Scheduled
 from cellfree_baselines.paper.plan import V_VALUES, VARIANTS
 
 
 class Table(NamedTuple):
     title: str
     headings: tuple[str, ...]
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
     note: str
 
     def markdown(self) -> str:
@@ -49,7 +50,7 @@ def sensitivity(measured: Measurements) -> Table:
     rows = []
     for label, assumptions in VARIANTS.items():
         cases = Headline.under(assumptions)
-        cells = [
+        cells: list[tuple[Case, str]] = [
             (cases.best_load, f"{measured.mean(cases.best_load, 'sum_throughput'):.1f}"),
             (cases.congested, f"{measured.percentile(cases.congested, 10):.3f}"),
             (cases.random, f"{measured.mean(cases.random, 'geometric_mean'):.3f}"),
