@@ -15,7 +15,7 @@ from cellfree_gym.arrays import Floats
 BLOCK_SLOTS = 100
 """Queues are recorded as means over blocks of this length."""
 _GROWTH = 1.25
-_TRACE_POINTS = 200
+_TRACE_POINTS = 50
 
 
 def information_run(config: Config, seed: int, slots: int) -> dict[str, Any]:
