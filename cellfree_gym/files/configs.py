@@ -11,7 +11,7 @@ import numpy as np
 
 from cellfree_gym.config import Config
 from cellfree_gym.files.contents import FORMAT_VERSION
-from cellfree_gym.files.layouts import load_layout, stored_fields
+from cellfree_gym.files.layouts import open_layout, stored_fields
 from cellfree_gym.files.source import check_version, naming, open_file, read_text
 from cellfree_gym.layout import Layout, Site
 
@@ -35,13 +35,12 @@ def load_config(path: str | os.PathLike[str], /, **overrides: Any) -> Config:
         power = (fields | overrides).get("tx_power_dbm")
         if "layout" not in overrides:
             fields["layout"] = _layout_of_file(fields.get("layout"), path.parent, power)
-        elif overrides["layout"] is not None:
-            layout = overrides["layout"]
-            if isinstance(layout, str | os.PathLike):
-                layout = overrides["layout"] = load_layout(layout, tx_power_dbm=power)
-            for size in ("num_rus", "num_ues"):
-                if getattr(layout, size, None) is not None:
-                    fields.pop(size, None)
+    if isinstance(overrides.get("layout"), str | os.PathLike):
+        overrides["layout"] = open_layout(overrides["layout"], tx_power_dbm=power)
+    for size in ("num_rus", "num_ues"):
+        if getattr(overrides.get("layout"), size, None) is not None:
+            fields.pop(size, None)
+    with naming(f"{path} with {', '.join(overrides)} overridden" if overrides else path):
         return Config(**fields | overrides)
 
 
@@ -124,7 +123,7 @@ def _layout_of_file(entry: object, folder: Path, power: float | None) -> Layout 
     path = folder / os.path.expanduser(table["path"].replace("\\", "/"))  # noqa: PTH111
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
         raise ValueError(f"there is no layout {str(path)!r:.200}; its path starts from this file")
-    return load_layout(path, tx_power_dbm=power, torus_side_m=table.get("torus_side_m"))
+    return open_layout(path, tx_power_dbm=power, torus_side_m=table.get("torus_side_m"))
 
 
 def _embedded_layout(data: object) -> Layout | Site:

@@ -37,6 +37,13 @@ def load_layout(
     Raises:
         ValueError: for a file that is wrong, ambiguous or beyond the limits. It names the cause.
     """
+    return open_layout(path, tx_power_dbm=tx_power_dbm, torus_side_m=torus_side_m)
+
+
+def open_layout(
+    path: str | os.PathLike[str], *, tx_power_dbm: float | None, torus_side_m: float | None = None
+) -> Layout | Site:
+    """`load_layout` for a config, which keeps the power of a `Site` itself."""
     path = Path(path)
     with naming(path), open_file(path) as file:
         power = _number("tx_power_dbm", tx_power_dbm)

@@ -11,7 +11,7 @@ import numpy as np
 
 from cellfree_gym import limits
 from cellfree_gym.arrays import Floats
-from cellfree_gym.files.numbers import NumberStyle
+from cellfree_gym.files.number_style import NumberStyle
 from cellfree_gym.files.plausibility import check_not_degrees
 from cellfree_gym.layout import Site, check_size
 

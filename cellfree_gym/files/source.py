@@ -20,7 +20,7 @@ _STRAY_NULLS = 0.1
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Put the file's name in front of each `ValueError`."""
     try:
         yield
