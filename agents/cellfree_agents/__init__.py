@@ -1,1 +1,22 @@
-"""Learned schedulers for cellfree-gym."""
+"""Learned schedulers for CellFreeUL-v0. Only `SchedulingPolicy` needs torch."""
+
+from typing import TYPE_CHECKING
+
+from cellfree_agents.extras import require_train_extra
+from cellfree_agents.planner import Planner
+from cellfree_agents.ppo.scheduler import PPOScheduler
+
+if TYPE_CHECKING:
+    from cellfree_agents.ppo.policy import SchedulingPolicy as SchedulingPolicy
+
+# SchedulingPolicy is public too, but a star import must work without torch.
+__all__ = ["PPOScheduler", "Planner"]
+
+
+def __getattr__(name: str) -> object:
+    if name != "SchedulingPolicy":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_train_extra("SchedulingPolicy")
+    from cellfree_agents.ppo.policy import SchedulingPolicy
+
+    return SchedulingPolicy

@@ -1,0 +1,82 @@
+"""`cellfree-gym train`."""
+
+import enum
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellfree_agents.extras import require_train_extra
+from cellfree_gym.cli.options import ConfigOption, LayoutOption, SetOption, build_config
+
+
+class Agent(enum.StrEnum):
+    PPO = "ppo"
+    PLANNER = "planner"
+    MLP = "mlp"
+
+
+def train(
+    agent: Annotated[
+        Agent,
+        typer.Argument(metavar="AGENT", help="ppo, planner, or mlp for stock SB3 PPO."),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default, runs/AGENT-SEED.")
+    ] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, max=10**12, help="Slots over all envs. By default, the recipe's."
+        ),
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(metavar="S", min=0, max=2**63 - 1, help="Fixes the whole run.")
+    ] = 0,
+    settings: SetOption = None,
+    config_file: ConfigOption = None,
+    layout_file: LayoutOption = None,
+    evaluations: Annotated[
+        int, typer.Option(metavar="N", min=0, help="Points on the learning curve.")
+    ] = 10,
+    episodes: Annotated[
+        int, typer.Option(metavar="N", min=1, max=10**6, help="Tuning layouts in each evaluation.")
+    ] = 5,
+    threads: Annotated[
+        int, typer.Option(metavar="N", min=1, max=1024, help="For torch and the vector env.")
+    ] = 1,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Delete the run in DIR, and start anew.")
+    ] = False,
+) -> None:
+    """Train a scheduler. The same command resumes it, and `compare DIR` runs the result."""
+    require_train_extra("cellfree-gym train", "tensorboard")
+    config = build_config(settings, config_file, layout_file)
+
+    from cellfree_agents.training.agents import trainer_class
+    from cellfree_agents.training.run import Plan, run_training
+    from cellfree_agents.training.trainer import Job
+
+    steps = trainer_class(agent.value).default_steps if steps is None else steps
+    options = _config_options(settings, config_file, layout_file, names_only=True)
+    words = ["cellfree-gym", "train", agent.value, "--steps", str(steps), "--seed", str(seed)]
+    plan = Plan(agent.value, shlex.join(words + options), evaluations, episodes)
+    folder = Path("runs", f"{agent.value}-{seed}") if out is None else out
+    run_training(plan, Job(config, seed, steps, threads), folder, overwrite=overwrite)
+
+    options = _config_options(settings, config_file, layout_file, names_only=False)
+    # A bare folder name could be taken for a scheduler's.
+    spec = f"./{folder}" if len(folder.parts) == 1 and not folder.is_absolute() else str(folder)
+    print(f"Next: {shlex.join(['cellfree-gym', 'compare', 'pfs', 'hfs', spec, *options])}")
+
+
+def _config_options(
+    settings: list[str] | None, config: Path | None, layout: Path | None, *, names_only: bool
+) -> list[str]:
+    """With `names_only`, files lose their folders, since weights are passed on to others."""
+    words = [word for setting in settings or () for word in ("--set", setting)]
+    for flag, path in (("--config", config), ("--layout", layout)):
+        if path is not None:
+            words += [flag, path.name if names_only else str(path)]
+    return words

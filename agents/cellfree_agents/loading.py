@@ -1,0 +1,99 @@
+"""Opens what `cellfree-gym train` or Stable-Baselines3 saved, for `compare` and `render`."""
+
+import json
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from cellfree_agents import weights
+from cellfree_agents.extras import require_train_extra
+from cellfree_agents.planner import Planner
+from cellfree_agents.ppo.scheduler import PPOScheduler
+from cellfree_gym import Policy
+from cellfree_gym.evaluation.documents import read_document
+
+RUN_NAME, RUN_FORMAT = "training.json", "cellfree-gym-training"
+MODEL_NAME = "model.zip"
+"""In the folder of a stock SB3 run."""
+
+_MAX_DESCRIPTION_BYTES = 256 * 2**20
+_ALGORITHMS = {"clip_range": "PPO", "target_entropy": "SAC", "policy_delay": "TD3"}
+"""By an attribute that the others lack. A2C has none of its own, and TD3 also opens DDPG."""
+
+
+def load_model(path: Path) -> Any:
+    """The scheduler or SB3 model in a training folder, a weights file or an SB3 zip.
+
+    Returns None for any other path. An SB3 zip holds pickles, so loading it can run any code.
+    Weights files cannot.
+    """
+    if path.is_dir():
+        return _load_folder(path)
+    members = _members(path)
+    if weights.HEADER in members or path.suffix.lower() == ".npz":
+        return scheduler_for(weights.load_weights(path))
+    if "policy.pth" in members:
+        return _load_zip(path)
+    if path.suffix.lower() == ".zip" and not members:
+        raise ValueError(f"{path}: damaged, or not a zip archive")
+    return None
+
+
+def scheduler_for(trained: weights.Weights) -> Policy:
+    if trained.agent == "ppo":
+        return PPOScheduler(trained)
+    if trained.agent == "planner":
+        return Planner(trained)
+    raise ValueError(
+        f"{trained.source}: weights of the unknown agent {trained.agent!r:.60}; "
+        "a later release of cellfree-gym may know it"
+    )
+
+
+def _load_folder(folder: Path) -> Any:
+    run = folder / RUN_NAME
+    planned = read_document(run, RUN_FORMAT).get("steps") if run.exists() else None
+    if (folder / weights.FILE_NAME).exists():
+        trained = weights.load_weights(folder)
+        model, steps = scheduler_for(trained), trained.recipe.steps
+    elif (folder / MODEL_NAME).exists():
+        model = _load_zip(folder / MODEL_NAME)
+        steps = model.num_timesteps
+    elif run.exists():
+        raise ValueError(f"{folder}: its training has saved nothing yet; run it again to go on")
+    else:
+        return None
+    if isinstance(planned, int) and steps < planned:
+        warnings.warn(f"{folder} is unfinished: {steps:,} of {planned:,} steps", stacklevel=3)
+    return model
+
+
+def _members(path: Path) -> list[str]:
+    if not path.is_file():
+        return []
+    with path.open("rb") as file:
+        try:
+            return zipfile.ZipFile(file).namelist()
+        except Exception:  # zipfile raises many types on bad bytes.
+            return []
+
+
+def _load_zip(path: Path) -> Any:
+    require_train_extra(f"{path}, a Stable-Baselines3 model,")
+    import stable_baselines3
+
+    warnings.warn(
+        f"{path} holds pickles, which can run any code when loaded: use only zips that you trust",
+        stacklevel=3,
+    )
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("data") as member:
+            attributes = json.loads(member.read(_MAX_DESCRIPTION_BYTES))
+        name = next((name for key, name in _ALGORITHMS.items() if key in attributes), "A2C")
+        return getattr(stable_baselines3, name).load(path, device="cpu")
+    except Exception as error:  # Unpickling can raise anything.
+        raise ValueError(
+            f"{path}: Stable-Baselines3 cannot load it ({type(error).__name__}: {error!s:.200}). "
+            "Load it yourself, and pass the model to cellfree_gym.evaluate"
+        ) from error

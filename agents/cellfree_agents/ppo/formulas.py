@@ -1,0 +1,134 @@
+"""The network's equations, written once for NumPy arrays and for torch tensors.
+
+With p[j] the degree to which UE j is active, the rate model predicts UE k's SINR as
+
+    S[k] = Σ over channels c of exp(base[c, k] − Σ over j of p[j]·harm[j, c, k]),
+
+where `harm` comes from the beams that j and k share, and `base` from k's own links and rates.
+The policy then climbs the weighted sum of predicted rates in a few rounds of soft selection.
+"""
+
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
+
+from cellfree_agents.ppo.features import (
+    MEETING_FEATURES,
+    NEED_FEATURES,
+    RATE_FEATURES,
+    UE_FEATURES,
+    State,
+)
+
+Array: TypeAlias = Any
+Parameters: TypeAlias = Mapping[str, Array]
+
+CHANNELS = 4
+ROUNDS = 8
+MIN_SINR = 1e-4
+
+RATE_LAYERS = {
+    "meeting": (MEETING_FEATURES, 24, 8),
+    "pair": (8, 24, CHANNELS),
+    "base": (UE_FEATURES + RATE_FEATURES, 32, CHANNELS + 1),
+}
+"""The widths of the rate model's perceptrons."""
+POLICY_LAYERS = RATE_LAYERS | {"taste": (UE_FEATURES + NEED_FEATURES, 32, 6)}
+ROUND_SETTINGS = 4
+
+OPTIMISM = 0.3
+"""The worth of a nat of mutual information, which raises later rates, beside this slot's service."""
+
+
+class Library(NamedTuple):
+    """The functions that NumPy and torch do not offer as methods or operators."""
+
+    exp: Callable[[Array], Array]
+    log: Callable[[Array], Array]
+    tanh: Callable[[Array], Array]
+    sigmoid: Callable[[Array], Array]
+    relu: Callable[[Array], Array]
+    softplus: Callable[[Array], Array]
+    join: Callable[[Array, Array], Array]
+    """Broadcasts the first array's leading axes, and concatenates along the last."""
+    linear: Callable[[Array, Array, Array], Array]
+    """x·weightᵀ + bias."""
+    sum_by: Callable[[Array, Array, int], Array]
+    """Adds rows into that many groups, by an index per row."""
+
+
+def layer_shapes(layers: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+    shapes: dict[str, tuple[int, ...]] = {}
+    for name, widths in layers.items():
+        for depth, (inputs, outputs) in enumerate(pairwise(widths)):
+            shapes[f"{name}_weight{depth}"] = (outputs, inputs)
+            shapes[f"{name}_bias{depth}"] = (outputs,)
+    return shapes
+
+
+POLICY_SHAPES = layer_shapes(POLICY_LAYERS) | {"rounds": (ROUNDS, ROUND_SETTINGS), "output": (3,)}
+
+
+def perceptron(lib: Library, parameters: Parameters, name: str, inputs: Array) -> Array:
+    hidden = lib.linear(inputs, parameters[f"{name}_weight0"], parameters[f"{name}_bias0"])
+    return lib.linear(lib.relu(hidden), parameters[f"{name}_weight1"], parameters[f"{name}_bias1"])
+
+
+def pair_harm(lib: Library, parameters: Parameters, graph: Any) -> Array:
+    """(pair, channel): how far the source lowers the logarithm of the victim's channel."""
+    meetings = perceptron(lib, parameters, "meeting", graph.meetings) * graph.overlap
+    pairs = lib.sum_by(meetings, graph.pair, len(graph.source))
+    return lib.softplus(perceptron(lib, parameters, "pair", pairs) - 2)
+
+
+def ue_base(lib: Library, parameters: Parameters, ues: Array, state: State) -> tuple[Array, Array]:
+    """`base` (..., channel, UE), and the sharpness (..., UE): 1 / the scale of log SINR's fading."""
+    outputs = perceptron(lib, parameters, "base", lib.join(ues, state.rates)).swapaxes(-1, -2)
+    outputs = 20 * lib.tanh(outputs / 20)
+    return outputs[..., :CHANNELS, :] + 1, 2 * lib.exp(lib.tanh(outputs[..., CHANNELS, :]))
+
+
+def scores(
+    lib: Library, parameters: Parameters, ues: Array, harm: Array, state: State, places: int
+) -> Array:
+    """(..., UE) scores within ±1, positive where a UE is worth more than it costs the others.
+
+    `harm` is a (source, channel × victim) matrix, or one for each leading index of `state`.
+    """
+    base, sharpness = ue_base(lib, parameters, ues, state)
+    taste = lib.tanh(perceptron(lib, parameters, "taste", lib.join(ues, state.needs)))
+    weight = state.weight * lib.exp(taste[..., 0])
+    threshold = state.threshold + taste[..., 1]
+    sharpness = sharpness * lib.exp(taste[..., 2])
+    later = weight * OPTIMISM * lib.exp(2 * taste[..., 3])
+    now = weight * state.allocated_rate
+    bonus = taste[..., 4]
+    logit = 4 * taste[..., 5] + 3 * state.was_active - 1.5
+
+    rounds = parameters["rounds"]
+    steps, keeps = 2 * lib.exp(rounds[:, 0]), 1.15 * lib.exp(rounds[:, 1])
+    damping = lib.exp(rounds[:, 2])
+    harm_by_victim = harm.swapaxes(-1, -2) if harm.ndim > 2 else harm.T
+    for index in range(len(rounds)):
+        active = lib.sigmoid(logit) * state.covered
+        channels = lib.exp(base - (active @ harm).reshape(base.shape))
+        sinr = channels.sum(-2) + MIN_SINR
+        success = lib.sigmoid(sharpness * (lib.log(sinr) - threshold))
+        service, total = now * success, 1 + sinr
+        slope = service * sharpness * (1 - success) / sinr + later / total
+        exposure = (active * slope)[..., None, :] * channels
+        cost = exposure.reshape(*active.shape[:-1], -1) @ harm_by_victim
+        cost = cost * (damping[index] + rounds[index, 3] * active)
+        gain = service + later * lib.log(total) + bonus - cost
+
+        # A common price, by one Newton step, keeps the sum of `active` within the places.
+        wanted = keeps[index] * logit + steps[index] * gain
+        doubt = active * (1.02 - active) + 0.005 * state.covered
+        excess = (active + doubt * (wanted - logit)).sum(-1) - places
+        logit = wanted - lib.relu(excess / (doubt.sum(-1) + 1e-6))[..., None]
+
+    output = parameters["output"]
+    score = (
+        0.02 * lib.exp(output[0]) * logit + 0.03 * lib.exp(output[1]) * gain + 0.1 * output[2] + 0.1
+    )
+    return (score / (1 + abs(score)) + 1) * state.covered - 1

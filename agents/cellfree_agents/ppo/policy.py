@@ -1,0 +1,174 @@
+"""The network as a Stable-Baselines3 policy."""
+
+import math
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.distributions import (
+    BernoulliDistribution,
+    DiagGaussianDistribution,
+    Distribution,
+)
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
+from torch import Tensor, nn
+
+from cellfree_agents.ppo import formulas
+from cellfree_agents.ppo.features import NEED_FEATURES, UE_FEATURES, Graph, read_graph, read_state
+from cellfree_agents.ppo.network import TORCH, as_tensors, embed, new_parameters
+from cellfree_agents.ppo.scheduler import SHIPPED_WEIGHTS
+from cellfree_agents.weights import WeightsSource, open_weights
+from cellfree_gym import Config, ObservationView
+from cellfree_gym.arrays import Floats32
+from cellfree_gym.observation import row_width
+
+_VALUE_WIDTH = 32
+_REMEMBERED_LAYOUTS = 256
+_LOGISTIC_PER_NORMAL = 1.7
+"""sigmoid(1.7·x) is within 0.01 of the standard normal distribution function."""
+_UNUSED_OPTIONS = ("net_arch", "activation_fn", "features_extractor_kwargs", "use_sde")
+
+
+class SchedulingPolicy(ActorCriticPolicy):
+    """An actor-critic policy that treats all UEs alike, for any number of UEs and RUs.
+
+    Permuting the UEs permutes the action's distribution and keeps the value. All UEs share one
+    noise level. Pass the class to `PPO`, with `policy_kwargs={"config": env.unwrapped.config}`.
+
+    Args:
+        config: the env's, which says what the observation's numbers mean.
+        log_std_init: the logarithm of the noise on the scores, at the start.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        lr_schedule: Schedule,
+        config: Config | None = None,
+        log_std_init: float = math.log(0.05),
+        **options: Any,
+    ) -> None:
+        if not isinstance(config, Config):
+            raise ValueError(
+                'SchedulingPolicy needs policy_kwargs={"config": env.unwrapped.config}'
+            )
+        _check_spaces(observation_space, action_space, config)
+        for name in _UNUSED_OPTIONS:
+            if options.get(name):
+                raise ValueError(f"SchedulingPolicy has a fixed design: it takes no {name}")
+        self.config = config
+        self._graphs: OrderedDict[bytes, Graph] = OrderedDict()
+        super().__init__(
+            observation_space, action_space, lr_schedule, log_std_init=log_std_init, **options
+        )
+
+    def load_weights(self, weights: WeightsSource | None = None) -> None:
+        """Take the actor from a weights file or a training folder. None: the shipped weights."""
+        opened = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "ppo")
+        opened.require(formulas.POLICY_SHAPES | {"log_std": ()})
+        with torch.no_grad():
+            for name, parameter in self._actor_parameters().items():
+                parameter.copy_(torch.tensor(opened.arrays[name]))
+
+    def _actor_parameters(self) -> dict[str, Tensor]:
+        return {**self.actor, "log_std": self.log_std}
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.actor = new_parameters(formulas.POLICY_SHAPES)
+        self.log_std = nn.Parameter(torch.tensor(float(self.log_std_init)))
+        self.ue_value_net = nn.Sequential(
+            nn.Linear(UE_FEATURES + NEED_FEATURES + 1, _VALUE_WIDTH), nn.Tanh()
+        )
+        self.value_net = nn.Linear(_VALUE_WIDTH, 1)
+        options = {"lr": lr_schedule(1)} | self.optimizer_kwargs
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        inherited = super()._get_constructor_parameters().items()
+        return {k: v for k, v in inherited if k not in _UNUSED_OPTIONS} | {"config": self.config}
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        scores, values = self._scores_and_values(obs)
+        distribution = self._distribution(scores)
+        actions = distribution.get_actions(deterministic=deterministic)
+        return actions, values, distribution.log_prob(actions)
+
+    def evaluate_actions(
+        self, obs: PyTorchObs, actions: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        scores, values = self._scores_and_values(obs)
+        distribution = self._distribution(scores)
+        return values, distribution.log_prob(actions), distribution.entropy()
+
+    def get_distribution(self, obs: PyTorchObs) -> Distribution:
+        return self._distribution(self._scores_and_values(obs)[0])
+
+    def predict_values(self, obs: PyTorchObs) -> Tensor:
+        return self._scores_and_values(obs)[1]
+
+    def _distribution(self, scores: Tensor) -> Distribution:
+        count, places = self.config.num_ues, self.config.max_active
+        if self.config.action_mode == "scores":
+            return DiagGaussianDistribution(count).proba_distribution(scores, self.log_std)
+        if places < count:  # So that the likeliest mask holds the best `places` UEs.
+            border = scores.topk(places + 1).values[:, -2:].mean(-1, keepdim=True)
+            scores = scores - border.relu()
+        logits = _LOGISTIC_PER_NORMAL * scores / self.log_std.exp()
+        return BernoulliDistribution(count).proba_distribution(logits)
+
+    def _scores_and_values(self, obs: PyTorchObs) -> tuple[Tensor, Tensor]:
+        """Each layout in the batch is embedded once, and its observations are scored together."""
+        assert isinstance(obs, Tensor)
+        observations = obs.detach().cpu().numpy()
+        graphs, groups = self._group_by_layout(observations)
+        longest = max(map(len, groups))
+        padded = np.array([np.resize(group, longest) for group in groups])
+        where = torch.as_tensor(np.unique(padded, return_index=True)[1], device=self.device)
+
+        view = ObservationView(observations[padded], self.config)
+        state = as_tensors(read_state(view, self.config), self.device)
+        embedding = embed(self.actor, graphs)
+        places = min(self.config.max_active, self.config.num_ues)
+        scores = formulas.scores(TORCH, self.actor, *embedding, state, places)
+
+        throughput = torch.tensor(view.throughput, device=self.device)[..., None]
+        inputs = TORCH.join(embedding.ues, torch.cat([state.needs, throughput], dim=-1))
+        values = self.value_net(self.ue_value_net(inputs).mean(-2))
+        return scores.flatten(0, 1)[where], values.flatten(0, 1)[where]
+
+    def _group_by_layout(self, observations: Floats32) -> tuple[list[Graph], list[list[int]]]:
+        view = ObservationView(observations, self.config)
+        fixed = (view.link_ru, view.link_snr_db, view.link_angle_rad, view.covered)
+        groups: dict[bytes, list[int]] = {}
+        for row, columns in enumerate(zip(*fixed, strict=True)):
+            groups.setdefault(b"".join(c.tobytes() for c in columns), []).append(row)
+        graphs = []
+        for key, rows in groups.items():
+            if key not in self._graphs:
+                first = ObservationView(observations[rows[0]], self.config)
+                self._graphs[key] = read_graph(first, self.config)
+            self._graphs.move_to_end(key)
+            graphs.append(self._graphs[key])
+        while len(self._graphs) > _REMEMBERED_LAYOUTS:
+            self._graphs.popitem(last=False)
+        return graphs, list(groups.values())
+
+
+def _check_spaces(
+    observation_space: spaces.Space[Any], action_space: spaces.Space[Any], config: Config
+) -> None:
+    size = config.num_ues * row_width(config)
+    if observation_space.shape != (size,):
+        raise ValueError(
+            f"the env's observations have shape {observation_space.shape}, but the config gives "
+            f"({size},): pass the env's own config, and wrap it in nothing that changes them"
+        )
+    if isinstance(action_space, spaces.MultiBinary) != (config.action_mode == "mask"):
+        raise ValueError(
+            f"the env's actions are {action_space}, but the config has "
+            f"action_mode={config.action_mode!r}: pass the env's own config"
+        )

@@ -1,0 +1,102 @@
+"""The trained policy as a scheduler, on NumPy alone."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+
+from cellfree_agents.familiarity import training_cautions
+from cellfree_agents.ppo import formulas
+from cellfree_agents.ppo.features import read_graph, read_state
+from cellfree_agents.weights import WeightsSource, open_weights
+from cellfree_gym import Config, ObservationView
+from cellfree_gym.arrays import Bools, Floats32, Ints
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
+
+_MAX_DENSE_UES = 300
+"""Beyond this, a sparse matrix of harms is faster than a dense one."""
+
+
+def _join(fixed: Floats32, changing: Floats32) -> Floats32:
+    return np.concatenate([fixed, changing], axis=-1)
+
+
+def _sum_by(rows: Floats32, group: Ints, count: int) -> Floats32:
+    return np.stack([np.bincount(group, c, count) for c in rows.T], axis=1, dtype=np.float32)
+
+
+NUMPY = formulas.Library(
+    np.exp,
+    np.log,
+    np.tanh,
+    scipy.special.expit,
+    lambda values: np.maximum(values, 0),
+    lambda values: np.logaddexp(values, 0),
+    _join,
+    lambda inputs, weight, bias: inputs @ weight.T + bias,
+    _sum_by,
+)
+
+
+class PPOScheduler:
+    """The `ppo` agent: `SchedulingPolicy` without its noise, and without torch.
+
+    Args:
+        weights: a weights file or a folder of `cellfree-gym train ppo`. None: the shipped weights.
+    """
+
+    def __init__(self, weights: WeightsSource | None = None) -> None:
+        self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "ppo")
+        self._weights.require(formulas.POLICY_SHAPES | {"log_std": ()})
+        self._config: Config | None = None
+        self._embedding: tuple[Floats32, formulas.Array] | None = None
+
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        """Start an episode. The next observation brings its layout."""
+        self._config = config
+        self._embedding = None
+        self._rng = np.random.default_rng(seed)
+
+    def act(self, observation: Floats32) -> Floats32 | Bools:
+        """A score for each UE, or with `action_mode="mask"` whether it transmits."""
+        config = self._require_config()
+        view = ObservationView(observation, config)
+        if self._embedding is None:
+            self._embedding = self._embed(view, config)
+        scores: Floats32 = formulas.scores(
+            NUMPY,
+            self._weights.arrays,
+            *self._embedding,
+            read_state(view, config),
+            min(config.max_active, config.num_ues),
+        )
+        if config.action_mode == "scores":
+            return scores
+        best = np.lexsort((self._rng.random(len(scores)), -scores))[: config.max_active]
+        mask = np.zeros(len(scores), dtype=np.bool_)
+        mask[best] = scores[best] > 0
+        return mask
+
+    def parameters(self) -> dict[str, float | int | str]:
+        """The seed and the budget of the training run."""
+        recipe = self._weights.recipe
+        return {"training_seed": recipe.seed, "training_steps": recipe.steps}
+
+    def cautions(self) -> list[str]:
+        """What in the config is far from the one that the weights were trained on."""
+        return [] if self._config is None else training_cautions(self._weights, self._config)
+
+    def _require_config(self) -> Config:
+        if self._config is None:
+            raise ValueError("call reset(config, seed) before the first act(observation)")
+        return self._config
+
+    def _embed(self, view: ObservationView, config: Config) -> tuple[Floats32, formulas.Array]:
+        graph, count = read_graph(view, config), config.num_ues
+        harm = formulas.pair_harm(NUMPY, self._weights.arrays, graph)
+        columns = graph.victim[:, None] + count * np.arange(formulas.CHANNELS)
+        cells = np.repeat(graph.source, formulas.CHANNELS), columns.ravel()
+        matrix = scipy.sparse.csr_array((harm.ravel(), cells), (count, count * formulas.CHANNELS))
+        return graph.ues, matrix.toarray() if count <= _MAX_DENSE_UES else matrix

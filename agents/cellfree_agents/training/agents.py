@@ -1,0 +1,31 @@
+"""The trainer of each agent, and what its result is saved and run as."""
+
+from pathlib import Path
+from typing import Any
+
+from cellfree_agents import weights
+from cellfree_agents.loading import MODEL_NAME, scheduler_for
+from cellfree_agents.ppo.trainer import PPOTrainer
+from cellfree_agents.training.stock import StockTrainer
+from cellfree_agents.training.trainer import AgentTrainer, Trainer
+from cellfree_gym.atomic import atomic_write
+
+
+def trainer_class(agent: str) -> type[Trainer]:
+    if agent == "planner":
+        from cellfree_agents.planner.trainer import PlannerTrainer
+
+        return PlannerTrainer
+    return {"ppo": PPOTrainer, "mlp": StockTrainer}[agent]
+
+
+def export(agent: str, trainer: Trainer, recipe: weights.Recipe, folder: Path) -> Any:
+    """Write what `compare` loads from the folder, and return it as a policy."""
+    if isinstance(trainer, AgentTrainer):
+        trained = weights.Weights(agent, trainer.arrays(), recipe)
+        weights.save_weights(trained, folder / weights.FILE_NAME)
+        return scheduler_for(trained)
+    assert isinstance(trainer, StockTrainer)
+    with atomic_write(folder / MODEL_NAME) as file:
+        file.write(trainer.as_zip())
+    return trainer.model
