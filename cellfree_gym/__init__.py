@@ -1,6 +1,7 @@
 """Uplink scheduling in cell-free massive MIMO, as a Gymnasium environment."""
 
 from cellfree_gym.config import Config
+from cellfree_gym.evaluation import Results, evaluate, load_results
 from cellfree_gym.files import load_config, load_layout, save_layout
 from cellfree_gym.layout import Layout, Site
 from cellfree_gym.observation import ObservationView
@@ -17,10 +18,13 @@ __all__ = [
     "Layout",
     "ObservationView",
     "Policy",
+    "Results",
     "Simulator",
     "Site",
+    "evaluate",
     "load_config",
     "load_layout",
+    "load_results",
     "make_policy",
     "save_layout",
 ]

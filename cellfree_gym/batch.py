@@ -1,6 +1,5 @@
 """Many envs stepped by one compiled call per thread: the engine of both vector interfaces."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from cellfree_gym.config import Config, check_memory
 from cellfree_gym.env import CellFreeUplinkEnv, checked_render_mode, checked_seed
 from cellfree_gym.kernel import slot
 from cellfree_gym.simulator import Episode, Slot, checked_scores
-from cellfree_gym.threads import Threads
+from cellfree_gym.threads import Threads, usable_cores
 
 RENDER_MODES = ["rgb_array"]
 _SHARED_FIELDS = ("scores", "observation", "reward", "slots", *Slot._fields)
@@ -29,7 +28,7 @@ class Batch:
         _check_count("num_envs", num_envs)
         if num_threads is None:
             links = num_envs * config.num_rus * min(config.max_active, config.num_ues)
-            num_threads = min(_usable_cores(), max(1, links // _LINKS_PER_THREAD))
+            num_threads = min(usable_cores(), max(1, links // _LINKS_PER_THREAD))
         _check_count("num_threads", num_threads)
         checked_render_mode(render_mode, RENDER_MODES)
         check_memory(config, num_envs)
@@ -128,10 +127,6 @@ class Batch:
         if len(self._episodes) < len(self.envs):
             raise RuntimeError("call reset() for all envs first")
         return self._shared[name]
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _check_count(name: str, value: object) -> None:

@@ -1,6 +1,7 @@
 """Draws an episode's network: positions, line of sight, shadowing and transmit power."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +105,8 @@ def _at_power(layout: Layout, power_dbm: float | None) -> Layout:
     if power_dbm is None or layout.tx_power_dbm is None or power_dbm == layout.tx_power_dbm:
         return layout
     snr_db = _within_limit(layout.snr_db + (power_dbm - layout.tx_power_dbm))
-    return Layout(**vars(layout) | {"snr_db": snr_db, "tx_power_dbm": power_dbm})
+    fields: dict[str, Any] = vars(layout) | {"snr_db": snr_db, "tx_power_dbm": power_dbm}
+    return Layout(**fields)
 
 
 def _within_limit(snr_db: Floats) -> Floats:

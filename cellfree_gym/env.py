@@ -126,7 +126,7 @@ def merged_config(config: Config | None, fields: dict[str, Any]) -> Config:
     return config.replace(**fields) if fields else config
 
 
-def make_spaces(config: Config) -> tuple[gym.spaces.Box, gym.Space[Any]]:
+def make_spaces(config: Config) -> tuple[gym.Space[Any], gym.Space[Any]]:
     """The observation space and the action space."""
     observations = gym.spaces.Box(*observation_bounds(config), dtype=np.float32)
     if config.action_mode == "mask":

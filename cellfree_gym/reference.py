@@ -72,7 +72,7 @@ def associate(links: Links, order: Ints, config: Config) -> Association:
                 contamination[..., pilot[k]] += power_per_beam[:, k]
                 break
 
-    for k in np.flatnonzero(pilot != NO_PILOT):
+    for k in np.flatnonzero(pilot != NO_PILOT).tolist():
         rus = candidates[k]
         blocked = (taken[rus, :, pilot[k]] & support[rus, k]).any(axis=-1)
         joining = rus[~blocked][: config.max_cluster_size - 1]
@@ -84,7 +84,7 @@ def associate(links: Links, order: Ints, config: Config) -> Association:
 
 def choose_pilot(free: Ints, contamination: Floats, holders: Ints, config: Config) -> int:
     """The free pilot that comes first by the config's criteria, and then by index."""
-    criteria = {
+    criteria: dict[str, list[Ints | Floats]] = {
         "least_contaminated": [free, holders[free], contamination[free]],
         "least_used": [free, holders[free]],
         "first_free": [free],
@@ -150,8 +150,8 @@ def unknown_power(association: Association) -> Floats:
 def local_lmmse(estimate: Complexes, unknown: Floats) -> Complexes:
     """Step 5: v[l,k] = (σ²[l]·I + Σ ĥ[l,j] ĥ[l,j]ᴴ)⁻¹ ĥ[l,k], as (L, n, M)."""
     noise = unknown[:, None, None] * np.eye(estimate.shape[-1])
-    combiner: Complexes = np.linalg.solve(noise + estimate.mT @ estimate.conj(), estimate.mT).mT
-    return combiner
+    covariance: Complexes = noise + estimate.mT @ estimate.conj()
+    return np.asarray(np.linalg.solve(covariance, estimate.mT).mT, dtype=np.complex128)
 
 
 def cluster_weights(

@@ -1,6 +1,6 @@
 """The native Gymnasium vector environment."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -57,11 +57,11 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
         options: dict[str, Any] | None = None,
     ) -> tuple[Floats32, dict[str, Any]]:
         """Seed s gives env i the seed s + i. `options["reset_mask"]` picks the envs to reset."""
-        seeds = None
+        seeds: list[int | None] | None = None
         if isinstance(seed, int | np.integer):
             seeds = [int(seed) + index for index in range(self.num_envs)]
         elif seed is not None:
-            if np.shape(seed) != (self.num_envs,):
+            if not isinstance(seed, Sized) or len(seed) != self.num_envs:
                 raise ValueError(f"seed={seed!r}: must be a whole number, or {self.num_envs} seeds")
             seeds = list(seed)
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))

@@ -1,0 +1,104 @@
+"""The benchmark's rows, and how they are timed in turn."""
+
+import importlib.util
+import math
+import statistics
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from importlib.metadata import entry_points
+from time import perf_counter
+from typing import Any
+
+import gymnasium as gym
+
+from cellfree_gym.bench import timers
+from cellfree_gym.bench.timers import ENDLESS, ENV_ID, Timer
+
+BASELINE = "NumPy reference, one slot"
+NUM_ENVS = 32
+
+
+@dataclass
+class Case:
+    section: str
+    name: str
+    timer: Timer
+    against: str = BASELINE
+    seconds: list[float] = field(default_factory=list)
+    """One mean per round."""
+
+    def speed_up(self, other: "Case") -> float:
+        """The median over the rounds of the other's time over this one's."""
+        return statistics.median(b / a for a, b in zip(self.seconds, other.seconds, strict=True))
+
+
+def scaled_network(factor: int) -> dict[str, Any]:
+    """The paper's network with `factor` times the UEs, RUs and area."""
+    return {
+        "num_ues": 100 * factor,
+        "max_active": 40 * factor,
+        "num_rus": 12 * factor,
+        "area_side_m": round(50 * math.sqrt(factor)),
+    }
+
+
+def make_cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator[Case]:
+    def vector(mode: str, **arguments: Any) -> gym.vector.VectorEnv[Any, Any, Any]:
+        envs = gym.make_vec(ENV_ID, num_envs, mode, **arguments, **ENDLESS)
+        return closer.enter_context(closing(envs))
+
+    section = "One env"
+    yield Case(section, BASELINE, timers.reference_slot())
+    yield Case(section, "step", timers.env_step())
+    yield Case(section, "reset, with 500 start-up slots", timers.env_reset())
+
+    section = f"{num_envs} envs, per env"
+    processes = vector("async")  # It forks, so it comes before any thread.
+    native, serial = vector("vector_entry_point"), vector("vector_entry_point", num_threads=1)
+    yield Case(section, "native step", timers.vector_step(native))
+    yield Case(section, "native step, one thread", timers.vector_step(serial))
+    yield Case(section, "SyncVectorEnv step", timers.vector_step(vector("sync")))
+    yield Case(section, "AsyncVectorEnv step", timers.vector_step(processes))
+    yield Case(section, "native reset", timers.vector_reset(native))
+
+    for name in sorted(entry_points(group="cellfree_gym.policies").names):
+        yield Case("One decision", name, timers.decision(name))
+
+    for antennas in (32, 64):
+        section, own = "Supports of several beams", f"NumPy reference, {antennas} antennas"
+        yield Case(section, own, timers.reference_slot(num_antennas=antennas), own)
+        yield Case(
+            section, f"step, {antennas} antennas", timers.env_step(num_antennas=antennas), own
+        )
+
+    for factor in factors:
+        fields = scaled_network(factor)
+        name = f"step, {fields['num_ues']:,} UEs and {fields['num_rus']:,} RUs"
+        yield Case("Larger networks", name, timers.env_step(**fields, warmup_slots=10))
+
+    if importlib.util.find_spec("mobile_env"):
+        for size, users in (("small", 5), ("large", 30)):
+            timer = timers.foreign_step(f"mobile_env:mobile-{size}-central-v0")
+            yield Case("mobile-env, whose physics differ", f"step, {users} users", timer)
+
+
+def time_in_turn(cases: list[Case], rounds: int, slice_s: float, done: Callable[[], None]) -> None:
+    """Give each case one slice of each round, so that a change of load or clock hits all alike."""
+    counts = [_calls_per_slice(case.timer, slice_s) for case in cases]
+    for _ in range(rounds):
+        for case, count in zip(cases, counts, strict=True):
+            case.seconds.append(case.timer(count))
+        done()
+
+
+def _calls_per_slice(timer: Timer, slice_s: float) -> int:
+    timer(1)  # The first call may compile.
+    count = 1
+    while True:
+        start = perf_counter()
+        timer(count)
+        spent = perf_counter() - start
+        if spent > slice_s / 4:
+            return max(1, round(count * slice_s / spent))
+        count *= 4

@@ -1,0 +1,112 @@
+"""The things to time. A timer runs its subject n times, and returns the seconds per unit."""
+
+import itertools
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+import numpy as np
+
+from cellfree_gym import reference
+from cellfree_gym.config import Config
+from cellfree_gym.drop import draw_layout
+from cellfree_gym.links import make_links
+from cellfree_gym.policy import make_policy
+from cellfree_gym.simulator import Simulator
+
+Timer: TypeAlias = Callable[[int], float]
+
+ENV_ID = "CellFreeUL-v0"
+ENDLESS: dict[str, Any] = {"episode_slots": 10**12}
+
+
+def reference_slot(**fields: Any) -> Timer:
+    """The NumPy reference from the random draws to the mutual information, without association."""
+    config, rng = Config(**fields), np.random.default_rng(0)
+    links = make_links(draw_layout(config, rng), config)
+    orders = (rng.permutation(config.num_ues)[: config.max_active] for _ in range(8))
+    associations = [reference.associate(links, order, config) for order in orders]
+    return _cycle(lambda a: reference.receive(a, reference.draw(a, rng), config), associations)
+
+
+def env_step(**fields: Any) -> Timer:
+    """`step` through `gym.make`, with random scores."""
+    env = gym.make(ENV_ID, **ENDLESS | fields)
+    env.reset(seed=0)
+    return _cycle(env.step, _random_actions(env.action_space, 1024))
+
+
+def env_reset() -> Timer:
+    env = gym.make(ENV_ID)
+    return _cycle(lambda seed: env.reset(seed=seed), list(range(16)))
+
+
+def vector_step(envs: gym.vector.VectorEnv[Any, Any, Any]) -> Timer:
+    """Per env."""
+    envs.reset(seed=0)
+    return _cycle(envs.step, _random_actions(envs.action_space, 64), envs.num_envs)
+
+
+def vector_reset(envs: gym.vector.VectorEnv[Any, Any, Any]) -> Timer:
+    """Per env."""
+    return _cycle(lambda seed: envs.reset(seed=seed), [0], envs.num_envs)
+
+
+def decision(name: str) -> Timer:
+    """`act` alone, over whole default episodes that the policy itself drives."""
+    simulator, policy = Simulator(), make_policy(name)
+
+    def restart() -> None:
+        simulator.reset(0)
+        policy.reset(simulator.config, 0)
+
+    def timer(count: int) -> float:
+        spent = 0.0
+        for _ in range(count):
+            if simulator.slots == simulator.config.episode_slots:
+                restart()
+            observation = simulator.observation()
+            start = perf_counter()
+            action = policy.act(observation)
+            spent += perf_counter() - start
+            simulator.step(action)
+        return spent / count
+
+    restart()
+    return timer
+
+
+def foreign_step(env_id: str) -> Timer:
+    """`step` of another package's env. Its resets are not timed."""
+    env = gym.make(env_id)
+    env.reset(seed=0)
+
+    def timer(count: int) -> float:
+        spent = 0.0
+        for action in _random_actions(env.action_space, count):
+            start = perf_counter()
+            _, _, terminated, truncated, _ = env.step(action)
+            spent += perf_counter() - start
+            if terminated or truncated:
+                env.reset()
+        return spent / count
+
+    return timer
+
+
+def _random_actions(space: gym.Space[Any], count: int) -> list[Any]:
+    space.seed(0)
+    return [space.sample() for _ in range(count)]
+
+
+def _cycle(call: Callable[[Any], object], arguments: list[Any], units: int = 1) -> Timer:
+    endless = itertools.cycle(arguments)
+
+    def timer(count: int) -> float:
+        start = perf_counter()
+        for argument in itertools.islice(endless, count):
+            call(argument)
+        return (perf_counter() - start) / (count * units)
+
+    return timer

@@ -1,0 +1,101 @@
+"""The compiled path against the NumPy reference, on the same draws."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from cellfree_gym import Config, Layout, Simulator
+
+
+def assert_agreement(replay, config, seed=0, slots=3):
+    simulator, rng = Simulator(config.replace(warmup_slots=1)), np.random.default_rng(seed)
+    simulator.reset(seed)
+    for slot in range(slots):  # Fewer UEs ask each time, so stale scratch data would show.
+        found = simulator.step(rng.random(config.num_ues) - slot / slots)
+        pilots, clusters, information = replay(simulator)
+        np.testing.assert_array_equal(simulator.pilots(), pilots)
+        np.testing.assert_array_equal(simulator.clusters(), clusters)
+        np.testing.assert_allclose(found.mutual_information, information, 0, 1e-4, equal_nan=False)
+
+
+CONFIGS = st.builds(
+    Config,
+    num_ues=st.integers(1, 50),
+    max_active=st.integers(1, 60),
+    num_rus=st.integers(1, 20),
+    num_antennas=st.integers(1, 40),
+    pilot_length=st.integers(1, 30),
+    max_cluster_size=st.integers(1, 14),
+    angular_spread_rad=st.sampled_from([0, np.pi / 8, 1, 4, 2 * np.pi]),
+    snr_threshold=st.sampled_from([0, 1, 30]),
+    tx_power_dbm=st.sampled_from([None, -50, 0]),
+    pilot_choice=st.sampled_from(["least_contaminated", "least_used", "first_free"]),
+)
+
+
+@settings(max_examples=200)
+@given(config=CONFIGS, seed=st.integers(0, 2**64 - 1))
+def test_agreement_on_generated_configs(replay, config, seed):
+    assert_agreement(replay, config, seed)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"num_antennas": 32},
+        {"num_antennas": 64},
+        {"num_antennas": 130, "num_rus": 3},
+        {"num_antennas": 70, "angular_spread_rad": 0},
+        {"num_rus": 70, "max_cluster_size": 70, "snr_threshold": 0},
+        {"num_rus": 1},
+        {"num_ues": 1},
+        {"pilot_length": 1, "num_antennas": 2},
+        {"pilot_length": 90, "max_active": 100, "num_rus": 1, "num_antennas": 1},
+        {"num_ues": 300, "max_active": 120, "num_rus": 72, "area_side_m": 120},
+    ],
+    ids=str,
+)
+def test_agreement_on_unusual_sizes(replay, fields):
+    assert_agreement(replay, Config(**fields))
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 999),
+    antennas=st.sampled_from([1, 8, 32, 64]),
+    ues=st.integers(2, 30),
+    snr_db=st.sampled_from([(-60, 80), (70, 80), (-60, -50)]),
+    threshold=st.sampled_from([0, 1]),
+)
+def test_agreement_from_minus_60_to_80_db(replay, seed, antennas, ues, snr_db, threshold):
+    rng = np.random.default_rng(seed)
+    layout = Layout(rng.uniform(*snr_db, (12, ues)), rng.uniform(-0.6, 0.6, (12, ues)))
+    config = Config(layout=layout, num_antennas=antennas, snr_threshold=threshold)
+    assert_agreement(replay, config, seed)
+
+
+@pytest.mark.parametrize("antennas", [8, 32])
+def test_agreement_when_gains_tie(replay, antennas):
+    layout = Layout(np.full((4, 30), 10.0), np.zeros((4, 30)))
+    assert_agreement(replay, Config(layout=layout, num_antennas=antennas, pilot_length=9))
+
+
+def test_compiled_draws_are_independent_complex_normals():
+    simulator = Simulator(Config(warmup_slots=0))
+    simulator.reset(0)
+    slots = []
+    for _ in range(300):
+        simulator.step(np.ones(100))
+        slots.append(simulator._episode.state.draws.astype(complex).ravel())
+    draws = np.concatenate(slots)
+    assert stats.kstest(np.abs(draws) ** 2, "expon").pvalue > 0.01
+    assert stats.kstest(np.angle(draws), stats.uniform(-np.pi, 2 * np.pi).cdf).pvalue > 0.01
+    bound = 4 / np.sqrt(len(draws))
+    assert abs(np.corrcoef(np.abs(draws), np.angle(draws))[0, 1]) < bound
+    assert abs(np.mean(draws**2)) < 1.5 * bound
+    for lag in (1, 8, 40, len(slots[0]) // 2, len(slots[0])):
+        assert abs(np.mean(draws[lag:] * draws[:-lag].conj())) < bound
+        assert abs(np.corrcoef(np.abs(draws[lag:]), np.abs(draws[:-lag]))[0, 1]) < bound
