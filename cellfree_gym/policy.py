@@ -75,5 +75,6 @@ def construct(name: str, factory: Callable[..., Any], parameters: dict[str, Any]
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The words "did you mean ...? " if `word` is close to one of `choices`, or else none."""
-    close = difflib.get_close_matches(str(word).lower(), list(choices), n=1)
-    return f"did you mean {close[0]!r}? " if close else ""
+    spellings = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), spellings, n=1)
+    return f"did you mean {spellings[close[0]]!r}? " if close else ""

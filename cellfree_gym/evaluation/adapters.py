@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
@@ -70,8 +70,7 @@ class ModelPolicy:
         if self.normalizer is not None:
             observation = self.normalizer.normalize_obs(observation)
         memory = {} if self._recurrent_state is None else {"state": self._recurrent_state}
-        action: ArrayLike
         action, self._recurrent_state = self.network.predict(
             observation, deterministic=True, **memory
         )
-        return action
+        return cast(ArrayLike, action)

@@ -90,12 +90,16 @@ def evaluate(
         _check_file_size(config, len(entrants) * len(seeds))
         facts = _facts(arena, entrants, seeds, tuning_seeds)
         arena.store = Store(Path(out), facts, outputs=OUTPUTS, overwrite=overwrite)
-    if tune:
-        entrants = tune_entrants(entrants, arena, tuning_seeds)
-    episodes = arena.run(entrants, seeds, "Comparing")
-    if arena.store:
-        for name in set(names) - arena.finishers:
-            arena.store.forget(_policy_fact(name))
+    try:
+        if tune:
+            entrants = tune_entrants(entrants, arena, tuning_seeds)
+        episodes = arena.run(entrants, seeds, "Comparing")
+        if arena.store:
+            for name in set(names) - arena.finishers:
+                arena.store.forget(_policy_fact(name))
+    finally:
+        if arena.store:
+            arena.store.release_if_empty()
     _report_failures(arena, all_failed=not episodes)
 
     methods: dict[str, list[Model]] = {}

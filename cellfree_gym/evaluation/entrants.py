@@ -17,6 +17,7 @@ from cellfree_gym.evaluation.record import MAX_NAME_LENGTH, Episode, FailedRun, 
 from cellfree_gym.evaluation.runner import Failure, Task, run_tasks
 from cellfree_gym.evaluation.specs import parse_policies, parse_policy
 from cellfree_gym.evaluation.store import Store
+from cellfree_gym.evaluation.tally import Tally
 from cellfree_gym.policy import Policy
 
 
@@ -34,9 +35,10 @@ class Entrant:
     def identity(self) -> str:
         """Changes with the policy's code and state, and with its first decisions.
 
-        Those show what the rest hides, such as weights that `reset` reads from a file.
+        Those show what the rest hides, such as weights that `reset` reads from a file, and
+        whether it matters how a generator was seeded before `reset`.
         """
-        state = fingerprint(self.parcel.open())
+        state = fingerprint(self.parcel.open(), generators=False)
         decisions = probe(self.parcel, self._config)
         repeats = decisions == probe(self.parcel, self._config)
         return fingerprint(state, decisions if repeats else None)
@@ -95,7 +97,7 @@ class Arena:
     ) -> dict[Entrant, list[Episode]]:
         """The episodes of the entrants whose methods have not failed."""
         jobs = self._usable_jobs(entrants)
-        setting = fingerprint(self.config, self.burn_in_slots) if self.store else None
+        setting = fingerprint(self.config, self.burn_in_slots, Tally) if self.store else None
         # Seed by seed, so that slow and fast policies mix and the time estimate holds.
         runs = [(entrant, seed) for seed in seeds for entrant in entrants]
         tasks = [

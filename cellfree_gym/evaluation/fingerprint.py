@@ -10,18 +10,21 @@ import hashlib
 import inspect
 import io
 import logging
+import random
 from contextlib import suppress
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
 import pydantic
 
-from cellfree_gym.evaluation.sources import is_users_module, module_file, source_digest
+from cellfree_gym.evaluation.sources import is_users_module, library_digest
 
 _MAX_DEPTH = 100
 _PLAIN = (type(None), bool, int, float, complex, str, range, type(...))
+_STREAMS = (logging.Logger, io.IOBase)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # What Python adds to a class or caches on it, and what does not change its behaviour.
 _CLASS_NOISE = {
     *("__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "__slotnames__"),
@@ -30,43 +33,39 @@ _CLASS_NOISE = {
 }
 
 
-def fingerprint(*things: object) -> str:
+def fingerprint(*things: object, generators: bool = True) -> str:
     """Covers attributes, arrays, network weights and the content of files held as a `Path`.
 
     The user's own functions and classes count by their instructions and the globals that they
-    read, so comments and other parts of a script don't. A library's count by their source file.
+    read, so comments and other parts of a script don't. A library's count by their source files.
+    Without `generators`, the states of random generators are left out.
     """
-    walk = _Walk()
-    walk.add(things)
-    return walk.digest.hexdigest()[:32]
+    return _Walk(generators).digest(things)[:32]
 
 
 class _Walk:
-    def __init__(self) -> None:
-        self.digest = hashlib.sha256()
-        self._open: set[int] = set()
-        self._code_seen: set[int] = set()
+    def __init__(self, generators: bool) -> None:
+        self._ignored = _STREAMS if generators else _STREAMS + _GENERATORS
+        # Holding each object keeps its id from being given to another.
+        self._known: dict[int, tuple[object, str]] = {}
+        self._depth = 0
 
-    def add(self, thing: Any) -> None:
+    def digest(self, thing: Any) -> str:
         if type(thing) in _PLAIN:
-            self._write(f"{type(thing).__name__} {thing!r}")
-        elif id(thing) in self._open or len(self._open) > _MAX_DEPTH:
-            self._write("cycle")
-        else:
-            self._open.add(id(thing))
-            parts = list(self._parts(thing))
-            self._write(f"{type(thing).__name__} of {len(parts)}")
-            for part in parts:
-                self.add(part)
-            self._open.remove(id(thing))
-
-    def _write(self, text: str) -> None:
-        self.digest.update(text.encode(errors="backslashreplace") + b"\0")
+            return ascii(thing)
+        if id(thing) not in self._known:
+            self._known[id(thing)] = thing, "cycle"
+            self._depth += 1
+            parts = self._parts(thing) if self._depth <= _MAX_DEPTH else ()
+            text = "\0".join([type(thing).__name__, *map(self.digest, parts)])
+            self._depth -= 1
+            self._known[id(thing)] = thing, hashlib.sha256(text.encode()).hexdigest()
+        return self._known[id(thing)][1]
 
     def _parts(self, thing: Any) -> Any:
         if type(thing) in (list, tuple):
             return thing
-        if type(thing) is dict:
+        if type(thing) in (dict, MappingProxyType):
             return thing.items()
         if isinstance(thing, set | frozenset):
             return sorted(map(fingerprint, thing))
@@ -77,28 +76,27 @@ class _Walk:
             return [str(thing.dtype), thing.shape, content]
         if isinstance(thing, Path):
             return _file_parts(thing)
-        if isinstance(thing, ModuleType | logging.Logger | io.IOBase):
-            return [getattr(thing, "__name__", None)]
+        if isinstance(thing, self._ignored):
+            return []
+        if isinstance(thing, ModuleType):
+            return [thing.__name__]
         if isinstance(thing, type | FunctionType):
-            return self._definition_parts(thing)
+            return _definition_parts(thing)
         if isinstance(thing, CodeType):
             return _instructions(thing)
         return _object_parts(thing)
 
-    def _definition_parts(self, thing: type | FunctionType) -> list[Any]:
-        closure = _closure(thing) if isinstance(thing, FunctionType) else []
-        if not is_users_module(thing.__module__):
-            lineage = thing.__mro__ if isinstance(thing, type) else [thing]
-            sources = [source_digest(module_file(part.__module__)) for part in lineage]
-            return [thing.__module__, thing.__qualname__, sources, closure]
-        if id(thing) in self._code_seen:
-            return [thing.__qualname__]
-        self._code_seen.add(id(thing))
-        if isinstance(thing, type):
-            members = {k: v for k, v in sorted(vars(thing).items()) if k not in _CLASS_NOISE}
-            return [thing.__qualname__, thing.__bases__, members]
-        defaults = [thing.__defaults__, thing.__kwdefaults__]
-        return [thing.__code__, defaults, closure, _globals_read(thing)]
+
+def _definition_parts(thing: type | FunctionType) -> list[Any]:
+    closure = _closure(thing) if isinstance(thing, FunctionType) else []
+    if not is_users_module(thing.__module__):
+        lineage = thing.__mro__ if isinstance(thing, type) else [thing]
+        sources = [library_digest(part.__module__) for part in lineage]
+        return [thing.__module__, thing.__qualname__, sources, closure]
+    if isinstance(thing, type):
+        members = {k: v for k, v in sorted(vars(thing).items()) if k not in _CLASS_NOISE}
+        return [thing.__qualname__, thing.__bases__, members]
+    return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, closure, _globals_read(thing)]
 
 
 def _object_parts(thing: Any) -> list[Any]:
@@ -120,7 +118,8 @@ def _object_parts(thing: Any) -> list[Any]:
         return [thing.detach().cpu().double().numpy()]
     if "torch.nn.modules.module.Module" in bases:
         # Optimisers and the last forward pass are attributes too, but decide nothing.
-        settings = {k: v for k, v in vars(thing).items() if type(v) in _PLAIN and k != "training"}
+        kinds = (*_PLAIN, list, tuple, np.ndarray)
+        settings = {k: v for k, v in vars(thing).items() if type(v) in kinds and k != "training"}
         own = [*thing.named_parameters(recurse=False), *thing.named_buffers(recurse=False)]
         return [kind, dict(sorted(settings.items())), own, list(thing.named_children())]
     try:
@@ -155,7 +154,8 @@ def _instructions(code: CodeType) -> list[Any]:
 
 def _globals_read(function: FunctionType) -> dict[str, Any]:
     """The globals that a function names, and what it names in the user's other modules."""
-    names, found = _names(function.__code__), {}
+    names, own_globals = _names(function.__code__), _names(function.__code__, "LOAD_GLOBAL")
+    found = {}
     scopes = {"": function.__globals__}
     pending = [""]
     while pending:
@@ -163,7 +163,7 @@ def _globals_read(function: FunctionType) -> dict[str, Any]:
         for name in sorted(names & scopes[prefix].keys()):
             value = scopes[prefix][name]
             if not isinstance(value, ModuleType):
-                if prefix or name in _names(function.__code__, "LOAD_GLOBAL"):
+                if prefix or name in own_globals:
                     found[prefix + name] = value
             elif is_users_module(value.__name__) and f"{value.__name__}." not in scopes:
                 scopes[f"{value.__name__}."] = vars(value)

@@ -1,11 +1,13 @@
 """Carries a policy to its episodes, each of which gets a fresh copy, in any process."""
 
 import io
+import marshal
 import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -25,8 +27,8 @@ class Parcel:
         self._policy = policy
         self._classes: list[type] = []
         self._local: bytes | None = None
-        for self._with_code in (True, False):
-            with suppress(Exception), _users_code_by_value(self._with_code):
+        for with_code in (True, False):
+            with suppress(Exception), _users_code_by_value(with_code):
                 data = _dump(policy, self._classes)
                 _load(data, self._classes)
                 self._local = data
@@ -39,9 +41,9 @@ class Parcel:
     def portable(self) -> bytes | None:
         """The pickle for other processes, if there can be one."""
         if self._local is not None:
-            for with_code in (self._with_code, False):
+            for with_code in (True, False):
                 with suppress(Exception), _users_code_by_value(with_code):
-                    return bytes(cloudpickle.dumps(self.open()))
+                    return _dump(self.open(), None)
         return None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -58,15 +60,20 @@ class _Delivered:
         return pickle.loads(self._data)
 
 
-def _dump(policy: Policy, classes: list[type]) -> bytes:
-    """Classes stay out: unpickling one in its own process would rewrite the original's methods."""
+def _dump(policy: Policy, classes: list[type] | None) -> bytes:
+    """Given a list, classes go there: unpickling one at home would rewrite the original."""
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, thing: object) -> int | None:
-            if not isinstance(thing, type):
+            if classes is None or not isinstance(thing, type):
                 return None
             classes.append(thing)
             return len(classes) - 1
+
+        def reducer_override(self, thing: object) -> Any:
+            if isinstance(thing, CodeType):  # cloudpickle drops the file name that errors show.
+                return marshal.loads, (marshal.dumps(thing),)
+            return super().reducer_override(thing)
 
     buffer = io.BytesIO()
     Pickler(buffer).dump(policy)

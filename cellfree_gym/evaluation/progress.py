@@ -23,11 +23,12 @@ def progress_bar(
     live = console.is_terminal or console.is_jupyter
     bar = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(bar_width=24),
+        progress.BarColumn(bar_width=20),
         progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
         progress.TextColumn(
-            "{task.fields[last]}", markup=False, table_column=Column(max_width=28, no_wrap=True)
+            "{task.fields[last]}", markup=False, table_column=Column(max_width=24, no_wrap=True)
         ),
         console=console,
         transient=True,

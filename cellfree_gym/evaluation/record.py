@@ -86,7 +86,7 @@ class Record(_Part):
             raise ValueError("a seed appears twice")
         if self.burn_in_slots >= self.config.episode_slots:
             raise ValueError("burn_in_slots is not below episode_slots")
-        ues = self.config.num_ues
+        ues, layouts = self.config.num_ues, set()
         for name, models in self.methods.items():
             for model in models:
                 if [episode.seed for episode in model.episodes] != self.seeds:
@@ -96,6 +96,9 @@ class Record(_Part):
                         raise ValueError(
                             f"seed {episode.seed} of {name!r:.60} does not match num_ues={ues}"
                         )
+                layouts.add(tuple(tuple(episode.uncovered) for episode in model.episodes))
+        if len(layouts) > 1:
+            raise ValueError("the methods' uncovered UEs differ, unlike on the same layouts")
         return self
 
 

@@ -2,6 +2,7 @@
 
 import json
 import numbers
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cellfree_gym.config import Config
 from cellfree_gym.evaluation import workers
 from cellfree_gym.evaluation.failure import Failure
 from cellfree_gym.evaluation.fingerprint import fingerprint
@@ -17,6 +19,7 @@ from cellfree_gym.evaluation.progress import progress_bar
 from cellfree_gym.evaluation.sources import simulator_digest
 from cellfree_gym.evaluation.store import Store
 from cellfree_gym.evaluation.threads import one_thread
+from cellfree_gym.simulator import Simulator
 
 __all__ = ["Failure", "Task", "check_workers", "run_tasks"]
 
@@ -63,7 +66,7 @@ def run_tasks(
     missing = [index for index, result in enumerate(results) if result is None]
     if not missing:
         return results
-    calls = [partial(_execute, tasks[index], simulator_digest()) for index in missing]
+    calls = [partial(_execute, tasks[index], _installation()) for index in missing]
     if cluster is None:
         _compile_simulator()
         if prepare:
@@ -90,17 +93,22 @@ def check_workers(jobs: int | None, cluster: str | None) -> None:
 
 
 def _compile_simulator() -> None:
-    from cellfree_gym.config import Config
-    from cellfree_gym.simulator import Simulator
-
     simulator = Simulator(Config(num_ues=2, num_rus=1, warmup_slots=0))
     simulator.reset(0)
     simulator.step(np.ones(2))
 
 
-def _execute(task: Task, senders_simulator: str) -> str | Failure:
-    if simulator_digest() != senders_simulator:
-        return Failure("a worker has another version of cellfree-gym: install the same everywhere")
+def _installation() -> tuple[str, ...]:
+    """What a worker must share with the sender for its results to be the same."""
+    return simulator_digest(), np.__version__, sys.implementation.cache_tag
+
+
+def _execute(task: Task, senders_installation: tuple[str, ...]) -> str | Failure:
+    if _installation() != senders_installation:
+        return Failure(
+            "a worker has another version of cellfree-gym, NumPy or Python: "
+            "install the same everywhere, and restart the workers"
+        )
     try:
         with one_thread():
             return json.dumps(task.function(*task.arguments), default=_plain)

@@ -30,11 +30,11 @@ def is_users_module(name: str | None) -> bool:
     """Whether the module is a script, a notebook, or Python source that is not installed."""
     if name == "__main__" or name not in sys.modules:
         return True
-    filename = module_file(name)
+    filename = _module_file(name)
     return filename.endswith(".py") and is_users_file(filename)
 
 
-def module_file(name: str) -> str:
+def _module_file(name: str) -> str:
     """The file of a loaded module, or "". It does not wake a module that loads lazily."""
     try:
         filename = object.__getattribute__(sys.modules[name], "__dict__").get("__file__")
@@ -44,18 +44,27 @@ def module_file(name: str) -> str:
 
 
 @cache
-def source_digest(filename: str) -> str:
-    """Of a library's Python file, as this process first saw it, whatever its line ends."""
-    path = Path(filename)
+def library_digest(module: str) -> str:
+    """Of an installed module's source, and of its neighbours', which are likely to serve it."""
+    path = Path(_module_file(module))
     if path.suffix != ".py" or not path.is_file():
         return ""
-    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    stands_alone = not (path.parent / "__init__.py").exists() or module.startswith("cellfree_gym.")
+    return _digest([path] if stands_alone else sorted(path.parent.glob("*.py")))
 
 
-@cache
 def simulator_digest() -> str:
-    """Of the code that decides what happens in an episode."""
-    package = Path(__file__).parents[1]
-    parts = ("config", "drop", "links", "observation", "pathloss", "reference", "simulator")
-    files = [package / f"{part}.py" for part in parts] + sorted(package.glob("kernel/*.py"))
-    return hashlib.sha256("".join(source_digest(str(f)) for f in files).encode()).hexdigest()[:16]
+    """Of the code that decides what happens in an episode, as it was on import."""
+    return _SIMULATOR_DIGEST
+
+
+def _digest(files: list[Path]) -> str:
+    sources = (file.read_bytes().replace(b"\r\n", b"\n") for file in files if file.is_file())
+    return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
+
+
+_PACKAGE = Path(__file__).parents[1]
+_PARTS = ("config", "drop", "links", "observation", "pathloss", "reference", "simulator")
+_SIMULATOR_DIGEST = _digest(
+    [_PACKAGE / f"{part}.py" for part in _PARTS] + sorted(_PACKAGE.glob("kernel/*.py"))
+)

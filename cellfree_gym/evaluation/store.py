@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +73,12 @@ class Store:
         """Let a fact change freely, as nothing in the folder rests on it."""
         del self._facts[fact]
         self._write_manifest()
+
+    def release_if_empty(self) -> None:
+        """Free the folder for any experiment, if this one has finished nothing."""
+        with suppress(OSError):
+            (self.folder / "runs").rmdir()
+            self._manifest.unlink()
 
     def _path(self, key: str) -> Path:
         return self.folder / "runs" / f"{key}.json"

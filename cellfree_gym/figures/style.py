@@ -78,8 +78,8 @@ def plot_cdf(axes: Axes, values: ArrayLike, **style: Any) -> Line2D:
     kept = np.linspace(0, count - 1, min(count, _CDF_POINTS)).round().astype(int)
     x = np.concatenate([ordered[:1], ordered[kept]])
     y = np.concatenate([np.zeros(min(count, 1)), (kept + 1) / max(count, 1)])
-    defaults = {"drawstyle": "steps-post", "markevery": max(1, len(x) // 8), "markersize": 4}
-    (line,) = axes.plot(x, y, **defaults | style)
+    style = {"drawstyle": "steps-post", "markevery": max(1, len(x) // 8), "markersize": 4, **style}
+    (line,) = axes.plot(x, y, **style)
     axes.set_ylim(0, 1)
     axes.grid(True, alpha=0.3)
     return line

@@ -1,0 +1,124 @@
+import json
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cellfree_gym import Layout
+from cellfree_gym.evaluation import documents, evaluate, load_results
+
+SAMPLE = Path(__file__).parent / "samples" / "results-v1.json"
+
+
+def places(node, path=()):
+    yield path
+    if isinstance(node, dict | list):
+        for key in node if isinstance(node, dict) else range(len(node)):
+            yield from places(node[key], (*path, key))
+
+
+def edited(path, value):
+    document = node = json.loads(SAMPLE.read_text())
+    for key in path[:-1]:
+        node = node[key]
+    node[path[-1]] = value
+    return json.dumps(document)
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    return tmp_path_factory.mktemp("results") / "results.json"
+
+
+def test_results_load_back_whole(tiny, tmp_path):
+    layout = Layout([[3.0, -np.inf, 9.0]], [[0.0, 1.0, 2.0]])
+    policies = {"pfs": "pfs", "zwei Modelle ü": ["random", "round-robin"], "bad": lambda _: 1 / 0}
+    seeds = [2**64 - 1, np.int32(3)]
+    settings = {"layout": layout, "burn_in_slots": 4, "tune": True, "tuning_episodes": 1}
+    with pytest.warns(RuntimeWarning):
+        results = evaluate(policies, seeds, config=tiny, **settings)
+    results.save(tmp_path)
+    loaded = load_results(tmp_path)
+    assert loaded == results
+    assert (loaded.config.layout, loaded.seeds) == (layout, seeds)
+    assert loaded.versions["numpy"] == np.__version__
+    assert str(loaded) == str(results)
+    json.loads((tmp_path / "results.json").read_text("ascii"), parse_constant=pytest.fail)
+    with pytest.raises(ValueError, match="overwrite=True"):
+        results.save(tmp_path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_version_1_opens(encoding, file):
+    file.write_text(SAMPLE.read_text(), encoding, newline="\r\n")
+    results = load_results(file)
+    assert (results.names, results.seeds, results.reference) == (["pfs", "mine"], [0, 1], "pfs")
+    assert results.values("pfs", "geometric_mean") == pytest.approx(np.array([[2, 3]]))
+    assert results.difference("mine", "minimum").mean == pytest.approx(1.5)
+    assert results.covered.tolist() == [[True, True, False]] * 2
+    assert results.tuning("pfs") == [[({"v": 1.0}, 2.0), ({"v": 3.0}, 2.5)]]
+
+
+EPISODE = ("methods", "pfs", 0, "episodes", 0)
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "message"),
+    [
+        (("version",), 2, "upgrade cellfree-gym"),
+        (("format",), "other", "cellfree-gym-results"),
+        (("config", "layout"), "site.csv", "never a path"),
+        (("config", "num_ues"), 10**9, "num_ues"),
+        (("reference",), "nobody", "not among"),
+        (("seeds",), [0, 2], "do not match the seeds"),
+        ((*EPISODE, "throughputs"), [1.0], "num_ues=3"),
+        ((*EPISODE, "throughputs", 1), math.nan, r"throughputs\.1.*finite"),
+        ((*EPISODE, "throughputs", 1), "1.0", r"throughputs\.1"),
+        ((*EPISODE, "uncovered"), [3], "num_ues=3"),
+        ((*EPISODE, "uncovered"), [0], "same layouts"),
+    ],
+)
+def test_a_wrong_value_is_named(path, value, message, file):
+    file.write_text(edited(path, value))
+    with pytest.raises(ValueError, match=f"results.json.*{message}"):
+        load_results(file)
+
+
+@pytest.mark.parametrize("data", [b"", b"[" * 10**5, b"\x80\x04K\x01.", b'{"a": 1, "a": 2}', b"[]"])
+def test_other_content_is_refused(data, file):
+    file.write_bytes(data)
+    with pytest.raises(ValueError, match=r"results\.json"):
+        load_results(file)
+
+
+def test_a_file_beyond_the_limit_is_not_read(tmp_path, monkeypatch):
+    (path := tmp_path / "results.json").touch()
+    os.truncate(path, documents.MAX_BYTES + 1)
+    monkeypatch.setattr(Path, "read_bytes", pytest.fail)
+    with pytest.raises(ValueError, match="limit is 256 MiB"):
+        load_results(path)
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner),
+    max_leaves=4,
+)
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=200)
+@given(st.sampled_from(list(places(json.loads(SAMPLE.read_text())))[1:]), JSON)
+def test_any_edit_is_refused_or_gives_usable_results(file, path, value):
+    file.write_text(edited(path, value))
+    try:
+        results = load_results(file)
+    except ValueError as error:
+        assert str(file) in str(error)  # noqa: PT017
+    else:
+        assert all(math.isfinite(results.estimate(name).mean) for name in results.names)
+        assert results.to_markdown().encode()
