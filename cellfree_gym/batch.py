@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cellfree_gym.arrays import Floats, Floats32, Ints
+from cellfree_gym.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config, check_memory
 from cellfree_gym.env import CellFreeUplinkEnv, checked_render_mode, checked_seed
 from cellfree_gym.kernel import slot
+from cellfree_gym.kernel.state import SCRATCH
 from cellfree_gym.simulator import Episode, Slot, checked_scores
 from cellfree_gym.threads import Threads, usable_cores
 
@@ -20,7 +21,10 @@ _LINKS_PER_THREAD = 2000
 
 
 class Batch:
-    """Ordinary envs, whose inputs and outputs are rows of arrays that they share."""
+    """Ordinary envs, whose inputs and outputs are rows of arrays that they share.
+
+    The envs of one thread share their scratch memory too, which keeps it in that core's cache.
+    """
 
     def __init__(
         self, config: Config, num_envs: int, num_threads: int | None, render_mode: str | None
@@ -52,30 +56,25 @@ class Batch:
         return self._array("observation").reshape(len(self.envs), -1).copy()
 
     def step(
-        self, actions: ArrayLike, indices: Ints | None = None
+        self, actions: ArrayLike, chosen: Bools | None = None
     ) -> tuple[Floats32, Floats, Slot]:
         """Step some envs, or all. Returns new arrays with a row for every env."""
         scores = self._array("scores")
         scores[:] = checked_scores(actions, scores.shape)
         current = self._shared["observation"].reshape(len(scores), -1)
         observations = np.empty_like(current)
-        if indices is None and self.config.backend == "numba":
-            run = slot.run_slots.compiled
+        together = chosen is None and self.config.backend == "numba"
 
-            def work(start: int, stop: int) -> None:
-                run(self._addresses[start:stop], slot.WHOLE_SLOT, 1)
-                observations[start:stop] = current[start:stop]
+        def work(start: int, stop: int) -> None:
+            if together:
+                slot.run_slots.compiled(self._addresses[start:stop], slot.WHOLE_SLOT, 1)
+            else:
+                for index in range(start, stop):
+                    if chosen is None or chosen[index]:
+                        self._episodes[index].run(slot.WHOLE_SLOT)
+            observations[start:stop] = current[start:stop]
 
-            self._threads.share(work, len(scores))
-        else:
-            chosen = range(len(scores)) if indices is None else indices
-
-            def work(start: int, stop: int) -> None:
-                for index in chosen[start:stop]:
-                    self._episodes[index].run(slot.WHOLE_SLOT)
-
-            self._threads.share(work, len(chosen))
-            observations[:] = current
+        self._threads.share(work, len(scores))
         report = Slot(*(self._shared[name].copy() for name in Slot._fields))
         return observations, self._shared["reward"].flatten(), report
 
@@ -96,6 +95,10 @@ class Batch:
                     self._shared[name] = np.zeros((len(self.envs), *own.shape), own.dtype)
                 self._shared[name][index] = own
                 episode.state.bind(name, self._shared[name][index])
+            scratch = self._scratch[self._threads.part_of(index, len(self.envs))]
+            for name in SCRATCH:
+                own = getattr(episode.state, name)
+                episode.state.bind(name, scratch.setdefault((name, own.shape), own))
             self._episodes[index], self._addresses[index] = episode, episode.state.address
 
     def call(self, indices: Sequence[int], name: str, *args: Any, **kwargs: Any) -> list[Any]:
@@ -121,6 +124,7 @@ class Batch:
     def _forget_episodes(self) -> None:
         self._episodes: dict[int, Episode] = {}
         self._shared: dict[str, NDArray[Any]] = {}
+        self._scratch: list[dict[object, NDArray[Any]]] = [{} for _ in range(self._threads.count)]
         self._addresses = np.zeros(len(self.envs), dtype=np.int64)
 
     def _array(self, name: str) -> NDArray[Any]:

@@ -87,18 +87,11 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         return self.simulator.observation(), {}
 
     def step(self, action: ArrayLike) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        simulator = self.simulator
-        active, allocated, information, service = simulator.step(action)
-        info = {
-            "active": active,
-            "allocated_rates": allocated,
-            "mutual_information": information,
-            "service_rates": service,
-        }
+        state, info = self.simulator._advance(action)
         if self.render_mode == "human":
             self.render()
-        truncated = simulator.slots >= self.config.episode_slots
-        return simulator.observation(), simulator.reward, False, truncated, info
+        truncated = state.slots.item() >= self.config.episode_slots
+        return state.observation.flatten(), state.reward.item(), False, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:

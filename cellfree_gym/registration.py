@@ -14,12 +14,14 @@ def register_envs() -> None:
         "CellFreeUL-v0",
         entry_point="cellfree_gym.env:CellFreeUplinkEnv",
         vector_entry_point="cellfree_gym.vector:CellFreeVectorEnv",
+        disable_env_checker=True,  # The tests run the full checker; the wrapper only costs time.
     )
     # Through functions and not through the spec's keywords, which must survive JSON.
     gym.register(
         "CellFreeUL-Small-v0",
         entry_point=f"{__name__}:small_env",
         vector_entry_point=f"{__name__}:small_vector_env",
+        disable_env_checker=True,
     )
 
 

@@ -43,16 +43,20 @@ class Simulator:
 
     def step(self, action: ArrayLike) -> Slot:
         """Run one slot. The `max_active` UEs with the highest positive numbers transmit."""
+        return Slot._make(self._advance(action)[1].values())
+
+    def _advance(self, action: ArrayLike) -> tuple[State, dict[str, Any]]:
+        """`step` for the env, to which every Python call is half a per cent of a slot."""
         episode = self._episode or self._current()
         state = episode.state
-        state.scores[:] = checked_scores(action, state.scores.shape)
+        state.scores[...] = checked_scores(action, state.scores.shape)
         episode.run(slot.WHOLE_SLOT)
-        return Slot(
-            state.active.copy(),
-            state.allocated_rates.copy(),
-            state.mutual_information.copy(),
-            state.service_rates.copy(),
-        )
+        return state, {
+            "active": state.active.copy(),
+            "allocated_rates": state.allocated_rates.copy(),
+            "mutual_information": state.mutual_information.copy(),
+            "service_rates": state.service_rates.copy(),
+        }
 
     def observation(self) -> Floats32:
         """The env's flat observation, as a new array."""

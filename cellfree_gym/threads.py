@@ -42,6 +42,10 @@ class Threads:
         for other in others:
             other.result()
 
+    def part_of(self, item: int, items: int) -> int:
+        """Which of the parts that `share` makes holds the item."""
+        return ((item + 1) * min(self.count, items) - 1) // items
+
     def close(self) -> None:
         if self._pool is not None and self._process == os.getpid():
             self._pool.shutdown()

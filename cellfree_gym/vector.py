@@ -80,7 +80,7 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
                 "call reset(options={'reset_mask': ...}) first"
             )
         else:
-            _, rewards, report = batch.step(actions, np.flatnonzero(running))
+            _, rewards, report = batch.step(actions, running)
             observations = batch.reset(_indices(~running))
             rewards[~running] = 0
 

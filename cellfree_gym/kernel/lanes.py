@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import StarArgTuple
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -31,7 +32,7 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
+class _LanesType(types.Type):
     pass
 
 
@@ -201,10 +202,10 @@ add_product = _function(_widest, _add_product)
 total = _function(lambda kind: types.float64 if kind == _REAL else types.complex128, _total)
 """The sum over the lanes."""
 least = _function(
-    lambda _: types.float64, lambda b, x: [_fold(b, *x, lambda p, q: _pick(b, "<", p, q))]
+    lambda _: types.float64, lambda b, x: [_fold(b, x[0], lambda p, q: _pick(b, "<", p, q))]
 )
 greatest = _function(
-    lambda _: types.float64, lambda b, x: [_fold(b, *x, lambda p, q: _pick(b, ">", p, q))]
+    lambda _: types.float64, lambda b, x: [_fold(b, x[0], lambda p, q: _pick(b, ">", p, q))]
 )
 
 
@@ -247,7 +248,11 @@ def _lower_store(context: Any, builder: Any, signature: Any, values: Any) -> Any
     pointers = _pointers(context, builder, signature.args[1:], values[1:])
     parts = _parts(context, builder, values[0], signature.args[0])
     if len(parts) > len(pointers):
-        parts = [_shuffle(builder, *parts, (n // 2 + n % 2 * LANES for n in range(2 * LANES)))]
+        parts = [
+            _shuffle(
+                builder, parts[0], parts[1], (n // 2 + n % 2 * LANES for n in range(2 * LANES))
+            )
+        ]
     for vector, (pointer, alignment) in zip(parts, pointers, strict=True):
         if alignment == 4:
             vector = builder.fptrunc(vector, ir.VectorType(ir.FloatType(), vector.type.count))
@@ -265,21 +270,23 @@ def _lower_gather(context: Any, builder: Any, signature: Any, values: Any) -> An
         pieces.append(builder.load(builder.bitcast(element, two), align=8))
     while len(pieces) > 1:
         both = range(2 * pieces[0].type.count)
-        pieces = [_shuffle(builder, *pieces[n : n + 2], both) for n in range(0, len(pieces), 2)]
+        pieces = [
+            _shuffle(builder, pieces[n], pieces[n + 1], both) for n in range(0, len(pieces), 2)
+        ]
     return _join(builder, _unweave(builder, *pieces))
 
 
 def _load(_: Any, array: Any, *index: Any) -> Any:
     result = _INDEX if array.dtype == types.uint32 else _widest(array.dtype)
-    return result(array, types.StarArgTuple.from_types(index)), _lower_load
+    return result(array, StarArgTuple.from_types(index)), _lower_load
 
 
 def _load_split(_: Any, array: Any, *index: Any) -> Any:
-    return _COMPLEX(array, types.StarArgTuple.from_types(index)), _lower_load
+    return _COMPLEX(array, StarArgTuple.from_types(index)), _lower_load
 
 
 def _store(_: Any, lanes: Any, array: Any, *index: Any) -> Any:
-    return types.void(lanes, array, types.StarArgTuple.from_types(index)), _lower_store
+    return types.void(lanes, array, StarArgTuple.from_types(index)), _lower_store
 
 
 load: Any = intrinsic(_load)

@@ -47,15 +47,15 @@ def _pose_system(state: State, ru: int, count: int) -> None:
         place = state.served[index]
         ue = state.sender[place]
         for tap in range(state.beam_count[ue, ru]):
-            row, estimate = beam_of(state, ue, ru, tap), state.estimate[ru, tap, place]
-            state.local_solution[row, index] = estimate
+            beam, estimate = beam_of(state, ue, ru, tap), state.estimate[ru, tap, place]
+            state.local_solution[beam, index] = estimate
             for other in range(tap + 1):
-                column = beam_of(state, ue, ru, other)
+                other_beam = beam_of(state, ue, ru, other)
                 product = estimate * state.estimate[ru, other, place].conjugate()
-                if column <= row:
-                    covariance[row, column] += product
+                if other_beam <= beam:
+                    covariance[beam, other_beam] += product
                 else:
-                    covariance[column, row] += product.conjugate()
+                    covariance[other_beam, beam] += product.conjugate()
 
 
 @inline

@@ -36,6 +36,31 @@ class _Field(NamedTuple):
     axes: tuple[str, ...]
 
 
+class _Array:
+    """Assignment copies into the array, so the table never points at freed memory."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __set__(self, record: "Record", value: Any) -> None:
+        vars(record)[self.name][...] = value
+
+
+class _Number:
+    """It lives in the table itself."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, record: "Record", owner: type) -> Any:
+        word, dtype, _ = record.fields[self.name]
+        return record._table.view(dtype).item(word)
+
+    def __set__(self, record: "Record", value: Any) -> None:
+        word, dtype, _ = record.fields[self.name]
+        record._table.view(dtype)[word] = value
+
+
 class Record:
     """Subclasses declare `name: int`, `name: float` or `name: Annotated[Floats, "axis", ...]`.
 
@@ -53,6 +78,7 @@ class Record:
             axes = getattr(hint, "__metadata__", ())
             kind = typing.get_args(typing.get_args(hint.__origin__)[1])[0] if axes else hint
             cls.fields[name] = _Field(word, np.dtype({int: np.int64}.get(kind, kind)), axes)
+            setattr(cls, name, (_Array if axes else _Number)(name))
             word += 1 + len(axes)
         cls.words = word
         cls.at = _teach_numba(cls)
@@ -76,24 +102,6 @@ class Record:
             raise TypeError(f"{name} must be a contiguous {dtype} array over {axes}")
         vars(self)[name] = array
         self._table[word : word + 1 + len(axes)] = array.ctypes.data, *array.shape
-
-    def _cell(self, name: str) -> NDArray[Any]:
-        word, dtype, axes = self.fields[name]
-        return vars(self)[name] if axes else self._table[word : word + 1].view(dtype)
-
-    if not typing.TYPE_CHECKING:
-
-        def __getattr__(self, name):
-            if name not in self.fields:
-                raise AttributeError(name)
-            return self._cell(name).item()
-
-        def __setattr__(self, name, value):
-            """Assignment copies into a field, so the table never points at freed memory."""
-            if name in self.fields:
-                self._cell(name)[...] = value
-            else:
-                vars(self)[name] = value
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.fields}

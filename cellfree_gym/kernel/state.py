@@ -47,23 +47,43 @@ class State(Record):
     usable_count: Annotated[Indices, "ue"]
     streams: Annotated[NDArray[np.uint64], "pair"]
 
-    # The choice of UEs
+    # The last slot's schedule
     scores: Annotated[Floats, "ue"]
-    askers: Annotated[Indices, "ue"]
-    ranking: Annotated[Floats, "pair", "ue"]
     num_active: int
     order: Annotated[Indices, "ue"]
-
-    # Pilots and clusters
-    contamination: Annotated[Floats, "port", "pilot"]
-    pilot_rank: Annotated[Floats, "pilot"]
     num_senders: int
     sender: Annotated[Indices, "place"]
     pilot: Annotated[Indices, "place"]
+    serves: Annotated[Indices, "ru", "place"]
+
+    # The rate memory
+    history: Annotated[Floats32, "ue", "sample"]
+    ranked: Annotated[Floats32, "ue", "ranked_sample"]
+    samples_seen: Annotated[NDArray[np.int64], "ue"]
+    oldest: Annotated[Indices, "ue"]
+    rate: Annotated[Floats, "ue"]
+    expected_rate: Annotated[Floats, "ue"]
+
+    # What a slot reports
+    active: Annotated[Bools, "ue"]
+    allocated_rates: Annotated[Floats, "ue"]
+    mutual_information: Annotated[Floats, "ue"]
+    service_rates: Annotated[Floats, "ue"]
+    throughput: Annotated[Floats, "ue"]
+    wait_slots: Annotated[Floats, "ue"]
+    slots: Annotated[NDArray[np.int64], "one"]
+    utility: float
+    reward: Annotated[Floats, "one"]
+    observation: Annotated[Floats32, "ue", "column"]
+
+    # From here on it is `SCRATCH`. First, for the choice of UEs, pilots and clusters
+    askers: Annotated[Indices, "ue"]
+    ranking: Annotated[Floats, "pair", "ue"]
+    contamination: Annotated[Floats, "port", "pilot"]
+    pilot_rank: Annotated[Floats, "pilot"]
     leader_rank: Annotated[Indices, "place"]
     cluster: Annotated[Indices, "place", "member_and_spare"]
     cluster_size: Annotated[Indices, "place"]
-    serves: Annotated[Indices, "ru", "place"]
     link_gain: Annotated[Floats, "ru", "place"]
     link_beam: Annotated[Indices, "ru", "place"]
 
@@ -95,25 +115,9 @@ class State(Record):
     known_response: Annotated[Floats, "member", "part", "wide_place"]
     true_response: Annotated[Floats, "lane", "member", "part", "wide_place"]
 
-    # The rate memory
-    history: Annotated[Floats32, "ue", "sample"]
-    ranked: Annotated[Floats32, "ue", "ranked_sample"]
-    samples_seen: Annotated[NDArray[np.int64], "ue"]
-    oldest: Annotated[Indices, "ue"]
-    rate: Annotated[Floats, "ue"]
-    expected_rate: Annotated[Floats, "ue"]
 
-    # What a slot reports
-    active: Annotated[Bools, "ue"]
-    allocated_rates: Annotated[Floats, "ue"]
-    mutual_information: Annotated[Floats, "ue"]
-    service_rates: Annotated[Floats, "ue"]
-    throughput: Annotated[Floats, "ue"]
-    wait_slots: Annotated[Floats, "ue"]
-    slots: Annotated[NDArray[np.int64], "one"]
-    utility: float
-    reward: Annotated[Floats, "one"]
-    observation: Annotated[Floats32, "ue", "column"]
+SCRATCH = tuple(State.fields)[tuple(State.fields).index("askers") :]
+"""No result depends on what a slot leaves in these, so envs that take turns can share them."""
 
 
 def new_state(config: Config, links: Links) -> State:

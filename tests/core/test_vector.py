@@ -7,7 +7,10 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
+from hypothesis import given
+from hypothesis import strategies as st
 
+from cellfree_gym.threads import Threads
 from cellfree_gym.vector import CellFreeVectorEnv
 
 SMALL = {"num_ues": 9, "max_active": 4, "num_rus": 4, "warmup_slots": 6, "episode_slots": 4}
@@ -149,3 +152,19 @@ def test_sb3_adapter_equals_dummy_vec_env():
     assert data_equivalence(run(ours), run(theirs), exact=True)
     assert ours.get_attr("layout") == theirs.get_attr("layout")
     assert not ours.has_attr("compute_reward")
+
+
+@given(st.integers(1, 9), st.integers(1, 40))
+def test_part_of_names_the_part_that_share_makes(count, items):
+    threads, parts = Threads(count), []
+    threads.share(lambda start, stop: parts.append(range(start, stop)), items)
+    threads.close()
+    parts.sort(key=lambda part: part.start)
+    expected = [number for number, part in enumerate(parts) for _ in part]
+    assert [threads.part_of(item, items) for item in range(items)] == expected
+
+
+def test_envs_of_different_support_widths_share_a_thread():
+    # One link, whose support has one beam in some episodes and two in others.
+    fields = {"num_ues": 1, "num_rus": 1, "angular_spread_rad": 1.2, "snr_threshold": 0}
+    assert data_equivalence(trace(native(threads=1, **fields)), trace(sync(**fields)), exact=True)
