@@ -13,7 +13,10 @@ from importlib.metadata import PackageNotFoundError, entry_points, version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cellfree_gym.config import Config
+from cellfree_gym.drop import draw_layout
 from cellfree_gym.evaluation import documents
 from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_entrants
 from cellfree_gym.evaluation.fingerprint import fingerprint
@@ -80,6 +83,7 @@ def evaluate(
     if shared := set(seeds).intersection(tuning_seeds):
         raise ValueError(f"seed {min(shared)} would serve both tuning and testing")
     check_workers(jobs, cluster)
+    draw_layout(config, np.random.default_rng(seeds[0]))  # A bad site fails before any work.
     entrants = gather_entrants(policies, config)
     names = list(dict.fromkeys(entrant.name for entrant in entrants))
     if reference is not None and reference not in names:

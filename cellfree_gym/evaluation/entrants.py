@@ -122,6 +122,8 @@ class Arena:
         for (entrant, seed), outcome in zip(runs, outcomes, strict=True):
             if isinstance(outcome, Failure):
                 self.fail(entrant.name, seed, outcome)
+            elif "bad_network" in outcome:
+                raise ValueError(f"the network of seed {seed}: {outcome['bad_network']}")
             else:
                 episodes[entrant].append(Episode.model_validate(outcome))
                 self.finishers.add(entrant.name)

@@ -24,9 +24,12 @@ _PROBE_WARMUP_SLOTS = 20
 
 
 def run_episode(parcel: Parcel, config: Config, seed: int, burn_in_slots: int) -> dict[str, Any]:
-    """The fields of an `Episode`."""
+    """The fields of an `Episode`, or a `bad_network` that is no fault of the policy's."""
     simulator = Simulator(config)
-    simulator.reset(seed)
+    try:
+        simulator.reset(seed)
+    except ValueError as error:
+        return {"bad_network": str(error)}
     tally = Tally(config.num_ues)
     with _started(parcel, config, seed) as policy:
         observe, act, step, add = simulator.observation, policy.act, simulator.step, tally.add
@@ -55,10 +58,10 @@ def run_episode(parcel: Parcel, config: Config, seed: int, burn_in_slots: int) -
 
 
 def probe(parcel: Parcel, config: Config) -> list[bytes] | None:
-    """Who transmits in a few slots of a tuning seed, or None if the policy raises."""
+    """Who transmits in a few slots of a tuning seed, or None if anything raises."""
     simulator = Simulator(config.replace(warmup_slots=_PROBE_WARMUP_SLOTS))
-    simulator.reset(TUNING_SEEDS[0])
     try:
+        simulator.reset(TUNING_SEEDS[0])
         with _started(parcel, config, TUNING_SEEDS[0]) as policy:
             return [
                 simulator.step(policy.act(simulator.observation())).active.tobytes()

@@ -9,7 +9,7 @@ import pytest
 import threadpoolctl
 
 from cellfree_baselines import HFS, PFS
-from cellfree_gym import TUNING_SEEDS, Config, Layout, Simulator
+from cellfree_gym import TUNING_SEEDS, Config, Layout, Simulator, Site
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.evaluation.metrics import METRICS
 from cellfree_gym.policy import policy_names
@@ -183,6 +183,14 @@ def test_a_policy_that_raises_is_named_and_the_others_are_kept(tiny):
         evaluate({"bad": FirstFew(fails_on=TUNING_SEEDS[0])}, [0], config=tiny, tune=True)
 
 
+def test_a_seed_whose_network_is_refused_is_not_blamed_on_a_policy(tiny):
+    # So much power that only some draws of the shadowing pass the limit on the SNR.
+    site = Site([[0, 0]], [[5, 0]])
+    config = tiny.replace(layout=site, tx_power_dbm=86)
+    with pytest.raises(ValueError, match=r"^the network of seed \d+: .*dB"):
+        evaluate(["random"], range(30), config=config)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("covered", [0, 1, 3])
 def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, tmp_path):
@@ -217,6 +225,7 @@ def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, t
         ({"reference": "hfs"}, "not among 'pfs'"),
         ({"jobs": 0}, "jobs=0"),
         ({"num_ue": 3}, "did you mean 'num_ues'"),
+        ({"layout": Site([[0, 0, 10]], [[5, 5, 0]])}, "^UE 0 is 0 m high"),
         ({"config": {}}, "must be a Config"),
         ({"seeds": range(10**4), "num_ues": 10**4}, "limit is 256 MiB"),
     ],
