@@ -188,9 +188,9 @@ def _open_layout(fields: dict[str, Any]) -> Layout | Site:
     if isinstance(layout, Layout | Site):
         return layout
     if isinstance(layout, str | os.PathLike):
-        from cellfree_gym.files import load_layout
+        from cellfree_gym.files.layouts import open_layout
 
-        return load_layout(layout, tx_power_dbm=fields.get("tx_power_dbm"))
+        return open_layout(layout, tx_power_dbm=fields.get("tx_power_dbm"))
     raise ValueError(f"layout must be a Layout, a Site or a path, not {type(layout).__name__}")
 
 
