@@ -15,6 +15,9 @@ from cellfree_gym.layout import Layout
 from cellfree_gym.links import Links, make_links
 from cellfree_gym.observation import fixed_columns
 
+_LINKS_PER_CALL = 5_000_000
+"""About a tenth of a second. Compiled code does not notice Ctrl-C."""
+
 
 class Slot(NamedTuple):
     """What happened in one slot. The arrays have length K, and rates are in bit/s/Hz."""
@@ -154,7 +157,9 @@ class Episode:
         """Fill the rate memory with random slots, until every covered UE has a positive rate."""
         state: State = self.state
         state.scores[:] = 1
-        self.run(slot.START_UP_SLOT, self._config.warmup_slots)
+        slots, at_once = self._config.warmup_slots, 1 + _LINKS_PER_CALL // state.draws.size
+        for done in range(0, slots, at_once):
+            self.run(slot.START_UP_SLOT, min(at_once, slots - done))
         while (waiting := state.covered & (state.expected_rate == 0)).any():
             state.scores[:] = waiting
             self.run(slot.START_UP_SLOT)

@@ -31,6 +31,10 @@ ZEROS = np.zeros((2, 3))
         ({"layout": Layout(ZEROS, ZEROS), "num_ues": 2}, "num_ues=2, but the layout has 3"),
         ({"num_ues": 100_000, "num_rus": 10_000}, "links"),
         ({"num_ues": 100_000, "rate_memory": 10**6}, "GiB.*num_ues × rate_memory"),
+        (
+            {"num_ues": 2000, "max_active": 2000, "num_rus": 4000, "max_cluster_size": 4000},
+            "GiB.*max_cluster_size²",
+        ),
     ],
 )
 def test_a_bad_field_is_named_with_what_is_allowed(fields, message):
