@@ -114,7 +114,8 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
         return self.call(name)
 
     def close_extras(self, **kwargs: Any) -> None:
-        self._batch.close()
+        if hasattr(self, "_batch"):  # Gymnasium 1.1 also closes envs whose constructor raised.
+            self._batch.close()
 
 
 def _checked_mode(mode: AutoresetMode | str) -> AutoresetMode:
