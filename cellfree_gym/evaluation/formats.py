@@ -52,11 +52,11 @@ def as_latex(scores: Scores) -> str:
     for title, headings, rows in make_tables(scores):
         lines += [
             r"\begin{table*}",
-            r"\centering\small",
+            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             rf"\caption{{{for_latex(f'{title}. {describe_experiment(scores)}')}}}",
             rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}",
             r"\toprule",
-            " & ".join(map(for_latex, headings)) + r" \\",
+            " & ".join(map(_latex_heading, headings)) + r" \\",
             r"\midrule",
             *(
                 " & ".join([f"{{{for_latex(name)}}}", *map(_latex_number, cells)]) + r" \\"
@@ -92,6 +92,12 @@ def _remarks(scores: Scores) -> list[tuple[str, list[str]]]:
     return [(title, lines) for title, lines in sections if lines]
 
 
+def _latex_heading(heading: str) -> str:
+    """A unit goes on a second line, so that the tables fit a one-column page."""
+    name, bracket, unit = for_latex(heading).partition(" (")
+    return rf"\shortstack[r]{{{name}\\({unit}}}" if bracket else name
+
+
 def _latex_number(cell: str) -> str:
     return f"${cell}$".replace("±", r"\pm") if re.match(r"[-+\d]", cell) else cell
 
@@ -109,7 +115,8 @@ def _grid(table: Table, width: int) -> str:
     grid = rich.table.Table(box=_RULE_UNDER_HEADINGS, show_edge=False, padding=0)
     grid.add_column("Policy", width=name_width, overflow="fold")
     for (heading, *_), column_width in zip(columns, widths, strict=True):
-        grid.add_column(heading, justify="right", width=column_width + _GAP - 1)
+        wrapped = textwrap.fill(heading, column_width)
+        grid.add_column(wrapped, justify="right", width=column_width + _GAP - 1)
     for name, row in zip(names, table.rows, strict=True):
         grid.add_row(name, *row[1:])
     buffer = io.StringIO()

@@ -28,7 +28,7 @@ _SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
 }
 _OTHER_COLOURS = ("#882255", "#999933", "#332288", "#44aa99", "#8c510a", "#aa4499", "#117733")
 _OTHER_DASHES = ((0, (8, 1.5, 3, 1.5)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (6, 4)), "solid")
-_OTHER_MARKERS = "PXph<>"
+_OTHER_MARKERS = "PXphd8"
 _CDF_POINTS = 2000
 
 
