@@ -27,13 +27,13 @@ class Size:
 
 
 FULL = Size(
-    loads=(10, 20, 30, 40, 50, 60, 70, 80, 100, 120),
+    loads=(10, 20, 30, 40, 50, 60, 80, 100, 120),
     pilot_lengths=(10, 20, 30, 40),
     load_layouts=50,
     load_slots=1_000,
     layouts=5,
     min_slots=20_000,
-    max_slots=600_000,
+    max_slots=500_000,
 )
 QUICK = Size(
     loads=(20, 40, 60, 80, 100),
@@ -62,7 +62,7 @@ class Assumptions(NamedTuple):
 
 OURS = Assumptions()
 VARIANTS = {
-    "Our assumptions": OURS,
+    "Ours": OURS,
     "Least used pilot": Assumptions(pilot_choice="least_used"),
     "First free pilot": Assumptions(pilot_choice="first_free"),
     "No shadowing": Assumptions(shadowing=False),

@@ -58,10 +58,16 @@ def _print(tables: Iterable[Table], closing: str) -> None:
     for table in tables:
         prose = max(len(cell) for row in table.rows for cell in row) > 30
         shown = rich.table.Table(
-            title=table.title, title_justify="left", box=rich.box.HORIZONTALS, show_lines=prose
+            title=table.title,
+            title_justify="left",
+            box=rich.box.HORIZONTALS,
+            show_lines=prose,
+            collapse_padding=True,
+            pad_edge=False,
         )
-        for heading in table.headings:
-            shown.add_column(printable(heading), overflow="fold")
+        for heading, *cells in zip(table.headings, *table.rows, strict=True):
+            longest_word = max(map(len, " ".join([heading, *cells]).split()))
+            shown.add_column(printable(heading), overflow="fold", min_width=longest_word)
         for row in table.rows:
             shown.add_row(*map(printable, row))
         console.print(shown, printable(table.note), "", sep="\n")

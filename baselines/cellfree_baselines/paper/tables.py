@@ -8,6 +8,8 @@ from cellfree_baselines.paper.claims import check_claims
 from cellfree_baselines.paper.measurements import Case, Headline, Measurements, Scheduled
 from cellfree_baselines.paper.plan import V_VALUES, VARIANTS
 
+_QUEUED = [Scheduled(name, v) for name in ("hfs", "pfs") for v in V_VALUES]
+
 
 class Table(NamedTuple):
     title: str
@@ -23,7 +25,7 @@ class Table(NamedTuple):
 
 def steady_runs(measured: Measurements) -> Table:
     size, rows = measured.size, []
-    for case in (Scheduled(name, v) for name in ("hfs", "pfs") for v in V_VALUES):
+    for case in _QUEUED:
         runs = measured.runs[case]
         lengths = sorted({extreme(run["slots"] for run in runs) for extreme in (min, max)})
         rows.append(
@@ -61,7 +63,7 @@ def sensitivity(measured: Measurements) -> Table:
         ]
         rows.append((label, *(text + "†" * bool(measured.unsteady(case)) for case, text in cells)))
     headings = (
-        "Assumptions",
+        "Assumed",
         "K = 40 sum",
         "K = 100 10th pct.",
         "Random geo. mean",
@@ -86,6 +88,8 @@ def claims(measured: Measurements) -> Table:
         f"{sum(claim.holds for claim in checked)} of {len(checked)} claims pass their test. "
         "Throughputs are in bit/s/Hz, and V is 10,000 unless stated."
     )
+    if unsteady := sum(map(measured.unsteady, _QUEUED)):
+        note += f" They rest on {unsteady} runs whose queues were not steady."
     return Table(
         "The paper's claims", ("The paper says", "Test", "Measured", "Verdict"), rows, note
     )
