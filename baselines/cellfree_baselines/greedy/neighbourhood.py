@@ -1,8 +1,7 @@
 """Who shares beams with whom, worked out from the links in one observation."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,19 +13,19 @@ from cellfree_gym.links import angular_support
 LINKS = 10
 """A UE is described by this many of its strongest links."""
 
-_ACTIVE_NEIGHBOURS = 25
+_ACTIVE_NEIGHBOURS = 19
 """A UE's list is long enough to hold about this many active UEs."""
-_WIDEST = 256
-_LANES = 32
+_NARROWEST, _WIDEST = 48, 256
+_LANES = 16
+_WEAKEST_SIGNAL = 1e-12
 _PAIRS_AT_ONCE = 2**21
 
 
-@dataclass(frozen=True)
-class Neighbourhood:
+class Neighbourhood(NamedTuple):
     """Mean powers over the noise, after combining at each of a UE's links. Covered UEs only."""
 
     signal: Floats32
-    """(UE, LINKS): g·M, or 0 for a missing link."""
+    """(UE, LINKS): g·M, or nearly 0 for a missing link."""
     serving: Floats32
     """(UE, LINKS): 1 if the RU can belong to the UE's cluster, else 0."""
     beams: Floats32
@@ -37,8 +36,12 @@ class Neighbourhood:
     """(UE, neighbour, LINKS): g·M·|S ∩ S'| / (|S|·|S'|), with the neighbour's g."""
     background: Floats32
     """(UE, LINKS): the same from all other UEs, under random scheduling."""
-    active_share: float
-    """The share of the UEs that a full slot holds."""
+    active_share: Floats32
+    """(UE,): the share of the UEs that a full slot holds."""
+
+    def of(self, ues: slice | Ints) -> "Neighbourhood":
+        """The rows of some UEs."""
+        return Neighbourhood._make(column[ues] for column in self)
 
 
 def find_neighbourhood(view: ObservationView, config: Config) -> Neighbourhood:
@@ -54,7 +57,7 @@ def find_neighbourhood(view: ObservationView, config: Config) -> Neighbourhood:
 
     num_ues = len(ru)
     share = min(1.0, config.max_active / num_ues)
-    wanted = min(num_ues, max(2 * _LANES, _ACTIVE_NEIGHBOURS / share), _WIDEST)
+    wanted = min(num_ues, max(_NARROWEST, _ACTIVE_NEIGHBOURS / share), _WIDEST)
     width = _LANES * math.ceil(wanted / _LANES)
     supports = _supports(ru, first, count, config)
     owners = sparse.csr_array((signal.ravel(), np.arange(ru.size) // LINKS, np.arange(ru.size + 1)))
@@ -66,13 +69,13 @@ def find_neighbourhood(view: ObservationView, config: Config) -> Neighbourhood:
         parts.append(_strongest_interferers(received.tocoo(), ues, stakes[ues], width))
     neighbours, interference, rest = map(np.concatenate, zip(*parts, strict=True))
     return Neighbourhood(
-        signal,
+        np.maximum(signal, _WEAKEST_SIGNAL),
         serving.astype(np.float32),
         count.astype(np.float32),
         neighbours,
         interference,
         share * rest,
-        share,
+        np.full(num_ues, share, np.float32),
     )
 
 

@@ -16,10 +16,10 @@ _LEAST_LOG_WEIGHT = -30.0
 class Patience:
     """How slowly the weights follow the service. Steady weights mean steady sets and rates."""
 
-    credit: float = 0.1
+    credit: float = 0.05
     sharpness: float = 1.0
     last_slots: float = 10.0
-    tilt: float = 1.0
+    tilt: float = 2.0
 
 
 class Priorities:

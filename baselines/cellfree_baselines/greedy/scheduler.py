@@ -20,14 +20,14 @@ _LARGEST_RATE = 40.0
 
 @dataclass(frozen=True)
 class Tactics:
-    pool_size: int = 64
-    search_every: int = 4
+    pool_size: int = 32
+    search_every: int = 8
     flips_per_ue: float = 0.5
     tenure: tuple[int, int] = (3, 10)
     doubt: float = 0.2
     ambition: float = 0.0
     fade: float = 300.0
-    smooth: float = 0.0
+    smooth: float = 0.6
     smooth_rate: float = 0.01
     lift: float = 0.0
     patience: Patience = field(default_factory=Patience)

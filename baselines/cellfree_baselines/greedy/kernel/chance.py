@@ -14,7 +14,7 @@ import numpy as np
 from cellfree_gym.arrays import Floats, Floats32
 from cellfree_gym.kernel.jit import inline, stage
 
-TERMS = 12
+TERMS = 20
 _ONE = np.float32(1)
 _ZERO = np.float32(0)
 

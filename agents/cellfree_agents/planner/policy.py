@@ -1,0 +1,57 @@
+"""The learned planner, in NumPy."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from cellfree_agents.familiarity import training_cautions
+from cellfree_agents.planner.features import describe, describe_network
+from cellfree_agents.planner.network import NUMPY, SHAPES, forward
+from cellfree_agents.weights import WeightsSource, open_weights
+from cellfree_baselines.greedy.neighbourhood import Neighbourhood
+from cellfree_baselines.greedy.pool import ChanceModel
+from cellfree_baselines.greedy.scheduler import SetScheduler
+from cellfree_gym import Config
+from cellfree_gym.arrays import Floats32
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
+_UES_AT_ONCE = 256
+
+
+class Planner(SetScheduler):
+    """Searches for sets of UEs that interfere little, by a learned model of their outages.
+
+    Args:
+        weights: A file or a folder that `cellfree-gym train planner` wrote. The default is the
+            shipped weights.
+
+    One set of weights serves every objective and every number of UEs and RUs.
+    """
+
+    _tactics = replace(SetScheduler._tactics, doubt=0.1)
+
+    def __init__(self, weights: WeightsSource | None = None) -> None:
+        self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "planner")
+        self._weights.require(SHAPES)
+
+    def cautions(self) -> list[str]:
+        """Whether the config is far from the one that the weights were trained on."""
+        if self._config is None:
+            return []
+        return training_cautions(self._weights, self._config, ["objective", "reward_window_slots"])
+
+    def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
+        return predict(self._weights.arrays, around, config)
+
+
+def predict(arrays: Mapping[str, Floats32], around: Neighbourhood, config: Config) -> ChanceModel:
+    """Run the network, on so many UEs at a time that its memory stays small."""
+    network = describe_network(config)
+    parts = [
+        forward(NUMPY, arrays, describe(around.of(slice(start, start + _UES_AT_ONCE)), network))
+        for start in range(0, len(around.signal), _UES_AT_ONCE)
+    ]
+    floor, worth, harm = map(np.concatenate, zip(*parts, strict=True))
+    return ChanceModel(floor, worth, harm, around.neighbours)

@@ -1,0 +1,129 @@
+"""Trains the planner's network on the sets that it picks itself."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from cellfree_agents.planner import experience
+from cellfree_agents.planner.experience import EPISODE_SLOTS, Experience
+from cellfree_agents.planner.features import describe
+from cellfree_agents.planner.muon import Muon
+from cellfree_agents.planner.twin import initial_weights, service_logits
+from cellfree_agents.training.trainer import AgentTrainer, Job, Progress
+from cellfree_gym import Config
+from cellfree_gym.arrays import Floats32, Ints
+
+_ROUND_EPISODES = 96
+_ENVS = 8
+_WARMUP_SLOTS = 150
+_EPOCHS = 2
+_BATCH_UES = 64
+_THRESHOLDS = 2
+_MATRIX_RATE, _BIAS_RATE = 0.02, 0.003
+_VARIED_SHARE = 0.4
+
+
+class PlannerTrainer(AgentTrainer):
+    """A round plays some episodes, and then fits the chance of service to what happened."""
+
+    default_steps = 1_000_000
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        if job.config.observed_links == 0:
+            raise ValueError("the planner learns from the links: observed_links must be 1 or more")
+        self._weights = initial_weights()
+        matrices = [weight for weight in self._weights.values() if weight.ndim == 2]
+        biases = [weight for weight in self._weights.values() if weight.ndim == 1]
+        self._optimizers = [Muon(matrices), torch.optim.Adam(biases, betas=(0.9, 0.99))]
+
+    def run_round(self, done: int, rng: np.random.Generator) -> Iterator[Progress]:
+        episodes = min(_ROUND_EPISODES, math.ceil((self.job.steps - done) / EPISODE_SLOTS))
+        parts = []
+        for first in range(0, episodes, _ENVS):
+            changes = _variation(self.job.config, rng) if first else {}
+            warmup = min(self.job.config.warmup_slots, _WARMUP_SLOTS)
+            changes |= {"episode_slots": EPISODE_SLOTS, "warmup_slots": warmup}
+            envs = self.job.make_envs(min(_ENVS, episodes - first), **changes)
+            try:
+                config = self.job.config.replace(**changes)
+                parts += experience.play(envs, config, self.arrays(), rng)
+            finally:
+                envs.close()
+        if not parts:
+            raise ValueError("no UE is covered on this config, so there is nothing to learn from")
+        rows = experience.join(parts)
+        count = len(rows.valid)
+        order = np.concatenate([rng.permutation(count) for _ in range(_EPOCHS)])
+        batches = np.array_split(order, math.ceil(len(order) / _BATCH_UES))
+        steps = episodes * EPISODE_SLOTS
+        losses = [
+            self._fit(rows, batch, (done + steps * index / len(batches)) / self.job.steps)
+            for index, batch in enumerate(batches)
+        ]
+        yield Progress(steps, {"log_loss": float(np.mean(losses))})
+
+    def _fit(self, rows: Experience, batch: Ints, progress: float) -> float:
+        loss = log_loss(self._weights, rows, batch)
+        for optimizer in self._optimizers:
+            optimizer.zero_grad()
+        loss.backward()
+        for optimizer, rate in zip(self._optimizers, (_MATRIX_RATE, _BIAS_RATE), strict=True):
+            optimizer.param_groups[0]["lr"] = rate * max(1 - progress, 0.0)
+            optimizer.step()
+        return loss.item()
+
+    def arrays(self) -> dict[str, Floats32]:
+        return {name: weight.detach().numpy().copy() for name, weight in self._weights.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "weights": {name: weight.detach() for name, weight in self._weights.items()},
+            "optimizers": [optimizer.state_dict() for optimizer in self._optimizers],
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, weight in self._weights.items():
+            weight.detach().copy_(state["weights"][name])
+        for optimizer, saved in zip(self._optimizers, state["optimizers"], strict=True):
+            optimizer.load_state_dict(saved)
+
+
+def log_loss(weights: dict[str, torch.Tensor], rows: Experience, batch: Ints) -> torch.Tensor:
+    """Of the event I > r, for random r near the rate that the UE had."""
+    rates, information, valid, company = (
+        torch.from_numpy(column[batch]).float()
+        for column in (rows.rates, rows.information, rows.valid, rows.company)
+    )
+    spread = 0.1 + 0.25 * torch.randn(len(batch), _THRESHOLDS, rates.shape[1])
+    tried = (rates[:, None] * spread.exp()).clamp(1e-9, 40)
+    features = describe(rows.around.of(batch), rows.network[batch])
+    logits = service_logits(weights, features, company, torch.expm1(math.log(2) * tried))
+    losses = torch.nn.functional.binary_cross_entropy_with_logits(
+        logits, (information[:, None] > tried).float(), reduction="none"
+    )
+    return (losses.mean(dim=1) * valid).sum() / valid.sum()
+
+
+def _variation(config: Config, rng: np.random.Generator) -> dict[str, Any]:
+    """Changes that give a network near the config's, so that the weights carry over to such."""
+    if config.layout is not None or rng.random() > _VARIED_SHARE:
+        return {}
+    size, load = 2 ** rng.uniform(-1.2, 1.2), 2 ** rng.uniform(-0.4, 0.4)
+    rus = max(1, round(config.num_rus * size / 2) * 2)
+    size = rus / config.num_rus
+    changes = {
+        "num_rus": rus,
+        "num_ues": math.ceil(config.num_ues * size),
+        "max_active": math.ceil(min(config.max_active, config.num_ues) * size * load),
+        "area_side_m": config.area_side_m * math.sqrt(size),
+        "num_antennas": config.num_antennas * int(rng.choice([1, 1, 2, 4])),
+    }
+    try:
+        config.replace(**changes)
+    except ValueError:  # Beyond the simulator's limits.
+        return {}
+    return changes
