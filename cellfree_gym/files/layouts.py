@@ -37,7 +37,12 @@ def load_layout(
     Raises:
         ValueError: for a file that is wrong, ambiguous or beyond the limits. It names the cause.
     """
-    return open_layout(path, tx_power_dbm=tx_power_dbm, torus_side_m=torus_side_m)
+    layout = open_layout(path, tx_power_dbm=tx_power_dbm, torus_side_m=torus_side_m)
+    if tx_power_dbm is not None and isinstance(layout, Site):
+        raise ValueError(
+            f"{path}: positions hold no power: give tx_power_dbm to the config instead"
+        )
+    return layout
 
 
 def open_layout(

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cellfree_gym import Site
+from cellfree_gym import Config, Site
 from cellfree_gym.files import load_config, load_layout
 
 CLEAN = "kind,x,y,name\nru,1.5,2,café\nru,40,-3.25,b\nue,1200.5,7,c\n"
@@ -127,6 +127,13 @@ def test_a_folder_and_a_missing_file_are_named(tmp_path):
         load_layout(tmp_path)
     with pytest.raises(FileNotFoundError, match=r"gone\.csv"):
         load_layout(tmp_path / "gone.csv")
+
+
+def test_the_power_of_a_site_is_the_configs(tmp_path):
+    load(tmp_path, CLEAN)
+    with pytest.raises(ValueError, match="give tx_power_dbm to the config"):
+        load_layout(tmp_path / "site.csv", tx_power_dbm=20)
+    assert Config(layout=tmp_path / "site.csv", tx_power_dbm=20).tx_power_dbm == 20
 
 
 def test_rus_alone_get_new_ues_in_each_episode(tmp_path):
