@@ -1,12 +1,13 @@
 """Spreads calls over processes, and yields (position, outcome) as each ends."""
 
+import asyncio
 import os
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -71,7 +72,9 @@ def connect(address: str) -> Any:
             'a cluster needs Dask. In the cellfree-gym checkout, run: pip install ".[cluster]"'
         ) from error
     try:
-        return Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+        with ThreadPoolExecutor(1) as thread:  # A notebook's own thread has an event loop already.
+            thread.submit(asyncio.run, _greet(address)).result()
+        return Client(address, timeout=2 * CONNECT_TIMEOUT_S, set_as_default=False)
     except OSError as error:
         raise ConnectionError(
             f"no Dask scheduler answers at {address} within {CONNECT_TIMEOUT_S:g} s: "
@@ -81,6 +84,15 @@ def connect(address: str) -> Any:
         raise ValueError(
             f"cannot use the cluster {address!r} ({error}): an address reads tcp://HOST:PORT"
         ) from error
+
+
+async def _greet(address: str) -> None:
+    """A client would wait for ever on a port that accepts and then stays silent."""
+    from distributed import Security, comm
+
+    options = Security().get_connection_args("client")
+    channel = await asyncio.wait_for(comm.connect(address, **options), CONNECT_TIMEOUT_S)
+    await channel.close()
 
 
 def _call(call: Callable[[], str | Failure]) -> str | Failure:

@@ -96,10 +96,20 @@ def test_a_local_worker_that_dies_is_reported(tiny, workspace):
         evaluate([killer(0)], range(6), config=tiny, jobs=2)
 
 
-def test_an_unreachable_scheduler_gets_one_line(compare, monkeypatch):
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "tcp://127.0.0.1:port"])
+def test_a_malformed_address_gets_one_line(compare, address):
+    code, _, errors = compare("pfs", "--cluster", address)
+    assert (code, errors.count("\n")) == (1, 1)
+    assert "tcp://HOST:PORT" in errors
+
+
+@pytest.mark.parametrize("accepts", [False, True])
+def test_an_unreachable_scheduler_gets_one_line(compare, monkeypatch, accepts):
     monkeypatch.setattr(workers, "CONNECT_TIMEOUT_S", 0.3)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
+        if accepts:
+            held.listen()
         address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
         code, _, errors = compare("pfs", "--cluster", address)
     assert code == 1
