@@ -29,7 +29,7 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _CLASS_NOISE = {
     *("__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "__slotnames__"),
     *("__annotations__", "__annotate_func__", "__annotations_cache__", "_abc_impl"),
-    *("__dataclass_fields__", "__dataclass_params__"),
+    *("__dataclass_fields__", "__dataclass_params__", "__static_attributes__"),
 }
 
 
