@@ -88,10 +88,11 @@ def connect(address: str) -> Any:
 
 async def _greet(address: str) -> None:
     """A client would wait for ever on a port that accepts and then stays silent."""
-    from distributed import Security, comm
+    from distributed import Security
+    from distributed.comm.core import connect as open_channel
 
     options = Security().get_connection_args("client")
-    channel = await asyncio.wait_for(comm.connect(address, **options), CONNECT_TIMEOUT_S)
+    channel = await asyncio.wait_for(open_channel(address, **options), CONNECT_TIMEOUT_S)
     await channel.close()
 
 
