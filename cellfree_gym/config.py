@@ -159,7 +159,6 @@ def _memory_needs(config: Config) -> dict[str, float]:
     beams = 1 + antennas * config.angular_spread_rad / (2 * math.pi)
     cluster = min(config.max_cluster_size, rus)
     pilots = min(config.pilot_length, active) + 8
-    pair_table = min(16.0 * (rus * antennas) ** 2, 100.0 * active * cluster**2)
     needs = {
         "num_rus × num_ues": 100.0 * rus * ues,
         "num_ues × rate_memory": 8.0 * ues * config.rate_memory,
@@ -167,7 +166,7 @@ def _memory_needs(config: Config) -> dict[str, float]:
         "num_rus × max_active × num_antennas × angular_spread_rad": 56.0 * rus * active * beams,
         "num_rus × num_antennas × pilot_length": 24.0 * rus * antennas * pilots,
         "max_cluster_size × max_active × num_antennas": 32.0 * cluster * active * antennas,
-        "max_active × max_cluster_size²": (128 + 2 * active) * cluster**2 + pair_table,
+        "max_active × max_cluster_size²": 70.0 * (active + 8) * cluster**2,
     }
     if config.backend == "numpy":
         dense = active**2 + 4 * active * antennas + antennas**2

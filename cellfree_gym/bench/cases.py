@@ -6,7 +6,6 @@ import statistics
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from importlib.metadata import entry_points
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +13,7 @@ import gymnasium as gym
 
 from cellfree_gym.bench import timers
 from cellfree_gym.bench.timers import ENDLESS, ENV_ID, Timer
+from cellfree_gym.policy import policy_names
 
 BASELINE = "NumPy reference, one slot"
 NUM_ENVS = 32
@@ -62,7 +62,7 @@ def make_cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator
     yield Case(section, "AsyncVectorEnv step", timers.vector_step(processes))
     yield Case(section, "native reset", timers.vector_reset(native))
 
-    for name in sorted(entry_points(group="cellfree_gym.policies").names):
+    for name in policy_names():
         yield Case("One decision", name, timers.decision(name))
 
     for antennas in (32, 64):

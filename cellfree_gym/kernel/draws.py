@@ -17,7 +17,7 @@ FADING, PILOT_NOISE = 0, 1
 sample per link and tap is the same as one per RU, pilot and beam."""
 
 _ORDER_STREAM, _FADING_STREAM = 0, 1
-_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 _f32, _i32, _u64 = np.float32, np.int32, np.uint64
 # Taylor coefficients in x². On its range, each series is good to 5e-7.
@@ -28,7 +28,8 @@ _ROOT_HALF_BITS = _f32(math.sqrt(0.5)).view(_i32)
 
 
 @inline
-def _hash(counter: np.uint64) -> np.uint64:
+def random_word(counter: np.uint64) -> np.uint64:
+    """64 random bits, for counters that are multiples of `GAMMA` apart."""
     word = (counter ^ (counter >> _u64(30))) * _u64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> _u64(27))) * _u64(0x94D049BB133111EB)
     return word ^ (word >> _u64(31))
@@ -37,8 +38,8 @@ def _hash(counter: np.uint64) -> np.uint64:
 @inline
 def random_below(state: State, bound: int) -> int:
     """One of 0, ..., bound − 1."""
-    state.streams[_ORDER_STREAM] += _GAMMA
-    return int((_hash(state.streams[_ORDER_STREAM]) >> _u64(24)) * _u64(bound) >> _u64(40))
+    state.streams[_ORDER_STREAM] += GAMMA
+    return int((random_word(state.streams[_ORDER_STREAM]) >> _u64(24)) * _u64(bound) >> _u64(40))
 
 
 @stage
@@ -50,7 +51,7 @@ def draw_normals(state: State) -> None:
     draws = flat(state.draws)
     start = state.streams[_FADING_STREAM]
     for index in range(len(draws)):
-        word = _hash(start + _u64(index) * _GAMMA)
+        word = random_word(start + _u64(index) * GAMMA)
         uniform = (_f32(_i32(word >> _u64(33))) + _f32(0.5)) * _f32(2.0**-31)
         radius = np.sqrt(-_log(min(uniform, _f32(1 - 2.0**-24))))
         # The phase lies within ±π/2, and one more bit mirrors it into the other half plane.
@@ -60,7 +61,7 @@ def draw_normals(state: State) -> None:
             radius * _series(_COSINE, phase * phase),
             radius * phase * _series(_SINE, phase * phase),
         )
-    state.streams[_FADING_STREAM] = start + _u64(len(draws)) * _GAMMA
+    state.streams[_FADING_STREAM] = start + _u64(len(draws)) * GAMMA
 
 
 @inline

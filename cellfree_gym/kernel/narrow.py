@@ -3,13 +3,7 @@
 Call one beam of one RU a *port*. A link is then one number at one port, and its local combiner is
 the port itself, up to a factor that the cluster weights absorb. A UE meets only those who share
 one of its ports.
-
-An entry of GGᴴ is Σ ĥ[p,j]·conj(ĥ[q,j]) over the UEs j that are served at both ports p and q. It
-does not depend on whose system it stands in. So each UE adds the products of its own estimates to
-a table of port pairs, and later reads its whole matrix from the same cells.
 """
-
-import numpy as np
 
 from cellfree_gym.kernel.draws import FADING, PILOT_NOISE
 from cellfree_gym.kernel.jit import inline, short_loops, stage
@@ -26,11 +20,10 @@ from cellfree_gym.kernel.lanes import (
     total,
     where,
 )
+from cellfree_gym.kernel.port_pairs import pose_gram_matrices
 from cellfree_gym.kernel.solver import (
-    blank_systems,
     conjugate_weight,
-    pose_entry,
-    pose_row,
+    largest_cluster,
     report_information,
     solve_systems,
 )
@@ -43,30 +36,31 @@ def estimate_narrow(state: State) -> None:
     short_loops()
     for place in range(state.num_senders):
         state.cluster_size[place] = 0
+    for member in range(len(state.member_estimate)):
+        for first in range(0, state.num_senders, LANES):
+            store_split(0j, state.member_estimate, member, first)
+            store(1.0, state.member_noise, member, first)
     for ru in range(len(state.serves)):
         _fade(state, ru)
         _estimate(state, ru)
+    for place in range(state.num_senders):
+        spare = state.cluster_size[place]
+        state.member_estimate[spare, REAL, place] = state.member_estimate[spare, IMAG, place] = 0
 
 
 @stage
 def combine_narrow(state: State) -> None:
     """Set the senders' `mutual_information`."""
     short_loops()
-    _sum_products(state)
-    entries = 0
+    pose_gram_matrices(state)
     for first in range(0, state.num_senders, LANES):
-        lanes = min(LANES, state.num_senders - first)
-        size = blank_systems(state, first)
-        for lane in range(lanes):
-            entries = _pose_system(state, first + lane, lane, entries)
-        solve_systems(state, size)
-        for lane in range(lanes):
+        size = largest_cluster(state, first)
+        for member in range(size):
+            store(load(state.member_noise, member, first), state.floor, member, 0)
+            store_split(load_split(state.member_estimate, member, first), state.weight, member, 0)
+        solve_systems(state, first // LANES, size)
+        for lane in range(min(LANES, state.num_senders - first)):
             _listen(state, first + lane, lane)
-    for entry in range(entries):
-        state.pair_sum[state.entry_cell[entry]] = 0
-    if len(state.pair_key):
-        for entry in range(entries):
-            state.pair_key[state.entry_cell[entry]] = 0
 
 
 @inline
@@ -85,10 +79,13 @@ def _fade(state: State, ru: int) -> None:
 
 @inline
 def _estimate(state: State, ru: int) -> None:
-    """ĥ is the received pilot at the link's port. Only the RU's own UEs keep theirs."""
+    """ĥ is the received pilot at the link's port. Only the RU's own UEs keep theirs.
+
+    The others write theirs one past their cluster's end, which is cheaper than a branch.
+    """
     short_loops()
     signal, channel = state.pilot_signal, state.port_channel
-    senders, noise_std = state.num_senders, state.pilot_noise_std
+    senders, noise_std, unknown = state.num_senders, state.pilot_noise_std, state.unknown_power[ru]
     for beam in range(len(signal)):
         for first in range(0, signal.shape[1], LANES):
             store(0j, signal, beam, first)
@@ -103,49 +100,9 @@ def _estimate(state: State, ru: int) -> None:
         state.cluster_size[place] = member + state.serves[ru, place]
         state.cluster[place, member] = ru
         state.member_port[place, member] = ru * len(signal) + beam
-        state.member_estimate[place, member] = estimate
-
-
-@stage
-def _sum_products(state: State) -> None:
-    short_loops()
-    ports, entries = len(state.contamination), 0
-    for place in range(state.num_senders):
-        port, estimate = state.member_port[place], state.member_estimate[place]
-        for row in range(state.cluster_size[place]):
-            own, row_key = estimate[row], port[row] * ports
-            for column in range(row + 1):
-                cell = _cell_of(state, np.uint64(row_key + port[column]))
-                state.pair_sum[cell] += own * estimate[column].conjugate()
-                state.entry_cell[np.uint64(entries + column)] = cell
-            entries += row + 1
-
-
-@inline
-def _cell_of(state: State, pair: np.uint64) -> np.uint64:
-    """A small network has a cell for every pair of ports. A large one hashes the pairs in use."""
-    keys = state.pair_key
-    if len(keys) == 0:
-        return pair
-    key, last = pair + np.uint64(1), np.uint64(len(keys) - 1)
-    cell = (key * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & last
-    while (keys[cell] != key) & (keys[cell] != 0):
-        cell = (cell + np.uint64(1)) & last
-    keys[cell] = key
-    return cell
-
-
-@stage
-def _pose_system(state: State, place: int, lane: int, entries: int) -> int:
-    short_loops()
-    for row in range(state.cluster_size[place]):
-        noise = state.unknown_power[state.cluster[place, row]]
-        pose_row(state, row, lane, noise, state.member_estimate[place, row])
-        for column in range(row + 1):
-            entry = state.pair_sum[state.entry_cell[np.uint64(entries + column)]]
-            pose_entry(state, row, column, lane, entry)
-        entries += row + 1
-    return entries
+        state.member_noise[member, place] = unknown
+        state.member_estimate[member, REAL, place] = estimate.real
+        state.member_estimate[member, IMAG, place] = estimate.imag
 
 
 @stage

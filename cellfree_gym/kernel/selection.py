@@ -4,6 +4,7 @@ The loops here write an entry and then decide whether to keep it. A branch on a 
 mispredicted half of the time.
 """
 
+from cellfree_gym.arrays import Floats
 from cellfree_gym.kernel.draws import random_below
 from cellfree_gym.kernel.jit import inline, short_loops, stage
 from cellfree_gym.kernel.state import Indices, State
@@ -14,14 +15,14 @@ def choose_ues(state: State) -> None:
     """From `scores`, set `active`, and list the active UEs in a fresh random `order`."""
     short_loops()
     scores, askers, order = state.scores, state.askers, state.order
-    num_askers = 0
+    asked, spare, num_askers = state.ranking[0], state.ranking[1], 0
     for ue in range(len(scores)):
-        askers[num_askers] = ue
+        askers[num_askers], asked[num_askers] = ue, scores[ue]
         num_askers += (scores[ue] > 0) & state.covered[ue]
         state.active[ue] = False
         state.mutual_information[ue] = 0
     count = min(num_askers, state.max_active)
-    bar = _lowest_winning_score(state, num_askers) if num_askers > count else 0.0
+    bar = nth_largest(asked[:num_askers], count, asked, spare) if num_askers > count else 0.0
 
     num_above, num_tied = 0, 0
     for index in range(num_askers):
@@ -39,29 +40,25 @@ def choose_ues(state: State) -> None:
     state.num_active = count
 
 
-@inline
-def _lowest_winning_score(state: State, count: int) -> float:
-    """The `max_active`-th highest of the askers' scores, by quickselect."""
+@stage
+def nth_largest(values: Floats, rank: int, larger: Floats, smaller: Floats) -> float:
+    """By quickselect, with 1 for the largest. `values` may be one of the two scratch arrays."""
     short_loops()
-    rest, lower = state.ranking[0], state.ranking[1]
-    for index in range(count):
-        rest[index] = state.scores[state.askers[index]]
-    wanted = state.max_active
+    count = len(values)
     while True:
-        pivot: float = rest[count // 2]
-        num_higher, num_lower = 0, 0
+        pivot: float = values[count // 2]
+        num_larger = num_smaller = 0
         for index in range(count):
-            score = rest[index]
-            rest[num_higher] = lower[num_lower] = score
-            num_higher += score > pivot
-            num_lower += score < pivot
-        if wanted <= num_higher:
-            count = num_higher
-        elif wanted <= count - num_lower:
-            return pivot
+            value = values[index]
+            larger[num_larger] = smaller[num_smaller] = value
+            num_larger += value > pivot
+            num_smaller += value < pivot
+        if rank <= num_larger:
+            values, count = larger, num_larger
+        elif rank > count - num_smaller:
+            values, count, rank = smaller, num_smaller, rank - (count - num_smaller)
         else:
-            wanted -= count - num_lower
-            rest, lower, count = lower, rest, num_lower
+            return pivot
 
 
 @inline

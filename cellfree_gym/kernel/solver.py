@@ -1,6 +1,6 @@
 """The cluster weights w = (diag(σ²‖v‖²) + GGᴴ)⁻¹ a, for eight UEs at a time, one per lane.
 
-A smaller cluster is filled up with rows of the identity. G keeps the UE's own column a: by the
+A smaller cluster is filled up with noise alone, where w = 0. G keeps the UE's own column a: by the
 Sherman-Morrison formula that only scales w, which no SINR notices.
 
 All of it is in 64 bits. Nulling an interferer 80 dB above the noise leaves 32 bits no digit.
@@ -29,43 +29,25 @@ from cellfree_gym.kernel.lanes import (
 from cellfree_gym.kernel.state import IMAG, REAL, State
 
 
-@stage
-def blank_systems(state: State, first: int) -> int:
-    """Make room for the systems of the senders from `first` on. Returns their largest size."""
+@inline
+def largest_cluster(state: State, first: int) -> int:
+    """Among the eight senders from `first` on."""
     short_loops()
     size = 0
     for place in range(first, min(first + LANES, state.num_senders)):
         size = max(size, state.cluster_size[place])
-    for row in range(size):
-        store(1.0, state.floor, row, 0)
-        store_split(0j, state.weight, row, 0)
-        for column in range(row + 1):
-            store_split(0j, state.system, row, column, 0)
     return size
 
 
-@inline
-def pose_row(state: State, row: int, lane: int, noise: float, wanted: complex) -> None:
-    """Enter one member's σ²‖v‖², and its entry of a."""
-    state.floor[row, lane] = noise
-    state.weight[row, REAL, lane], state.weight[row, IMAG, lane] = wanted.real, wanted.imag
-
-
-@inline
-def pose_entry(state: State, row: int, column: int, lane: int, entry: complex) -> None:
-    """Enter one number of the lower triangle of GGᴴ."""
-    state.system[row, column, REAL, lane] = entry.real
-    state.system[row, column, IMAG, lane] = entry.imag
-
-
 @stage
-def solve_systems(state: State, size: int) -> None:
-    """Turn `weight` from a into w, by an LDLᴴ factorisation.
+def solve_systems(state: State, block: int, size: int) -> None:
+    """Turn `weight` from a into w, given σ²‖v‖² in `floor` and GGᴴ's lower triangle in `system`.
 
-    It leaves −L below the diagonal, and DLᴴ above it. No pivot is truly below its row's noise.
+    The LDLᴴ factorisation leaves −L below the diagonal, DLᴴ above it, and 1/D in `floor`.
+    No pivot is truly below its row's noise.
     """
     short_loops()
-    system, weight = state.system, state.weight
+    system, weight = state.system[block], state.weight
     for step in range(size):
         noise = load(state.floor, step, 0)
         pivot, known = load_split(system, step, step, 0), load_split(weight, step, 0)

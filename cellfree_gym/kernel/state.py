@@ -24,7 +24,7 @@ Indices: TypeAlias = NDArray[np.uint32]
 REAL, IMAG = 0, 1
 """Along the axis "part". Kept apart, the two load straight into a vector register each."""
 
-_MOST_DIRECT_CELLS = 2**16
+_MOST_DIRECT_CELLS = 2**14
 
 
 class State(Record):
@@ -91,7 +91,7 @@ class State(Record):
     draws: Annotated[NDArray[np.complex64], "pair", "ru", "tap", "place"]
     pilot_signal: Annotated[Complexes, "beam", "pilot"]
     unknown_power: Annotated[Floats, "ru"]
-    system: Annotated[Floats, "member", "member", "part", "lane"]
+    system: Annotated[Floats, "block", "member", "member", "part", "lane"]
     floor: Annotated[Floats, "member", "lane"]
     weight: Annotated[Floats, "member", "part", "lane"]
     heard: Annotated[Floats, "part", "place"]
@@ -99,10 +99,11 @@ class State(Record):
     # Reception when every support is one beam; empty otherwise
     port_channel: Annotated[Floats, "ru", "part", "narrow_place"]
     member_port: Annotated[Indices, "narrow_place", "member_and_spare"]
-    member_estimate: Annotated[Complexes, "narrow_place", "member_and_spare"]
-    pair_sum: Annotated[Complexes, "cell"]
+    member_estimate: Annotated[Floats, "member_and_spare", "part", "narrow_place"]
+    member_noise: Annotated[Floats, "member_and_spare", "narrow_place"]
+    pair_last: Annotated[Indices, "cell"]
     pair_key: Annotated[NDArray[np.uint64], "hashed_cell"]
-    entry_cell: Annotated[Indices, "entry"]
+    chain: Annotated[Indices, "pair", "entry"]
 
     # Reception for supports of several beams; empty otherwise
     channel: Annotated[Complexes, "ru", "tap", "wide_place"]
@@ -129,8 +130,8 @@ def new_state(config: Config, links: Links) -> State:
     narrow, wide = taps == 1, taps > 1
     places, members = padded(max_active), min(config.max_cluster_size, config.num_rus)
     ports, entries = config.num_rus * config.num_antennas, max_active * members * (members + 1) // 2
-    hashed_cells = 1 << (4 * entries).bit_length()
-    hashed = ports**2 > max(hashed_cells, _MOST_DIRECT_CELLS)
+    hashed_cells = 1 << (3 * entries).bit_length()
+    hashed = ports**2 > max(4 * hashed_cells, _MOST_DIRECT_CELLS)
     state = State(
         ue=config.num_ues,
         ru=config.num_rus,
@@ -141,6 +142,7 @@ def new_state(config: Config, links: Links) -> State:
         pilot=padded(num_pilots),
         member=members,
         member_and_spare=members + 1,
+        block=places // LANES if narrow else 1,
         narrow_place=narrow * places,
         entry=narrow * entries,
         cell=narrow * (hashed_cells if hashed else ports**2),

@@ -23,10 +23,8 @@ from cellfree_gym.kernel.lanes import (
 )
 from cellfree_gym.kernel.local_lmmse import combine_locally
 from cellfree_gym.kernel.solver import (
-    blank_systems,
     conjugate_weight,
-    pose_entry,
-    pose_row,
+    largest_cluster,
     report_information,
     solve_systems,
 )
@@ -71,11 +69,12 @@ def combine_wide(state: State) -> None:
     combine_locally(state)
     for first in range(0, state.num_senders, LANES):
         lanes = min(LANES, state.num_senders - first)
-        size = blank_systems(state, first)
+        size = largest_cluster(state, first)
+        _blank_systems(state, size)
         for lane in range(lanes):
             _respond(state, first + lane, lane)
             _pose_system(state, first + lane, lane)
-        solve_systems(state, size)
+        solve_systems(state, 0, size)
         for lane in range(lanes):
             _listen(state, first + lane, lane)
 
@@ -99,19 +98,32 @@ def _respond(state: State, place: int, lane: int) -> None:
 
 
 @inline
+def _blank_systems(state: State, size: int) -> None:
+    short_loops()
+    for row in range(size):
+        store(1.0, state.floor, row, 0)
+        store_split(0j, state.weight, row, 0)
+        for column in range(row + 1):
+            store_split(0j, state.system, 0, row, column, 0)
+
+
+@inline
 def _pose_system(state: State, place: int, lane: int) -> None:
     short_loops()
     response, senders = state.known_response, state.num_senders
     for row in range(state.cluster_size[place]):
         noise = state.unknown_power[state.cluster[place, row]] * state.combiner_power[place, row]
-        wanted = complex(response[row, REAL, place], response[row, IMAG, place])
-        pose_row(state, row, lane, noise, wanted)
+        state.floor[row, lane] = noise
+        for part in (REAL, IMAG):
+            state.weight[row, part, lane] = response[row, part, place]
         for column in range(row + 1):
             entry = splat(0j)
             for first in range(0, senders, LANES):
                 other = conj(load_split(response, column, first))
                 entry = add_product(entry, load_split(response, row, first), other)
-            pose_entry(state, row, column, lane, total(entry))
+            summed = total(entry)
+            state.system[0, row, column, REAL, lane] = summed.real
+            state.system[0, row, column, IMAG, lane] = summed.imag
 
 
 @inline

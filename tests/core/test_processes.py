@@ -122,7 +122,7 @@ def test_the_hot_loops_compile_to_vector_instructions():
     def call_them(address):
         draw_normals(at(address))
         remember(at(address))
-        solve_systems(at(address), address)
+        solve_systems(at(address), address, address)
 
     for stage, packed in ((draw_normals, "sqrtps"), (remember, "maxpd"), (solve_systems, "divpd")):
         assert re.search(packed, stage.inspect_asm(stage.signatures[0]))
