@@ -15,7 +15,7 @@ from cellfree_agents.ppo.network import TORCH, Embedding
 def predict(
     parameters: nn.ParameterDict, embedding: Embedding, state: State, active: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The terms (layout, slot, channel, UE) of each UE's SINR beside `active`, and its sharpness."""
+    """The terms (layout, slot, channel, UE) of the SINRs beside `active`, and the sharpness."""
     base, sharpness = formulas.ue_base(TORCH, parameters, embedding.ues, state)
     return torch.exp(base - (active @ embedding.harm).view(base.shape)), sharpness
 

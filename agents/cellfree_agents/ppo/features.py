@@ -1,7 +1,7 @@
 """What the network reads from an observation. Nothing here is learned.
 
 A UE's *link* is an RU that hears it, on a run of beams. Two links *meet* when they share a beam
-at one RU: the source UE then disturbs the victim UE there. A *pair* of UEs has one or more meetings.
+at one RU: the source UE then disturbs the victim UE there. A *pair* of UEs meets at least once.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ RANKED_LINKS = 4
 """A UE's strongest links, which are described one by one."""
 MEETING_FEATURES = 7 + RANKED_LINKS
 UE_FEATURES = 3 + 2 * RANKED_LINKS
+RATE_FEATURES = 3
+NEED_FEATURES = RATE_FEATURES + 3
 
 MAX_SOURCES_PER_RU = 256
 """Only an RU's strongest links count as sources, so that the cost grows linearly with the UEs."""
@@ -26,18 +28,18 @@ _FLOOR = 1e-3
 
 
 class Graph(NamedTuple):
-    """All that stays the same for an episode."""
+    """All that stays the same for an episode, as arrays or tensors."""
 
-    ues: Floats32
+    ues: Any
     """(UE, UE_FEATURES)."""
-    meetings: Floats32
+    meetings: Any
     """(meeting, MEETING_FEATURES)."""
-    overlap: Floats32
+    overlap: Any
     """(meeting, 1): the share of the victim's beams that the source occupies."""
-    pair: Ints
+    pair: Any
     """(meeting,): an index into `source` and `victim`."""
-    source: Ints
-    victim: Ints
+    source: Any
+    victim: Any
 
 
 class State(NamedTuple):
@@ -54,10 +56,6 @@ class State(NamedTuple):
     """The log SINR above which the allocated rate is decoded."""
     was_active: Any
     covered: Any
-
-
-RATE_FEATURES = 3
-NEED_FEATURES = RATE_FEATURES + 3
 
 
 def read_state(view: ObservationView, config: Config) -> State:
@@ -83,7 +81,8 @@ def read_state(view: ObservationView, config: Config) -> State:
 
 def log_sinr(rate: Floats32) -> Floats32:
     """The inverse of rate = log2(1 + SINR)."""
-    return np.log(np.expm1(rate * np.float32(np.log(2))))
+    logarithm: Floats32 = np.log(np.expm1(rate * np.float32(np.log(2))))
+    return logarithm
 
 
 def read_graph(view: ObservationView, config: Config) -> Graph:
@@ -94,7 +93,8 @@ def read_graph(view: ObservationView, config: Config) -> Graph:
     gain = config.num_antennas * 10 ** (view.link_snr_db[ue, rank].astype(np.float64) / 10)
     hit, by, shared = _find_meetings(view.link_ru[ue, rank], first, beams, gain, config)
 
-    # Per beam and over the noise: each link's power, and what a random schedule puts against it.
+    # Per beam and over the noise: each link's power, and roughly how crowded its beams are.
+    # The crowd sums amplitudes, so that one strong UE, which is often idle, does not decide it.
     power, overlap = gain / beams, shared / beams[hit]
     duty = min(1, config.max_active / max(view.covered.sum(), 1))
     crowd = 1 + duty * np.bincount(hit, overlap * np.sqrt(power[by]), len(ue)) ** 2 / 4
@@ -102,19 +102,19 @@ def read_graph(view: ObservationView, config: Config) -> Graph:
     quality = np.bincount(ue, gain / crowd, count)
 
     ues = np.zeros((count, UE_FEATURES), dtype=np.float32)
-    ues[:, 0] = _level(total + 1) - 2
-    ues[:, 1] = _level(quality + 0.01)
+    ues[:, 0] = np.log10(total + 1) - 2
+    ues[:, 1] = np.log10(quality + 0.01)
     ues[:, 2] = np.minimum(np.bincount(ue, gain >= config.snr_threshold, count), 10) / 5 - 1
     top = rank < RANKED_LINKS
-    ues[ue[top], 3 + rank[top]] = _level(1 + gain[top])
-    ues[ue[top], 3 + RANKED_LINKS + rank[top]] = _level(crowd[top])
+    ues[ue[top], 3 + rank[top]] = np.log10(1 + gain[top])
+    ues[ue[top], 3 + RANKED_LINKS + rank[top]] = np.log10(crowd[top])
 
     share, use = np.sqrt(gain / total[ue]), np.sqrt(gain / crowd / quality[ue])
     columns = [
-        _level(1 + power[hit]) - 1,
-        _level(1 + power[by]) - 1,
-        _level(crowd[hit]) - 1,
-        2 * np.tanh(_level(power[by] / power[hit])),
+        np.log10(1 + power[hit]) - 1,
+        np.log10(1 + power[by]) - 1,
+        np.log10(crowd[hit]) - 1,
+        2 * np.tanh(np.log10(power[by] / power[hit])),
         3 * share[hit] - 1,
         3 * share[by] - 1,
         3 * use[hit] - 1,
@@ -123,10 +123,6 @@ def read_graph(view: ObservationView, config: Config) -> Graph:
     pairs, pair = np.unique(ue[by] * count + ue[hit], return_inverse=True)
     meetings = np.stack(columns, axis=1, dtype=np.float32)
     return Graph(ues, meetings, overlap[:, None].astype(np.float32), pair, *np.divmod(pairs, count))
-
-
-def _level(power: Floats) -> Floats:
-    return np.log10(power)
 
 
 def _find_meetings(

@@ -10,18 +10,18 @@ The policy then climbs the weighted sum of predicted rates in a few rounds of so
 
 from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from cellfree_agents.ppo.features import (
     MEETING_FEATURES,
     NEED_FEATURES,
     RATE_FEATURES,
     UE_FEATURES,
+    Graph,
     State,
 )
 
 Array: TypeAlias = Any
-Parameters: TypeAlias = Mapping[str, Array]
 
 CHANNELS = 4
 ROUNDS = 8
@@ -35,9 +35,15 @@ RATE_LAYERS = {
 """The widths of the rate model's perceptrons."""
 POLICY_LAYERS = RATE_LAYERS | {"taste": (UE_FEATURES + NEED_FEATURES, 32, 6)}
 ROUND_SETTINGS = 4
+SETTING_SCALE = 3.0
+"""Adam moves all parameters alike, and the few settings have further to go than the layers."""
 
 OPTIMISM = 0.3
-"""The worth of a nat of mutual information, which raises later rates, beside this slot's service."""
+"""The worth of a nat of mutual information, which raises later rates, beside the service now."""
+
+
+class Parameters(Protocol):
+    def __getitem__(self, name: str, /) -> Array: ...
 
 
 class Library(NamedTuple):
@@ -49,6 +55,7 @@ class Library(NamedTuple):
     sigmoid: Callable[[Array], Array]
     relu: Callable[[Array], Array]
     softplus: Callable[[Array], Array]
+    total: Callable[[Array, int], Array]
     join: Callable[[Array, Array], Array]
     """Broadcasts the first array's leading axes, and concatenates along the last."""
     linear: Callable[[Array, Array, Array], Array]
@@ -67,6 +74,7 @@ def layer_shapes(layers: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, 
 
 
 POLICY_SHAPES = layer_shapes(POLICY_LAYERS) | {"rounds": (ROUNDS, ROUND_SETTINGS), "output": (3,)}
+FILE_SHAPES = POLICY_SHAPES | {"log_std": ()}
 
 
 def perceptron(lib: Library, parameters: Parameters, name: str, inputs: Array) -> Array:
@@ -74,7 +82,7 @@ def perceptron(lib: Library, parameters: Parameters, name: str, inputs: Array) -
     return lib.linear(lib.relu(hidden), parameters[f"{name}_weight1"], parameters[f"{name}_bias1"])
 
 
-def pair_harm(lib: Library, parameters: Parameters, graph: Any) -> Array:
+def pair_harm(lib: Library, parameters: Parameters, graph: Graph) -> Array:
     """(pair, channel): how far the source lowers the logarithm of the victim's channel."""
     meetings = perceptron(lib, parameters, "meeting", graph.meetings) * graph.overlap
     pairs = lib.sum_by(meetings, graph.pair, len(graph.source))
@@ -82,7 +90,7 @@ def pair_harm(lib: Library, parameters: Parameters, graph: Any) -> Array:
 
 
 def ue_base(lib: Library, parameters: Parameters, ues: Array, state: State) -> tuple[Array, Array]:
-    """`base` (..., channel, UE), and the sharpness (..., UE): 1 / the scale of log SINR's fading."""
+    """`base` (..., channel, UE), and the sharpness (..., UE): 1 / the spread of log SINR."""
     outputs = perceptron(lib, parameters, "base", lib.join(ues, state.rates)).swapaxes(-1, -2)
     outputs = 20 * lib.tanh(outputs / 20)
     return outputs[..., :CHANNELS, :] + 1, 2 * lib.exp(lib.tanh(outputs[..., CHANNELS, :]))
@@ -96,6 +104,8 @@ def scores(
     `harm` is a (source, channel × victim) matrix, or one for each leading index of `state`.
     """
     base, sharpness = ue_base(lib, parameters, ues, state)
+
+    # A UE's taste bends the formula below. Reinforcement learning sets it; zero leaves it plain.
     taste = lib.tanh(perceptron(lib, parameters, "taste", lib.join(ues, state.needs)))
     weight = state.weight * lib.exp(taste[..., 0])
     threshold = state.threshold + taste[..., 1]
@@ -105,30 +115,26 @@ def scores(
     bonus = taste[..., 4]
     logit = 4 * taste[..., 5] + 3 * state.was_active - 1.5
 
-    rounds = parameters["rounds"]
-    steps, keeps = 2 * lib.exp(rounds[:, 0]), 1.15 * lib.exp(rounds[:, 1])
-    damping = lib.exp(rounds[:, 2])
     harm_by_victim = harm.swapaxes(-1, -2) if harm.ndim > 2 else harm.T
-    for index in range(len(rounds)):
+    steepness, least_doubt = now * sharpness, 0.005 * state.covered
+    for step, keep, idle_cost, active_cost in lib.exp(SETTING_SCALE * parameters["rounds"]):
         active = lib.sigmoid(logit) * state.covered
         channels = lib.exp(base - (active @ harm).reshape(base.shape))
-        sinr = channels.sum(-2) + MIN_SINR
-        success = lib.sigmoid(sharpness * (lib.log(sinr) - threshold))
-        service, total = now * success, 1 + sinr
-        slope = service * sharpness * (1 - success) / sinr + later / total
+        sinr = lib.total(channels, -2) + MIN_SINR
+        success, above_one = lib.sigmoid(sharpness * (lib.log(sinr) - threshold)), 1 + sinr
+        # The cost of a UE is the derivative of the others' worth by its `active`.
+        slope = steepness * success * (1 - success) / sinr + later / above_one
         exposure = (active * slope)[..., None, :] * channels
         cost = exposure.reshape(*active.shape[:-1], -1) @ harm_by_victim
-        cost = cost * (damping[index] + rounds[index, 3] * active)
-        gain = service + later * lib.log(total) + bonus - cost
+        cost = cost * (idle_cost + (active_cost - idle_cost) * active)
+        gain = now * success + later * lib.log(above_one) + bonus - cost
 
         # A common price, by one Newton step, keeps the sum of `active` within the places.
-        wanted = keeps[index] * logit + steps[index] * gain
-        doubt = active * (1.02 - active) + 0.005 * state.covered
-        excess = (active + doubt * (wanted - logit)).sum(-1) - places
-        logit = wanted - lib.relu(excess / (doubt.sum(-1) + 1e-6))[..., None]
+        change = (1.1 * keep - 1) * logit + 2.2 * step * gain
+        doubt = active * (1.02 - active) + least_doubt
+        excess = lib.total(active + doubt * change, -1) - places
+        logit = logit + change - lib.relu(excess / (lib.total(doubt, -1) + 1e-6))[..., None]
 
-    output = parameters["output"]
-    score = (
-        0.02 * lib.exp(output[0]) * logit + 0.03 * lib.exp(output[1]) * gain + 0.1 * output[2] + 0.1
-    )
+    by_logit, by_gain, offset = lib.exp(SETTING_SCALE * parameters["output"])
+    score = 0.02 * by_logit * logit + 0.04 * by_gain * gain + 0.1 * offset
     return (score / (1 + abs(score)) + 1) * state.covered - 1

@@ -27,6 +27,7 @@ TORCH = formulas.Library(
     torch.sigmoid,
     torch.relu,
     nn.functional.softplus,
+    torch.sum,
     _join,
     nn.functional.linear,
     _sum_by,

@@ -26,7 +26,8 @@ from cellfree_gym.arrays import Floats32
 from cellfree_gym.observation import row_width
 
 _VALUE_WIDTH = 32
-_REMEMBERED_LAYOUTS = 256
+_REMEMBERED_LINKS = 200_000
+"""Of the layouts whose graphs are kept between calls: 200 of the default size."""
 _LOGISTIC_PER_NORMAL = 1.7
 """sigmoid(1.7·x) is within 0.01 of the standard normal distribution function."""
 _UNUSED_OPTIONS = ("net_arch", "activation_fn", "features_extractor_kwargs", "use_sde")
@@ -49,7 +50,7 @@ class SchedulingPolicy(ActorCriticPolicy):
         action_space: spaces.Space[Any],
         lr_schedule: Schedule,
         config: Config | None = None,
-        log_std_init: float = math.log(0.05),
+        log_std_init: float = math.log(0.1),
         **options: Any,
     ) -> None:
         if not isinstance(config, Config):
@@ -69,13 +70,13 @@ class SchedulingPolicy(ActorCriticPolicy):
     def load_weights(self, weights: WeightsSource | None = None) -> None:
         """Take the actor from a weights file or a training folder. None: the shipped weights."""
         opened = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "ppo")
-        opened.require(formulas.POLICY_SHAPES | {"log_std": ()})
+        opened.require(formulas.FILE_SHAPES)
         with torch.no_grad():
-            for name, parameter in self._actor_parameters().items():
+            for name, parameter in {**self.actor, "log_std": self.log_std}.items():
                 parameter.copy_(torch.tensor(opened.arrays[name]))
 
-    def _actor_parameters(self) -> dict[str, Tensor]:
-        return {**self.actor, "log_std": self.log_std}
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_graphs": OrderedDict()}
 
     def _build(self, lr_schedule: Schedule) -> None:
         self.actor = new_parameters(formulas.POLICY_SHAPES)
@@ -84,7 +85,7 @@ class SchedulingPolicy(ActorCriticPolicy):
             nn.Linear(UE_FEATURES + NEED_FEATURES + 1, _VALUE_WIDTH), nn.Tanh()
         )
         self.value_net = nn.Linear(_VALUE_WIDTH, 1)
-        options = {"lr": lr_schedule(1)} | self.optimizer_kwargs
+        options: dict[str, Any] = {"lr": lr_schedule(1)} | self.optimizer_kwargs
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -153,7 +154,8 @@ class SchedulingPolicy(ActorCriticPolicy):
                 self._graphs[key] = read_graph(first, self.config)
             self._graphs.move_to_end(key)
             graphs.append(self._graphs[key])
-        while len(self._graphs) > _REMEMBERED_LAYOUTS:
+        links = self.config.num_ues * max(self.config.observed_links, 1)
+        while len(self._graphs) > max(_REMEMBERED_LINKS // links, len(graphs)):
             self._graphs.popitem(last=False)
         return graphs, list(groups.values())
 

@@ -34,6 +34,7 @@ NUMPY = formulas.Library(
     scipy.special.expit,
     lambda values: np.maximum(values, 0),
     lambda values: np.logaddexp(values, 0),
+    np.add.reduce,
     _join,
     lambda inputs, weight, bias: inputs @ weight.T + bias,
     _sum_by,
@@ -49,7 +50,7 @@ class PPOScheduler:
 
     def __init__(self, weights: WeightsSource | None = None) -> None:
         self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "ppo")
-        self._weights.require(formulas.POLICY_SHAPES | {"log_std": ()})
+        self._weights.require(formulas.FILE_SHAPES)
         self._config: Config | None = None
         self._embedding: tuple[Floats32, formulas.Array] | None = None
 
@@ -61,7 +62,8 @@ class PPOScheduler:
 
     def act(self, observation: Floats32) -> Floats32 | Bools:
         """A score for each UE, or with `action_mode="mask"` whether it transmits."""
-        config = self._require_config()
+        if (config := self._config) is None:
+            raise ValueError("call reset(config, seed) before the first act(observation)")
         view = ObservationView(observation, config)
         if self._embedding is None:
             self._embedding = self._embed(view, config)
@@ -87,11 +89,6 @@ class PPOScheduler:
     def cautions(self) -> list[str]:
         """What in the config is far from the one that the weights were trained on."""
         return [] if self._config is None else training_cautions(self._weights, self._config)
-
-    def _require_config(self) -> Config:
-        if self._config is None:
-            raise ValueError("call reset(config, seed) before the first act(observation)")
-        return self._config
 
     def _embed(self, view: ObservationView, config: Config) -> tuple[Floats32, formulas.Array]:
         graph, count = read_graph(view, config), config.num_ues

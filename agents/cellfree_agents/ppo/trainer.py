@@ -15,15 +15,16 @@ from cellfree_agents.training.trainer import AgentTrainer, Job, Progress, draw_t
 from cellfree_gym import ObservationView
 from cellfree_gym.arrays import Floats32
 
-ENVS = 32
-LONGEST_EPISODE = 500
-ROLLOUT_SLOTS = 16
-ENVS_PER_MINIBATCH = 8
+ENVS = 16
+LONGEST_EPISODE = 512
+ROLLOUT_SLOTS = 32
+ENVS_PER_MINIBATCH = 4
 
-WARM_START_SHARE = 0.2
-ACTOR_RATE, CRITIC_RATE = 2e-3, 5e-3
-FIRST_NOISE, LAST_NOISE = 0.03, 0.015
+WARM_START_SHARE = 0.1
+ACTOR_RATE, CRITIC_RATE = 3e-3, 8e-3
+FIRST_NOISE, LAST_NOISE = 0.2, 0.07
 CLIP_RANGE = 0.2
+_ADAM: dict[str, Any] = {"betas": (0.9, 0.99), "foreach": True}
 _LOWEST_INFORMATION = 0.02
 """In bit/s/Hz. A silent UE's zero is fitted as this."""
 
@@ -40,7 +41,7 @@ class Rollout(NamedTuple):
 class PPOTrainer(AgentTrainer):
     """A round is one episode in each env."""
 
-    default_steps = 2_000_000
+    default_steps = 491_520
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -48,8 +49,8 @@ class PPOTrainer(AgentTrainer):
         self._noise = FIRST_NOISE
         self._actor = new_parameters(formulas.POLICY_SHAPES)
         self._critic = new_parameters(formulas.layer_shapes(formulas.RATE_LAYERS))
-        self._actor_optimizer = torch.optim.Adam(self._actor.parameters(), foreach=True)
-        self._critic_optimizer = torch.optim.Adam(self._critic.parameters(), foreach=True)
+        self._actor_optimizer = torch.optim.Adam(self._actor.parameters(), **_ADAM)
+        self._critic_optimizer = torch.optim.Adam(self._critic.parameters(), **_ADAM)
 
     def arrays(self) -> dict[str, Floats32]:
         arrays = {name: values.detach().numpy().copy() for name, values in self._actor.items()}

@@ -61,7 +61,7 @@ class Curve:
         steps, scores = ([point[name] for point in self.points] for name in ("steps", self._agent))
         axes.plot(steps, scores, label=display_name(self._agent), **styles[self._agent])
         for name in self._rivals:
-            style = styles[name] | {"marker": ""}
+            style: dict[str, Any] = styles[name] | {"marker": ""}
             axes.axhline(self.points[0][name], label=display_name(name), **style)
         alpha = self._config.alpha
         objective = _OBJECTIVES.get(alpha, f"α = {alpha:g} mean throughput")

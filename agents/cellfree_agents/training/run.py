@@ -20,8 +20,9 @@ from cellfree_agents.familiarity import describe_config
 from cellfree_agents.training.agents import export, trainer_class
 from cellfree_agents.training.curve import Curve
 from cellfree_agents.training.folder import TENSORBOARD, RunFolder
-from cellfree_agents.training.trainer import Job
+from cellfree_agents.training.trainer import Job, Trainer, draw_training_seed
 from cellfree_agents.weights import Recipe
+from cellfree_gym import Simulator
 
 _CHECKPOINT_INTERVAL_S = 5.0
 
@@ -41,7 +42,10 @@ def run_training(plan: Plan, job: Job, path: Path, *, overwrite: bool = False) -
     facts = {"agent": plan.agent, "seed": job.seed, "steps": job.steps, "episodes": plan.episodes}
     facts["config"] = describe_config(job.config)
     with _thread_limit(job.threads):
-        run = _Run(plan, job, RunFolder(path, facts, overwrite=overwrite))
+        # Before the folder is touched, so that a config that cannot be trained on loses nothing.
+        Simulator(job.config).reset(draw_training_seed(_seed_round(job, 0)))
+        trainer = trainer_class(plan.agent)(job)
+        run = _Run(plan, trainer, RunFolder(path, facts, overwrite=overwrite))
         try:
             run.finish()
         except KeyboardInterrupt:
@@ -51,11 +55,10 @@ def run_training(plan: Plan, job: Job, path: Path, *, overwrite: bool = False) -
 
 
 class _Run:
-    def __init__(self, plan: Plan, job: Job, folder: RunFolder) -> None:
-        self._plan, self._job, self._folder = plan, job, folder
+    def __init__(self, plan: Plan, trainer: Trainer, folder: RunFolder) -> None:
+        self._plan, self._trainer, self._folder = plan, trainer, folder
+        job = self._job = trainer.job
         self._curve = Curve(plan.agent, job.config, plan.episodes)
-        self._seed_round(0)
-        self._trainer = trainer_class(plan.agent)(job)
         self.steps = self.saved_steps = 0
         self.cpu_seconds = 0.0
         if checkpoint := folder.load_checkpoint():
@@ -87,14 +90,9 @@ class _Run:
             if self._evaluation_is_due():  # Cut off during its last evaluation.
                 self._checkpoint_and_evaluate(writer, evaluate=True)
 
-    def _seed_round(self, number: int) -> np.random.Generator:
-        rng = np.random.default_rng([number, self._job.seed])
-        torch.manual_seed(int(rng.integers(2**63)))
-        return rng
-
     def _round(self) -> Iterator[dict[str, float]]:
-        started = time.process_time()
-        for steps, scalars in self._trainer.run_round(self.steps, self._seed_round(self.steps + 1)):
+        started, rng = time.process_time(), _seed_round(self._job, self.steps + 1)
+        for steps, scalars in self._trainer.run_round(self.steps, rng):
             self.steps += steps
             yield scalars
         self.cpu_seconds += time.process_time() - started
@@ -132,6 +130,12 @@ class _Run:
             config=describe_config(self._job.config),
         )
         return export(self._plan.agent, self._trainer, recipe, self._folder.path)
+
+
+def _seed_round(job: Job, number: int) -> np.random.Generator:
+    rng = np.random.default_rng([number, job.seed])
+    torch.manual_seed(int(rng.integers(2**63)))
+    return rng
 
 
 @contextmanager
