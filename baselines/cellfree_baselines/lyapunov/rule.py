@@ -69,7 +69,7 @@ def _hfs_units(scale: Scale, slots: int) -> Pair:
 
 PFS_SHORT = Form("PFS, short", _pfs_short_units, (0.5, 1.2), ((0.25, 0.5, 1, 5), (0.8, 1.2, 2, 20)))
 PFS_LONG = Form("PFS, long", _pfs_long_units, (0.16, 0.5), ((0.08, 0.16, 0.32), (0.25, 0.5, 1.1)))
-HFS_ANY = Form("HFS", _hfs_units, (2, 2), ((1, 2, 4, 10), (1.3, 2, 6)))
+HFS_ANY = Form("HFS", _hfs_units, (2, 1.3), ((1, 2, 4, 10), (1.3, 2, 6)))
 
 
 def pfs_forms(config: Config) -> tuple[Form, ...]:
