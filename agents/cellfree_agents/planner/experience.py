@@ -1,7 +1,6 @@
 """Plays short episodes with the planner as it is, and keeps what each UE met in them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -12,7 +11,7 @@ from cellfree_agents.planner.policy import predict
 from cellfree_agents.training.trainer import draw_training_seed
 from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.pool import ChanceModel
-from cellfree_baselines.greedy.scheduler import SetScheduler
+from cellfree_baselines.greedy.scheduler import SetScheduler, Tactics
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.arrays import Bools, Floats32
 
@@ -46,7 +45,7 @@ class Experience(NamedTuple):
 class _Explorer(SetScheduler):
     """The planner with a cheaper search."""
 
-    _tactics = replace(SetScheduler._tactics, doubt=0.1, pool_size=16, flips_per_ue=0.2)
+    _tactics = Tactics(pool_size=16, short_search=0.0, long_search=0.2, doubt=0.1)
 
     def __init__(self, arrays: Mapping[str, Floats32]) -> None:
         self._arrays = arrays

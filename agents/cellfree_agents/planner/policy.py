@@ -1,7 +1,6 @@
 """The learned planner, in NumPy."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from cellfree_agents.planner.network import NUMPY, SHAPES, forward
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.pool import ChanceModel
-from cellfree_baselines.greedy.scheduler import SetScheduler
+from cellfree_baselines.greedy.scheduler import SetScheduler, Tactics
 from cellfree_gym import Config
 from cellfree_gym.arrays import Floats32
 
@@ -30,7 +29,7 @@ class Planner(SetScheduler):
     One set of weights serves every objective and every number of UEs and RUs.
     """
 
-    _tactics = replace(SetScheduler._tactics, doubt=0.1)
+    _tactics = Tactics(doubt=0.1)
 
     def __init__(self, weights: WeightsSource | None = None) -> None:
         self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "planner")

@@ -12,8 +12,9 @@ from cellfree_agents.planner.experience import EPISODE_SLOTS, Experience
 from cellfree_agents.planner.features import describe
 from cellfree_agents.planner.muon import Muon
 from cellfree_agents.planner.twin import initial_weights, service_logits
+from cellfree_agents.planner.variations import vary
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress
-from cellfree_gym import Config
+from cellfree_baselines.greedy.scheduler import LARGEST_RATE, LEAST_RATE
 from cellfree_gym.arrays import Floats32, Ints
 
 _ROUND_EPISODES = 96
@@ -23,13 +24,12 @@ _EPOCHS = 2
 _BATCH_UES = 64
 _THRESHOLDS = 2
 _MATRIX_RATE, _BIAS_RATE = 0.02, 0.003
-_VARIED_SHARE = 0.4
 
 
 class PlannerTrainer(AgentTrainer):
     """A round plays some episodes, and then fits the chance of service to what happened."""
 
-    default_steps = 1_000_000
+    default_steps = 614_400
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -44,7 +44,7 @@ class PlannerTrainer(AgentTrainer):
         episodes = min(_ROUND_EPISODES, math.ceil((self.job.steps - done) / EPISODE_SLOTS))
         parts = []
         for first in range(0, episodes, _ENVS):
-            changes = _variation(self.job.config, rng) if first else {}
+            changes = vary(self.job.config, rng) if first else {}
             warmup = min(self.job.config.warmup_slots, _WARMUP_SLOTS)
             changes |= {"episode_slots": EPISODE_SLOTS, "warmup_slots": warmup}
             envs = self.job.make_envs(min(_ENVS, episodes - first), **changes)
@@ -67,6 +67,7 @@ class PlannerTrainer(AgentTrainer):
         yield Progress(steps, {"log_loss": float(np.mean(losses))})
 
     def _fit(self, rows: Experience, batch: Ints, progress: float) -> float:
+        """One step, at a learning rate that falls to 0 as `progress` reaches 1."""
         loss = log_loss(self._weights, rows, batch)
         for optimizer in self._optimizers:
             optimizer.zero_grad()
@@ -99,31 +100,10 @@ def log_loss(weights: dict[str, torch.Tensor], rows: Experience, batch: Ints) ->
         for column in (rows.rates, rows.information, rows.valid, rows.company)
     )
     spread = 0.1 + 0.25 * torch.randn(len(batch), _THRESHOLDS, rates.shape[1])
-    tried = (rates[:, None] * spread.exp()).clamp(1e-9, 40)
+    tried = (rates[:, None] * spread.exp()).clamp(LEAST_RATE, LARGEST_RATE)
     features = describe(rows.around.of(batch), rows.network[batch])
     logits = service_logits(weights, features, company, torch.expm1(math.log(2) * tried))
     losses = torch.nn.functional.binary_cross_entropy_with_logits(
         logits, (information[:, None] > tried).float(), reduction="none"
     )
     return (losses.mean(dim=1) * valid).sum() / valid.sum()
-
-
-def _variation(config: Config, rng: np.random.Generator) -> dict[str, Any]:
-    """Changes that give a network near the config's, so that the weights carry over to such."""
-    if config.layout is not None or rng.random() > _VARIED_SHARE:
-        return {}
-    size, load = 2 ** rng.uniform(-1.2, 1.2), 2 ** rng.uniform(-0.4, 0.4)
-    rus = max(1, round(config.num_rus * size / 2) * 2)
-    size = rus / config.num_rus
-    changes = {
-        "num_rus": rus,
-        "num_ues": math.ceil(config.num_ues * size),
-        "max_active": math.ceil(min(config.max_active, config.num_ues) * size * load),
-        "area_side_m": config.area_side_m * math.sqrt(size),
-        "num_antennas": config.num_antennas * int(rng.choice([1, 1, 2, 4])),
-    }
-    try:
-        config.replace(**changes)
-    except ValueError:  # Beyond the simulator's limits.
-        return {}
-    return changes

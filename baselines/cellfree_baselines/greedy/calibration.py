@@ -22,14 +22,21 @@ class Calibration:
         self._information = np.full(num_ues, (_SLOPE * doubt) ** -2)
         self._common_information = (_SLOPE * _COMMON_DOUBT) ** -2
 
-    def record(self, tried: Bools, chances: Floats32, served: Bools) -> None:
-        expected = chances * tried
+    def record(self, tried: Bools, expected: Floats, served: Bools) -> None:
+        """Learn from the UEs that `tried`, and were `expected` to be served with these chances."""
+        expected = expected * tried
         surprise = (expected - (served & tried)) / _SLOPE
         variance = expected * (1 - expected)
         self._information += variance
         self._common_information += variance.sum()
         self._errors += surprise / self._information + surprise.sum() / self._common_information
+        self._errors = np.minimum(np.maximum(self._errors, -_LARGEST_ERROR), _LARGEST_ERROR)
 
     def factors(self) -> Floats:
         """What each UE's threshold must be multiplied by."""
-        return np.exp(np.clip(self._errors, -_LARGEST_ERROR, _LARGEST_ERROR))
+        return np.exp(self._errors)
+
+
+def at_other_thresholds(chances: Floats32, ratios: Floats) -> Floats:
+    """Roughly, the chances at thresholds that are `ratios` times as high."""
+    return chances / (chances + (1 - chances) * ratios**_SLOPE)

@@ -9,18 +9,24 @@ from cellfree_baselines.greedy.pool import ChanceModel
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
 
+# Chosen for throughput on tuning seeds.
+_WORTH, _NOISE, _LEAK = 1.2, 2.8, 1.1
+_CROWDING, _EFFICIENCY = 0.7, 0.8
+
 
 class Greedy(SetScheduler):
-    """Searches for sets of UEs that interfere little, by a formula. Nothing in it is learned."""
+    """Searches for sets of UEs that interfere little, by a formula. Nothing in it is learned.
 
-    _worth, _noise, _leak, _crowding, _efficiency, _div = 1.2, 2.8, 1.1, 0.7, 0.8, 1.0
+    Each beam of each serving link is one branch of diversity. Its load is the noise, plus the
+    interference that the cluster cannot cancel, over the signal. It serves every objective.
+    """
 
     def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
-        residual = estimate_nulling(around, self._crowding, self._efficiency).residual
-        signal = around.signal / around.beams**self._div
-        floor = (self._noise + self._leak * around.background) / signal
-        worth = self._worth * around.beams**self._div * around.serving
-        harm = self._leak * residual / signal[:, None]
+        residual = estimate_nulling(around, _CROWDING, _EFFICIENCY).residual
+        signal = around.signal / around.beams
+        floor = (_NOISE + _LEAK * around.background) / signal
+        worth = _WORTH * around.beams * around.serving
+        harm = _LEAK * residual / signal[:, None]
         spare = (0, TERMS - LINKS)
         return ChanceModel(
             np.pad(floor, [(0, 0), spare]),

@@ -35,7 +35,7 @@ class Neighbourhood(NamedTuple):
     interference: Floats32
     """(UE, neighbour, LINKS): g·M·|S ∩ S'| / (|S|·|S'|), with the neighbour's g."""
     background: Floats32
-    """(UE, LINKS): the same from all other UEs, under random scheduling."""
+    """(UE, LINKS): the same from all other UEs and unobserved links, in a random set."""
     active_share: Floats32
     """(UE,): the share of the UEs that a full slot holds."""
 
@@ -74,7 +74,7 @@ def find_neighbourhood(view: ObservationView, config: Config) -> Neighbourhood:
         count.astype(np.float32),
         neighbours,
         interference,
-        share * rest,
+        share * (rest + _unseen(signal, config)[neighbours].mean(axis=1, keepdims=True)),
         np.full(num_ues, share, np.float32),
     )
 
@@ -84,6 +84,18 @@ def _strongest(columns: np.ndarray, missing: float) -> np.ndarray:
     kept = np.full((len(columns), LINKS), missing, columns.dtype)
     kept[:, : columns.shape[1]] = columns[:, :LINKS]
     return kept
+
+
+def _unseen(signal: Floats32, config: Config) -> Floats32:
+    """(UE,): the power in a beam from unobserved links, if all UEs were like this one.
+
+    Beyond the weakest observed link, the gains are taken to fall with the cube of their rank.
+    """
+    seen = min(LINKS, config.observed_links, config.num_rus)
+    tail = np.sum((seen / np.arange(seen + 1, config.num_rus + 1)) ** 3)
+    return signal[:, seen - 1] * np.float32(
+        tail * len(signal) / config.num_rus / config.num_antennas
+    )
 
 
 def _supports(ru: Ints, first: Ints, count: Ints, config: Config) -> Any:

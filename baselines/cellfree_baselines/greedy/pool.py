@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfree_baselines.greedy.kernel.search import Graph, best_in_pool, improve
-from cellfree_gym.arrays import Bools, Floats32, Ints
+from cellfree_baselines.greedy.kernel.chance import PADDED_TERMS, TERMS
+from cellfree_baselines.greedy.kernel.search import choose_set
+from cellfree_baselines.greedy.kernel.walk import Graph
+from cellfree_gym.arrays import Bools, Floats, Floats32, Ints
 
 
 @dataclass(frozen=True)
@@ -32,51 +34,46 @@ class ChanceModel:
         source = self.neighbours[real]
         order = np.argsort(source, kind="stable")
         return Graph(
-            np.ascontiguousarray(self.floor, np.float32),
-            np.ascontiguousarray(self.worth, np.float32),
+            _padded(self.floor),
+            _padded(self.worth),
             np.ascontiguousarray((self.harm * real[..., None]).swapaxes(1, 2), np.float32),
             np.ascontiguousarray(self.neighbours),
             np.searchsorted(source[order], np.arange(len(real) + 1)),
             victim[order],
             place[order],
-            np.ascontiguousarray(self.harm[real][order], np.float32),
+            _padded(self.harm[real][order]),
         )
 
 
 class SetPool:
-    """The sets that the search has found. A new one replaces the one that was unused longest."""
+    """The good sets that the search has found so far. At first all are empty."""
 
     def __init__(self, model: ChanceModel, places: int, size: int) -> None:
-        self._graph = model.graph()
+        self._graph = tuple(model.graph())  # Numba takes a plain tuple much faster.
         self._places = places
-        num_ues, terms = self._graph.floor.shape
-        self._members = np.zeros((num_ues, size), np.bool_)
-        self._loads = np.zeros((num_ues, terms, size), np.float32)
-        self._chances = np.zeros((num_ues, size), np.float32)
-        self._found_loads = np.zeros((num_ues, terms), np.float32)
-        self._last_used = np.zeros(size, np.int64)
-        self._clock = 0
+        num_ues = len(model.floor)
+        self._sets = (
+            np.zeros((num_ues, size), np.bool_),
+            np.zeros((num_ues, TERMS, size), np.float32),
+            np.zeros(size, np.int64),
+        )
 
     def choose(
-        self, values: Floats32, thresholds: Floats32, tenures: Ints | None
-    ) -> tuple[Bools, Floats32]:
-        """The set with the largest Σ value·chance, and each UE's chance if it is in it.
+        self, values: Floats, thresholds: Floats, tenures: Ints
+    ) -> tuple[Bools, Floats, Floats32]:
+        """The set with the largest Σ value·chance, and its members' chances.
 
-        With `tenures`, a tabu search of that many flips starts from the pool's best set.
+        A tabu search starts from the pool's best set, and makes one flip for each of `tenures`.
         """
-        best = self._best(values, thresholds)
-        if tenures is not None:
-            found, loads = self._members[:, best].copy(), self._found_loads
-            arrays = tuple(self._graph)
-            if improve.compiled(arrays, values, thresholds, self._places, tenures, found, loads):
-                stalest = self._last_used.argmin()
-                self._members[:, stalest], self._loads[..., stalest] = found, loads
-                best = self._best(values, thresholds)
-        self._clock += 1
-        self._last_used[best] = self._clock
-        return self._members[:, best].copy(), self._chances[:, best].copy()
-
-    def _best(self, values: Floats32, thresholds: Floats32) -> int:
-        return best_in_pool.compiled(
-            self._graph.worth, self._loads, self._members, values, thresholds, self._chances
+        chosen, chances = np.empty(len(values), np.bool_), np.empty(len(values), np.float32)
+        stakes = (values / values.max()).astype(np.float32), thresholds.astype(np.float32)
+        choose_set.compiled(
+            self._graph, *self._sets, *stakes, self._places, tenures, chosen, chances
         )
+        return chosen, chances
+
+
+def _padded(terms: Floats32) -> Floats32:
+    rows = np.zeros((len(terms), PADDED_TERMS), np.float32)
+    rows[:, :TERMS] = terms
+    return rows

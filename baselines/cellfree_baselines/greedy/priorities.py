@@ -1,42 +1,34 @@
 """What one more bit is worth to each UE, for an objective over the whole episode."""
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from cellfree_gym import Config
 from cellfree_gym.arrays import Floats, Floats32
 
+_CREDIT_SHARE = 0.1
+"""Of the episode. The credit steadies the first slots' weights, and so the sets and the rates."""
 _LONGEST_HORIZON = 10_000
+"""In slots. A longer episode is planned as if it ended this far ahead."""
+_STEEPNESS, _HASTE = 2.0, 0.7
+_TILT = 2.0
 _LEAST_LOG_WEIGHT = -30.0
 
 
-@dataclass(frozen=True)
-class Patience:
-    """How slowly the weights follow the service. Steady weights mean steady sets and rates."""
-
-    credit: float = 0.05
-    sharpness: float = 1.0
-    last_slots: float = 10.0
-    tilt: float = 2.0
-
-
 class Priorities:
-    """The gradient x^(−α) of the α-fair utility, at x = a credit + the service so far."""
+    """The gradient x^(−α) of the α-fair utility, at x = a credit + the service so far.
 
-    def __init__(self, config: Config, fair_rates: Floats, patience: Patience) -> None:
-        """`fair_rates` is what each UE would get per slot under random scheduling."""
-        self._alpha, self._slots, self._patience = config.alpha, config.episode_slots, patience
-        self._typical = typical = float(np.exp(np.log(fair_rates).mean()))
-        self._credit_slots = patience.credit * min(config.episode_slots, _LONGEST_HORIZON)
-        self._log_rates = np.log(fair_rates / typical)
-        if self._alpha <= 1:
-            self._totals = self._credit_slots * fair_rates
-        else:
-            self._totals = (
-                self._credit_slots * typical * (fair_rates / typical) ** (1 / self._alpha)
-            )
+    With a large α, that gradient would chase every outage. So α is capped, the less the nearer
+    the episode's end, and UEs with low rates get a fixed head start in its place.
+    """
+
+    def __init__(self, config: Config, random_rates: Floats) -> None:
+        """`random_rates` is what each UE would get per slot under random scheduling."""
+        self._alpha, self._episode_slots = config.alpha, config.episode_slots
+        logs = np.log(random_rates)
+        self._strength = logs - logs.mean()
+        self._credit_slots = _CREDIT_SHARE * min(config.episode_slots, _LONGEST_HORIZON)
+        fair_rates = np.exp(logs.mean() + self._strength / max(self._alpha, 1))
+        self._totals = self._credit_slots * fair_rates
         self._slot = 0
 
     def record(self, service_rates: Floats32) -> None:
@@ -45,11 +37,11 @@ class Priorities:
 
     def weights(self) -> Floats:
         """The largest is 1."""
-        patience = self._patience
-        left = min(max(self._slots - self._slot, 0), _LONGEST_HORIZON) + patience.last_slots
-        steepest = patience.sharpness * (self._slot + self._credit_slots) / math.sqrt(left)
-        alpha = min(self._alpha, max(steepest, 1.0))
+        left = min(max(self._episode_slots - self._slot, 0), _LONGEST_HORIZON) + 2
+        cap = _STEEPNESS * (self._slot + self._credit_slots) / left**_HASTE
+        alpha = min(self._alpha, max(cap, 1.0))
         logs = -alpha * np.log(self._totals)
         if alpha < self._alpha:
-            logs -= patience.tilt * (1 - alpha / self._alpha) * self._log_rates
-        return np.exp(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT))
+            logs -= _TILT * (1 - alpha / self._alpha) * self._strength
+        weights: Floats = np.exp(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT))
+        return weights

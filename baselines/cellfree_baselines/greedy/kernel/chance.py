@@ -13,8 +13,10 @@ import numpy as np
 
 from cellfree_gym.arrays import Floats, Floats32
 from cellfree_gym.kernel.jit import inline, stage
+from cellfree_gym.kernel.lanes import LANES, larger, load, padded, splat, total
 
 TERMS = 20
+PADDED_TERMS = padded(TERMS)
 _ONE = np.float32(1)
 _ZERO = np.float32(0)
 
@@ -26,12 +28,12 @@ def _chance(margin: np.float32) -> np.float32:
 
 
 @inline
-def chance_now(loads: Floats, worth: Floats32, threshold: np.float32) -> np.float32:
-    """The chance at the given (TERMS,) loads."""
-    margin = _ZERO
-    for term in range(TERMS):
-        margin += worth[term] / (_ONE + threshold * max(np.float32(loads[term]), _ZERO))
-    return _chance(margin)
+def chance_now(loads: Floats, worth: Floats32, thresholds: Floats32, ue: int) -> np.float32:
+    """A UE's chance, from (UE, PADDED_TERMS) loads. Here the terms fill the vector lanes."""
+    margin = splat(0.0)
+    for term in range(0, PADDED_TERMS, LANES):
+        margin += load(worth, ue, term) / (1 + thresholds[ue] * larger(load(loads, ue, term), 0.0))
+    return _chance(np.float32(total(margin)))
 
 
 @stage
@@ -57,6 +59,6 @@ def chances_after_flips(
     for lane in range(len(out)):
         margin = _ZERO
         for term in range(TERMS):
-            load = max(loads[term] + signs[lane] * harm[term, lane], _ZERO)
-            margin += worth[term] / (_ONE + threshold * load)
+            flipped = max(loads[term] + signs[lane] * harm[term, lane], _ZERO)
+            margin += worth[term] / (_ONE + threshold * flipped)
         out[lane] = _chance(margin)

@@ -1,0 +1,126 @@
+"""One set of UEs, kept together with what each UE's joining or leaving would gain.
+
+The set's value is Σ value[k]·chance[k] over its members. A flip touches only the UEs that have
+the flipped one as a neighbour, so its cost does not grow with the network.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cellfree_baselines.greedy.kernel.chance import (
+    PADDED_TERMS,
+    TERMS,
+    chance_now,
+    chances_after_flips,
+)
+from cellfree_gym.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.kernel.jit import inline, stage
+from cellfree_gym.kernel.lanes import LANES, load, store
+
+
+class Graph(NamedTuple):
+    """Who harms whom. An edge is one place in one UE's list of neighbours."""
+
+    floor: Floats32  # (UE, PADDED_TERMS)
+    worth: Floats32  # (UE, PADDED_TERMS)
+    harm: Floats32  # (UE, TERMS, neighbour)
+    neighbours: Ints  # (UE, neighbour)
+    first_edge: Ints  # (UE + 1,): the edges are sorted by the UE that does the harm
+    edge_victim: Ints
+    edge_place: Ints
+    edge_harm: Floats32  # (edge, PADDED_TERMS)
+
+
+class Walk(NamedTuple):
+    """Running sums are 64-bit, so that a strong UE's leaving does not swamp the weak ones."""
+
+    values: Floats32
+    thresholds: Floats32
+    active: Bools
+    loads: Floats  # (UE, PADDED_TERMS)
+    signs: Floats32  # (UE, neighbour): −1 for an active neighbour, else 1
+    own: Floats  # (UE,): value × chance, were the UE active
+    effects: Floats32  # (UE, neighbour): what a neighbour's flip changes for an active UE
+    on_others: Floats  # (UE,): the sum of the effects of its flip
+    rounded_loads: Floats32  # (TERMS,) scratch
+    chances: Floats32  # (neighbour,) scratch
+
+
+@stage
+def enter(graph: Graph, walk: Walk, members: Bools) -> None:
+    """Build the loads and signs of a set from nothing."""
+    for ue in range(len(members)):
+        walk.active[ue] = False
+        for term in range(0, PADDED_TERMS, LANES):
+            store(load(graph.floor, ue, term), walk.loads, ue, term)
+        for place in range(walk.signs.shape[1]):
+            walk.signs[ue, place] = 1
+    for ue in range(len(members)):
+        if members[ue]:
+            _toggle(graph, walk, ue)
+
+
+@stage
+def assess_all(graph: Graph, walk: Walk) -> float:
+    """Work out all gains, after `enter`. Returns the set's value."""
+    value = 0.0
+    for ue in range(len(walk.own)):
+        _assess(graph, walk, ue)
+        value += walk.own[ue] * walk.active[ue]
+    return value
+
+
+@inline
+def gain(walk: Walk, ue: int) -> float:
+    """What the UE's flip adds to the set's value."""
+    return float(walk.on_others[ue] + (1 - 2 * walk.active[ue]) * walk.own[ue])
+
+
+@stage
+def flip(graph: Graph, walk: Walk, ue: int) -> None:
+    """Let a UE join or leave, and renew the gains."""
+    _toggle(graph, walk, ue)
+    for edge in range(graph.first_edge[ue], graph.first_edge[ue + 1]):
+        _assess(graph, walk, graph.edge_victim[edge])
+    if walk.active[ue]:
+        _assess(graph, walk, ue)
+    else:
+        for place in range(len(walk.chances)):
+            walk.on_others[graph.neighbours[ue, place]] -= walk.effects[ue, place]
+            walk.effects[ue, place] = 0
+
+
+@inline
+def _toggle(graph: Graph, walk: Walk, ue: int) -> None:
+    sign = -1.0 if walk.active[ue] else 1.0
+    walk.active[ue] = sign > 0
+    for edge in range(graph.first_edge[ue], graph.first_edge[ue + 1]):
+        victim = graph.edge_victim[edge]
+        walk.signs[victim, graph.edge_place[edge]] = -sign
+        for term in range(0, PADDED_TERMS, LANES):
+            loads = load(walk.loads, victim, term) + sign * load(graph.edge_harm, edge, term)
+            store(loads, walk.loads, victim, term)
+
+
+@inline
+def _assess(graph: Graph, walk: Walk, ue: int) -> None:
+    """Renew the UE's own value, and what its neighbours' flips would do to it."""
+    chance = chance_now(walk.loads, graph.worth, walk.thresholds, ue)
+    value = walk.values[ue]
+    walk.own[ue] = value * chance
+    if not walk.active[ue]:
+        return
+    loads, changes = walk.rounded_loads, walk.chances
+    for term in range(TERMS):
+        loads[term] = walk.loads[ue, term]
+    chances_after_flips(
+        loads, graph.harm[ue], walk.signs[ue], graph.worth[ue], walk.thresholds[ue], changes
+    )
+    for place in range(len(changes)):
+        effect = value * (changes[place] - chance)
+        changes[place] = effect - walk.effects[ue, place]
+        walk.effects[ue, place] = effect
+    for place in range(len(changes)):
+        # An unsigned index spares the check for a negative one.
+        walk.on_others[np.uint64(graph.neighbours[ue, place])] += changes[place]
