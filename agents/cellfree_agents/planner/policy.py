@@ -8,6 +8,7 @@ import numpy as np
 from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.planner.features import describe, describe_network
 from cellfree_agents.planner.network import NUMPY, SHAPES, forward
+from cellfree_agents.planner.variations import ANTENNA_FACTORS
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.pool import ChanceModel
@@ -35,11 +36,25 @@ class Planner(SetScheduler):
         self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "planner")
         self._weights.require(SHAPES)
 
+    def parameters(self) -> dict[str, float | int | str]:
+        """How the weights were made."""
+        recipe = self._weights.recipe
+        return {"training_steps": recipe.steps, "training_seed": recipe.seed}
+
     def cautions(self) -> list[str]:
-        """Whether the config is far from the one that the weights were trained on."""
+        """Whether the config is far from those that the weights were trained on."""
         if self._config is None:
             return []
-        return training_cautions(self._weights, self._config, ["objective", "reward_window_slots"])
+        ignore = ["objective", "reward_window_slots"]
+        trained = self._weights.recipe.config
+        antennas = trained.get("num_antennas")
+        if (
+            trained.get("layout") is None
+            and isinstance(antennas, int)
+            and antennas <= self._config.num_antennas <= antennas * max(ANTENNA_FACTORS)
+        ):
+            ignore.append("num_antennas")
+        return training_cautions(self._weights, self._config, ignore)
 
     def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
         return predict(self._weights.arrays, around, config)

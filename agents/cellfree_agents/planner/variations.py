@@ -8,6 +8,8 @@ import numpy as np
 from cellfree_gym import Config
 from cellfree_gym.drop import draw_layout
 
+ANTENNA_FACTORS = (1, 1, 2, 4)
+
 _VARIED_SHARE = 0.4
 _OTHER_POWER_SHARE = 0.3
 """Of the varied networks."""
@@ -29,7 +31,7 @@ def vary(config: Config, rng: np.random.Generator) -> dict[str, Any]:
         "num_ues": math.ceil(config.num_ues * size),
         "max_active": math.ceil(min(config.max_active, config.num_ues) * size * load),
         "area_side_m": config.area_side_m * math.sqrt(size),
-        "num_antennas": config.num_antennas * int(rng.choice([1, 1, 2, 4])),
+        "num_antennas": config.num_antennas * int(rng.choice(ANTENNA_FACTORS)),
     }
     if rng.random() < _OTHER_POWER_SHARE:
         example = draw_layout(config, rng)

@@ -58,10 +58,8 @@ class SetPool:
             np.zeros(size, np.int64),
         )
 
-    def choose(
-        self, values: Floats, thresholds: Floats, tenures: Ints
-    ) -> tuple[Bools, Floats, Floats32]:
-        """The set with the largest Σ value·chance, and its members' chances.
+    def choose(self, values: Floats, thresholds: Floats, tenures: Ints) -> tuple[Bools, Floats32]:
+        """The set with the largest Σ value·chance, and each UE's chance were it a member.
 
         A tabu search starts from the pool's best set, and makes one flip for each of `tenures`.
         """

@@ -43,7 +43,6 @@ class SetScheduler(Scheduler):
     """
 
     _tactics = Tactics()
-    _config: Config
 
     @abstractmethod
     def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
@@ -59,13 +58,15 @@ class SetScheduler(Scheduler):
         super().reset(config, seed)
 
     def _choose(self, observation: Floats32, chosen: Bools) -> None:
-        view, ues = ObservationView(observation, self._config), self._covered_ues
+        config, ues = self._config, self._covered_ues
+        assert config is not None
+        view = ObservationView(observation, config)
         if len(ues) == 0:
             return
         allocated = view.allocated_rate[ues].astype(np.float64)
         rates = np.minimum(np.maximum(allocated, LEAST_RATE), LARGEST_RATE)
         if self._slot == 0:
-            self._begin(view, rates)
+            self._begin(view, rates, config)
         else:
             self._learn(view, rates)
         usual_rates = np.maximum(self._usual_rates.means, LEAST_RATE)
@@ -87,8 +88,8 @@ class SetScheduler(Scheduler):
         self._calibration.record(self._tried & active, self._expected, service > 0)
         self._usual_rates.record(rates, active, self._chances)
 
-    def _begin(self, view: ObservationView, rates: Floats) -> None:
-        config, ues, tactics = self._config, self._covered_ues, self._tactics
+    def _begin(self, view: ObservationView, rates: Floats, config: Config) -> None:
+        ues, tactics = self._covered_ues, self._tactics
         around = find_neighbourhood(view, config)
         self._pool = SetPool(self._model(around, config), self._places, tactics.pool_size)
         expected = np.maximum(view.expected_rate[ues].astype(np.float64), LEAST_RATE)
