@@ -90,6 +90,11 @@ class Config(pydantic.BaseModel):
             kept = {k: v for k, v in kept.items() if k not in _sizes_of(layout)}
         return Config(**kept | changes)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Fields that a pickle lacks take their defaults. Saved SB3 models hold such pickles."""
+        defaults = {name: field.default for name, field in Config.model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
     @property
     def alpha(self) -> float:
         """The objective as the α of α-fairness: 0 is the sum rate, 1 proportional, inf max-min."""
@@ -137,6 +142,15 @@ class Config(pydantic.BaseModel):
                 "includes a transmit power, and does not say which. Leave tx_power_dbm out"
             )
         return self
+
+
+def merged_config(config: Config | None, fields: dict[str, Any]) -> Config:
+    """What the keywords `config=` and `**fields` of a public function mean together."""
+    if config is None:
+        return Config(**fields)
+    if not isinstance(config, Config):
+        raise ValueError(f"config must be a cellfree_gym.Config, not {type(config).__name__}")
+    return config.replace(**fields) if fields else config
 
 
 def check_memory(config: Config, num_envs: int = 1) -> None:

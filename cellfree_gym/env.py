@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfree_gym.arrays import Floats32
-from cellfree_gym.config import Config
+from cellfree_gym.config import Config, merged_config
 from cellfree_gym.layout import Layout
 from cellfree_gym.observation import observation_bounds
 from cellfree_gym.simulator import Simulator
@@ -109,14 +109,6 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_viewer": None}
-
-
-def merged_config(config: Config | None, fields: dict[str, Any]) -> Config:
-    if config is None:
-        return Config(**fields)
-    if not isinstance(config, Config):
-        raise ValueError(f"config must be a cellfree_gym.Config, not {type(config).__name__}")
-    return config.replace(**fields) if fields else config
 
 
 def make_spaces(config: Config) -> tuple[gym.Space[Any], gym.Space[Any]]:

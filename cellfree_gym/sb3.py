@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellfree_gym.batch import Batch
-from cellfree_gym.config import Config
-from cellfree_gym.env import merged_config
+from cellfree_gym.config import Config, merged_config
 from cellfree_gym.simulator import Slot
 
 try:

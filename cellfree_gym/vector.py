@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.arrays import Bools, Floats, Floats32
 from cellfree_gym.batch import RENDER_MODES, Batch
-from cellfree_gym.config import Config
-from cellfree_gym.env import CellFreeUplinkEnv, merged_config
+from cellfree_gym.config import Config, merged_config
+from cellfree_gym.env import CellFreeUplinkEnv
 from cellfree_gym.simulator import Slot
 
 

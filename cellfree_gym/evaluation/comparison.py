@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from cellfree_gym.config import Config
+from cellfree_gym.config import Config, merged_config
 from cellfree_gym.drop import draw_layout
 from cellfree_gym.evaluation import documents
 from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_entrants
@@ -73,9 +73,7 @@ def evaluate(
         overwrite: take over a folder that holds another experiment.
         progress: show a progress bar on standard error.
     """
-    if config is not None and not isinstance(config, Config):
-        raise ValueError(f"config must be a Config, not {type(config).__name__}")
-    config = Config(**fields) if config is None else config.replace(**fields)
+    config = merged_config(config, fields)
     seeds = _checked_seeds(seeds)
     burn_in_slots = _whole("burn_in_slots", burn_in_slots, 0, config.episode_slots - 1)
     tuning_episodes = _whole("tuning_episodes", tuning_episodes, 1, MAX_EPISODES)

@@ -88,3 +88,9 @@ def test_a_layout_keeps_its_own_copy():
     assert layout.snr_db[0, 0] == 0
     with pytest.raises(AttributeError, match="cannot be changed"):
         layout.snr_db = snr_db
+
+
+def test_a_pickle_from_before_a_field_existed_takes_its_default():
+    older = Config(num_ues=7)
+    del vars(older)["pilot_choice"]
+    assert pickle.loads(pickle.dumps(older)) == Config(num_ues=7)

@@ -226,7 +226,7 @@ def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, t
         ({"jobs": 0}, "jobs=0"),
         ({"num_ue": 3}, "did you mean 'num_ues'"),
         ({"layout": Site([[0, 0, 10]], [[5, 5, 0]])}, "^UE 0 is 0 m high"),
-        ({"config": {}}, "must be a Config"),
+        ({"config": {}}, "must be a cellfree_gym.Config"),
         ({"seeds": range(10**4), "num_ues": 10**4}, "limit is 256 MiB"),
     ],
 )

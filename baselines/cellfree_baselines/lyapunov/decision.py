@@ -6,7 +6,9 @@ They are compiled because, as NumPy calls, they would cost about as much as the 
 import numpy as np
 
 from cellfree_gym.arrays import Bools, Floats, Floats32
+from cellfree_gym.kernel.draws import GAMMA, random_word
 from cellfree_gym.kernel.jit import stage
+from cellfree_gym.kernel.selection import nth_largest
 from cellfree_gym.observation import COVERED, EXPECTED_RATE, SERVICE_RATE
 
 QUEUES, ARRIVALS, QUEUE_SUMS, SERVICE_SUMS, _WEIGHTS, _LARGER, _SMALLER = range(7)
@@ -43,28 +45,8 @@ def update_and_choose(
             weights[ue] = -1.0
     places = min(max_active, num_covered)
     if places > 0:
-        cut = _nth_largest(weights, places, books[_LARGER], books[_SMALLER])
+        cut = nth_largest(weights, places, books[_LARGER], books[_SMALLER])
         _mark(weights, cut, places, draws, chosen)
-
-
-@stage
-def _nth_largest(values: Floats, rank: int, larger: Floats, smaller: Floats) -> float:
-    """Quickselect. Each value is written to both sides, as a branch would be mispredicted."""
-    count = len(values)
-    while True:
-        pivot: float = values[count // 2]
-        num_larger = num_smaller = 0
-        for index in range(count):
-            value = values[index]
-            larger[num_larger] = smaller[num_smaller] = value
-            num_larger += value > pivot
-            num_smaller += value < pivot
-        if rank <= num_larger:
-            values, count = larger, num_larger
-        elif rank > count - num_smaller:
-            values, count, rank = smaller, num_smaller, rank - (count - num_smaller)
-        else:
-            return pivot
 
 
 @stage
@@ -84,8 +66,5 @@ def _mark(weights: Floats, cut: float, places: int, draws: int, chosen: Bools) -
 
 @stage
 def _uniform(position: int) -> float:
-    """The number in [0, 1) at a position in the sequence of the generator SplitMix64."""
-    bits = np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    """The number in [0, 1) at a position in the generator's sequence."""
+    return float(random_word(np.uint64(position) * GAMMA) >> np.uint64(11)) * 2.0**-53
