@@ -12,12 +12,14 @@ from cellfree_gym.env import CellFreeUplinkEnv, checked_render_mode, checked_see
 from cellfree_gym.kernel import slot
 from cellfree_gym.kernel.state import SCRATCH
 from cellfree_gym.simulator import Episode, Slot, checked_scores
-from cellfree_gym.threads import Threads, usable_cores
+from cellfree_gym.threads import Threads, split, usable_cores
 
 RENDER_MODES = ["rgb_array"]
 _SHARED_FIELDS = ("scores", "observation", "reward", "slots", *Slot._fields)
 _LINKS_PER_THREAD = 2000
 """With fewer active links in a step, waking another thread costs more than it saves."""
+_HEAD_START_LINKS = 1000
+"""The caller's thread gets through about this many while the others wake up."""
 
 
 class Batch:
@@ -30,15 +32,17 @@ class Batch:
         self, config: Config, num_envs: int, num_threads: int | None, render_mode: str | None
     ) -> None:
         _check_count("num_envs", num_envs)
+        links = config.num_rus * min(config.max_active, config.num_ues)
         if num_threads is None:
-            links = num_envs * config.num_rus * min(config.max_active, config.num_ues)
-            num_threads = min(usable_cores(), max(1, links // _LINKS_PER_THREAD))
+            num_threads = min(usable_cores(), max(1, num_envs * links // _LINKS_PER_THREAD))
         _check_count("num_threads", num_threads)
         checked_render_mode(render_mode, RENDER_MODES)
         check_memory(config, num_envs)
         self.config = config
         self.envs = [CellFreeUplinkEnv(config, render_mode) for _ in range(num_envs)]
-        self._threads = Threads(min(num_threads, num_envs))
+        self._threads = Threads()
+        head_start = min(_HEAD_START_LINKS // links, num_envs // 8)
+        self._parts = split(num_envs, num_threads, head_start)
         self._forget_episodes()
 
     def reset(self, indices: Sequence[int], seeds: Sequence[int | None] | None = None) -> Floats32:
@@ -50,7 +54,7 @@ class Batch:
                 self.envs[index].reset(seed=checked[index])
 
         try:
-            self._threads.share(work, len(indices))
+            self._threads.share(work, split(len(indices), len(self._parts)))
         finally:
             self.adopt_episodes()
         return self._array("observation").reshape(len(self.envs), -1).copy()
@@ -74,7 +78,7 @@ class Batch:
                         self._episodes[index].run(slot.WHOLE_SLOT)
             observations[start:stop] = current[start:stop]
 
-        self._threads.share(work, len(scores))
+        self._threads.share(work, self._parts)
         report = Slot(*(self._shared[name].copy() for name in Slot._fields))
         return observations, self._shared["reward"].flatten(), report
 
@@ -95,7 +99,7 @@ class Batch:
                     self._shared[name] = np.zeros((len(self.envs), *own.shape), own.dtype)
                 self._shared[name][index] = own
                 episode.state.bind(name, self._shared[name][index])
-            scratch = self._scratch[self._threads.part_of(index, len(self.envs))]
+            scratch = next(arrays for part, arrays in self._scratch.items() if index in part)
             for name in SCRATCH:
                 own = getattr(episode.state, name)
                 episode.state.bind(name, scratch.setdefault((name, own.shape), own))
@@ -114,7 +118,7 @@ class Batch:
             env.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"config": self.config, "envs": self.envs, "_threads": self._threads}
+        return {name: vars(self)[name] for name in ("config", "envs", "_threads", "_parts")}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
@@ -124,7 +128,7 @@ class Batch:
     def _forget_episodes(self) -> None:
         self._episodes: dict[int, Episode] = {}
         self._shared: dict[str, NDArray[Any]] = {}
-        self._scratch: list[dict[object, NDArray[Any]]] = [{} for _ in range(self._threads.count)]
+        self._scratch: dict[range, dict[object, NDArray[Any]]] = {p: {} for p in self._parts}
         self._addresses = np.zeros(len(self.envs), dtype=np.int64)
 
     def _array(self, name: str) -> NDArray[Any]:

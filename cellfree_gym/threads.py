@@ -1,55 +1,85 @@
 """Spreads calls that release the GIL over threads."""
 
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from queue import SimpleQueue
+from typing import TypeAlias
+
+Work: TypeAlias = Callable[[int, int], None]
+_Replies: TypeAlias = SimpleQueue[BaseException | None]
+_Inbox: TypeAlias = SimpleQueue[tuple[Work, range, _Replies] | None]
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Threads:
-    """The caller's thread and `count` − 1 others. They start on first use, in each process anew.
+def split(items: int, parts: int, head_start: int = 0) -> list[range]:
+    """At most `parts` ranges that make up `range(items)`. The last has `head_start` items more."""
+    parts = max(1, min(parts, items))
+    even = max(items - head_start, parts)
+    edges = [*(even * part // parts for part in range(parts)), items]
+    return [range(start, stop) for start, stop in pairwise(edges)]
 
-    A forked child inherits a pool but not its threads, and would wait for them for ever.
+
+class Threads:
+    """The caller's thread and as many others as it needs. They start in each process anew.
+
+    A forked child inherits the queues but not their threads, and would wait for ever.
+    `ThreadPoolExecutor` would do, but its futures cost a tenth of a 32-env step.
     """
 
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self._pool: ThreadPoolExecutor | None = None
-        self._process = 0
+    def __init__(self) -> None:
+        self._inboxes: list[_Inbox] = []
+        self._process = os.getpid()
+        weakref.finalize(self, _dismiss, self._inboxes)
 
-    def share(self, work: Callable[[int, int], None], items: int) -> None:
-        """Call `work(start, stop)` on equal parts of `range(items)`, and wait for all of them."""
-        parts = min(self.count, items)
-        if parts <= 1:
-            work(0, items)
-            return
-        if self._pool is None or self._process != os.getpid():
-            self._pool = ThreadPoolExecutor(self.count - 1, thread_name_prefix="cellfree-gym")
+    def share(self, work: Work, parts: Sequence[range]) -> None:
+        """Call `work(start, stop)` on each part, the last in this thread, and wait for all."""
+        *others, own = parts
+        if self._process != os.getpid():
+            self._inboxes.clear()
             self._process = os.getpid()
-        others = [
-            self._pool.submit(work, items * part // parts, items * (part + 1) // parts)
-            for part in range(parts - 1)
-        ]
+        while len(self._inboxes) < len(others):
+            inbox: _Inbox = SimpleQueue()
+            threading.Thread(target=_serve, args=(inbox,), name="cellfree-gym", daemon=True).start()
+            self._inboxes.append(inbox)
+        replies: _Replies = SimpleQueue()
+        for inbox, part in zip(self._inboxes, others, strict=False):
+            inbox.put((work, part, replies))
         try:
-            work(items * (parts - 1) // parts, items)
+            work(own.start, own.stop)
         finally:
-            for other in others:
-                other.exception()
-        for other in others:
-            other.result()
-
-    def part_of(self, item: int, items: int) -> int:
-        """Which of the parts that `share` makes holds the item."""
-        return ((item + 1) * min(self.count, items) - 1) // items
+            errors = [replies.get() for _ in others]
+        for error in errors:
+            if error is not None:
+                raise error
 
     def close(self) -> None:
-        if self._pool is not None and self._process == os.getpid():
-            self._pool.shutdown()
-        self._pool = None
+        _dismiss(self._inboxes)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None}
+    def __reduce__(self) -> tuple[type["Threads"], tuple[()]]:
+        return Threads, ()
+
+
+def _serve(inbox: _Inbox) -> None:
+    while job := inbox.get():
+        _run(*job)
+        del job  # It would keep the envs alive, and with them this thread.
+
+
+def _run(work: Work, part: range, replies: _Replies) -> None:
+    try:
+        work(part.start, part.stop)
+    except BaseException as error:
+        replies.put(error)
+    else:
+        replies.put(None)
+
+
+def _dismiss(inboxes: list[_Inbox]) -> None:
+    while inboxes:
+        inboxes.pop().put(None)

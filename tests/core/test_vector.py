@@ -7,10 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
-from hypothesis import given
-from hypothesis import strategies as st
 
-from cellfree_gym.threads import Threads
 from cellfree_gym.vector import CellFreeVectorEnv
 
 SMALL = {"num_ues": 9, "max_active": 4, "num_rus": 4, "warmup_slots": 6, "episode_slots": 4}
@@ -154,14 +151,15 @@ def test_sb3_adapter_equals_dummy_vec_env():
     assert not ours.has_attr("compute_reward")
 
 
-@given(st.integers(1, 9), st.integers(1, 40))
-def test_part_of_names_the_part_that_share_makes(count, items):
-    threads, parts = Threads(count), []
-    threads.share(lambda start, stop: parts.append(range(start, stop)), items)
-    threads.close()
-    parts.sort(key=lambda part: part.start)
-    expected = [number for number, part in enumerate(parts) for _ in part]
-    assert [threads.part_of(item, items) for item in range(items)] == expected
+def test_threads_with_unequal_parts_give_what_one_thread_gives():
+    actions = np.random.default_rng(0).uniform(-1, 1, (50, 32, 100))
+    traces = []
+    for threads in (1, 2, 3):
+        envs = gym.make_vec("CellFreeUL-v0", 32, num_threads=threads, warmup_slots=5)
+        envs.reset(seed=0)
+        traces.append([envs.step(action)[1] for action in actions])
+    assert np.array_equal(traces[0], traces[1])
+    assert np.array_equal(traces[0], traces[2])
 
 
 def test_envs_of_different_support_widths_share_a_thread():
