@@ -76,7 +76,7 @@ class SchedulingPolicy(ActorCriticPolicy):
                 parameter.copy_(torch.tensor(opened.arrays[name]))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_graphs": OrderedDict()}
+        return vars(self) | {"_graphs": OrderedDict()}
 
     def _build(self, lr_schedule: Schedule) -> None:
         self.actor = new_parameters(formulas.POLICY_SHAPES)

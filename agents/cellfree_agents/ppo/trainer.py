@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cellfree_agents.ppo import critic, formulas
-from cellfree_agents.ppo.features import Graph, State, log_sinr, read_graph, read_state
-from cellfree_agents.ppo.network import TORCH, Embedding, as_tensors, embed, new_parameters
+from cellfree_agents.ppo.network import TORCH, embed, new_parameters
+from cellfree_agents.ppo.rollout import Batch, EnvGroup, Rollout
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress, draw_training_seed
-from cellfree_gym import ObservationView
+from cellfree_agents.training.variations import resize
 from cellfree_gym.arrays import Floats32
 
 ENVS = 16
@@ -25,27 +26,19 @@ ACTOR_RATE, CRITIC_RATE = 3e-3, 8e-3
 FIRST_NOISE, LAST_NOISE = 0.2, 0.07
 CLIP_RANGE = 0.2
 _ADAM: dict[str, Any] = {"betas": (0.9, 0.99), "foreach": True}
-_LOWEST_INFORMATION = 0.02
-"""In bit/s/Hz. A silent UE's zero is fitted as this."""
-
-
-class Rollout(NamedTuple):
-    """(env, slot, UE) tensors."""
-
-    scores: Tensor
-    actions: Tensor
-    active: Tensor
-    log_sinr: Tensor
 
 
 class PPOTrainer(AgentTrainer):
-    """A round is one episode in each env."""
+    """A round is one episode in each env.
+
+    Half of the envs have a network of another size, as a policy that has met one size alone fails
+    on larger ones.
+    """
 
     default_steps = 491_520
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self._places = min(job.config.max_active, job.config.num_ues)
         self._noise = FIRST_NOISE
         self._actor = new_parameters(formulas.POLICY_SHAPES)
         self._critic = new_parameters(formulas.layer_shapes(formulas.RATE_LAYERS))
@@ -76,66 +69,34 @@ class PPOTrainer(AgentTrainer):
     def run_round(self, done: int, rng: np.random.Generator) -> Iterator[Progress]:
         config = self.job.config
         slots = min(config.episode_slots, LONGEST_EPISODE, -((done - self.job.steps) // ENVS))
-        envs = self.job.make_envs(ENVS, action_mode="scores")
-        try:
-            observations, _ = envs.reset(seed=draw_training_seed(rng))
-            graphs = [read_graph(ObservationView(row, config), config) for row in observations]
+        with ExitStack() as stack:
+            groups = []
+            for changes in ({}, resize(config, rng)):
+                envs = self.job.make_envs(ENVS // 2, action_mode="scores", **changes)
+                stack.callback(envs.close)
+                groups.append(EnvGroup(envs, config.replace(**changes), draw_training_seed(rng)))
             for first in range(0, slots, ROLLOUT_SLOTS):
                 length = min(ROLLOUT_SLOTS, slots - first)
                 share = (done + first * ENVS) / self.job.steps
                 self._follow_schedule(share)
-                observations, state, rollout, reward = self._collect(
-                    envs, observations, graphs, length
-                )
+                own, other = (group.collect(self._actor, self._noise, length) for group in groups)
+                halves = (batch.split(ENVS_PER_MINIBATCH, rng) for batch in (other, own))
                 reports = [
-                    self._update(
-                        [graphs[env] for env in chosen],
-                        State(*(part[chosen] for part in state)),
-                        Rollout(*(part[chosen] for part in rollout)),
-                        warm_start=share < WARM_START_SHARE,
-                    )
-                    for chosen in rng.permutation(ENVS).reshape(-1, ENVS_PER_MINIBATCH)
+                    self._update(batch, warm_start=share < WARM_START_SHARE)
+                    for pair in zip(*halves, strict=True)
+                    for batch in pair
                 ]
                 scalars = {name: float(np.mean([r[name] for r in reports])) for name in reports[0]}
-                yield Progress(length * ENVS, scalars | {"reward": reward, "noise": self._noise})
-        finally:
-            envs.close()
+                scalars |= {"reward": groups[0].mean_reward, "noise": self._noise}
+                yield Progress(length * ENVS, scalars)
 
     def _follow_schedule(self, share: float) -> None:
         self._noise = FIRST_NOISE * (LAST_NOISE / FIRST_NOISE) ** share
         self._actor_optimizer.param_groups[0]["lr"] = ACTOR_RATE * (1 - share)
         self._critic_optimizer.param_groups[0]["lr"] = CRITIC_RATE * (1 - share) ** 2
 
-    @torch.no_grad()
-    def _collect(
-        self, envs: Any, observations: Floats32, graphs: list[Graph], length: int
-    ) -> tuple[Floats32, State, Rollout, float]:
-        config, embedding = self.job.config, embed(self._actor, graphs)
-        states, slots, rewards = [], [], []
-        for _ in range(length):
-            state = as_tensors(read_state(ObservationView(observations[:, None], config), config))
-            scores = self._scores(embedding, state)
-            actions = scores + self._noise * torch.randn_like(scores)
-            observations, reward, _, _, info = envs.step(actions[:, 0].numpy())
-            information = np.clip(info["mutual_information"], _LOWEST_INFORMATION, 64)
-            outcome = (info["active"], log_sinr(information))
-            states.append(state)
-            slots.append((scores, actions, *(torch.tensor(x).float()[:, None] for x in outcome)))
-            rewards.append(reward)
-        return (
-            observations,
-            State(*(torch.cat(parts, dim=1) for parts in zip(*states, strict=True))),
-            Rollout(*(torch.cat(parts, dim=1) for parts in zip(*slots, strict=True))),
-            float(np.mean(rewards)),
-        )
-
-    def _scores(self, embedding: Embedding, state: State) -> Tensor:
-        scores: Tensor = formulas.scores(TORCH, self._actor, *embedding, state, self._places)
-        return scores
-
-    def _update(
-        self, graphs: list[Graph], state: State, rollout: Rollout, *, warm_start: bool
-    ) -> dict[str, float]:
+    def _update(self, batch: Batch, *, warm_start: bool) -> dict[str, float]:
+        graphs, state, rollout, places = batch
         embedding = embed(self._critic, graphs)
         prediction = critic.predict(self._critic, embedding, state, rollout.active)
         misfit = critic.misfit(*prediction, rollout.active, rollout.log_sinr)
@@ -146,8 +107,8 @@ class PPOTrainer(AgentTrainer):
 
         with torch.no_grad():
             worth = critic.contributions(*prediction, embedding.harm, state, rollout.active)
-            advantage = advantages(worth, rollout, self._noise, self._places) * state.covered
-        scores = self._scores(embed(self._actor, graphs), state)
+            advantage = advantages(worth, rollout, self._noise, places) * state.covered
+        scores = formulas.scores(TORCH, self._actor, *embed(self._actor, graphs), state, places)
         log_ratio = (rollout.actions - rollout.scores) ** 2 - (rollout.actions - scores) ** 2
         ratio = torch.exp((log_ratio / (2 * self._noise**2)).clamp(max=3))
         clipped = ratio.clamp(1 - CLIP_RANGE, 1 + CLIP_RANGE)

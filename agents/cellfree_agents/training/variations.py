@@ -18,28 +18,40 @@ _HIGHEST_SNR_DB = 80.0
 """The observation shows no more."""
 
 
-def vary(config: Config, rng: np.random.Generator) -> dict[str, Any]:
-    """Random changes of size, load, antennas and power: mostly none, and none for a layout."""
-    if config.layout is not None or rng.random() > _VARIED_SHARE:
+def resize(config: Config, rng: np.random.Generator) -> dict[str, Any]:
+    """Random changes of size and load at the same density, and none for a layout."""
+    if config.layout is not None:
         return {}
     size, load = 2 ** rng.uniform(-1.2, 1.2), 2 ** rng.uniform(-0.4, 0.4)
     # An even number, as a prime one would put all RUs in one row.
     rus = max(1, round(config.num_rus * size / 2) * 2)
     size = rus / config.num_rus
-    changes: dict[str, Any] = {
+    changes = {
         "num_rus": rus,
         "num_ues": math.ceil(config.num_ues * size),
         "max_active": math.ceil(min(config.max_active, config.num_ues) * size * load),
         "area_side_m": config.area_side_m * math.sqrt(size),
-        "num_antennas": config.num_antennas * int(rng.choice(ANTENNA_FACTORS)),
     }
+    return _within_limits(config, changes)
+
+
+def vary(config: Config, rng: np.random.Generator) -> dict[str, Any]:
+    """Random changes of size, load, antennas and power: mostly none, and none for a layout."""
+    if config.layout is not None or rng.random() > _VARIED_SHARE:
+        return {}
+    changes = resize(config, rng)
+    changes["num_antennas"] = config.num_antennas * int(rng.choice(ANTENNA_FACTORS))
     if rng.random() < _OTHER_POWER_SHARE:
         example = draw_layout(config, rng)
         shift_db = min(rng.uniform(*_POWER_SHIFTS_DB), _HIGHEST_SNR_DB - example.snr_db.max())
         assert example.tx_power_dbm is not None
         changes["tx_power_dbm"] = example.tx_power_dbm + shift_db
+    return _within_limits(config, changes)
+
+
+def _within_limits(config: Config, changes: dict[str, Any]) -> dict[str, Any]:
     try:
         config.replace(**changes)
-    except ValueError:  # Beyond the simulator's limits.
+    except ValueError:
         return {}
     return changes
