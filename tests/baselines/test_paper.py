@@ -25,6 +25,7 @@ TINY = plan.Size(
     layouts=1,
     min_slots=400,
     max_slots=400,
+    max_variant_slots=400,
 )
 SMALL = Config(num_ues=8, max_active=3, num_rus=4, warmup_slots=100)
 

@@ -76,7 +76,8 @@ class SchedulingPolicy(ActorCriticPolicy):
                 parameter.copy_(torch.tensor(opened.arrays[name]))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_graphs": OrderedDict()}
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {**state, "_graphs": OrderedDict()}
 
     def _build(self, lr_schedule: Schedule) -> None:
         self.actor = new_parameters(formulas.POLICY_SHAPES)

@@ -129,7 +129,8 @@ def _tasks(case: Case, size: Size) -> Iterator[Task]:
         return
     name, v, assumptions = case
     parameters = {"v": v, "a_max": assumptions.a_max} if v else {}
+    max_slots = size.max_slots if assumptions == OURS else size.max_variant_slots
     for seed in range(size.layouts):
         policy = make_policy(name, **parameters)
-        arguments = (policy, assumptions.config(), seed, size.min_slots, size.max_slots)
+        arguments = (policy, assumptions.config(), seed, size.min_slots, max_slots)
         yield schedulers_task(f"{policy}, seed {seed}", runs.scheduled_run, *arguments)

@@ -24,6 +24,8 @@ class Size:
     min_slots: int
     max_slots: int
     """A run with queues ends here even if they are not steady."""
+    max_variant_slots: int
+    """The same under other assumptions than ours, where some queues never become steady."""
 
 
 FULL = Size(
@@ -33,7 +35,8 @@ FULL = Size(
     load_slots=1_000,
     layouts=5,
     min_slots=20_000,
-    max_slots=500_000,
+    max_slots=1_500_000,
+    max_variant_slots=500_000,
 )
 QUICK = Size(
     loads=(20, 40, 60, 80, 100),
@@ -43,6 +46,7 @@ QUICK = Size(
     layouts=2,
     min_slots=2_000,
     max_slots=6_000,
+    max_variant_slots=6_000,
 )
 
 

@@ -77,7 +77,10 @@ def sensitivity(measured: Measurements) -> Table:
         "row changes one. The first two columns have all UEs active. PFS and HFS have V = 10,000."
     )
     if "†" in str(rows):
-        note += " †: the queues were not steady on every layout."
+        note += (
+            " †: the queues were not steady on every layout. Runs under other assumptions than "
+            f"ours end after {measured.size.max_variant_slots:,} slots."
+        )
     return Table("Sensitivity to the assumptions", headings, rows, note)
 
 
