@@ -85,3 +85,24 @@ def test_calibration_finds_each_ues_error_and_ignores_idle_ones():
     found = np.log(calibration.factors())
     np.testing.assert_allclose(found[:3], errors[:3], atol=0.05)
     assert 0.1 < found[3] < 0.9
+
+
+def test_a_calibration_that_forgets_follows_a_change():
+    rng, everyone = np.random.default_rng(0), np.ones(20, bool)
+    calibration = Calibration(20, doubt=0.2)
+    for error in [0.0] * 2000 + [0.5] * 500:
+        expected = 1 / (1 + calibration.factors() ** 3)
+        calibration.record(everyone, expected, rng.random(20) < 1 / (1 + np.exp(3 * error)))
+        calibration.forget(0.01)
+    assert np.log(calibration.factors()).mean() == pytest.approx(0.5, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("objective", "forgets"), [("proportional_fair", True), ("max_min", False)]
+)
+def test_only_a_small_alpha_forgets_past_service(objective, forgets):
+    priorities = Priorities(Config(objective=objective), np.ones(2))
+    priorities.record(np.float32([100, 0]))
+    priorities.forget(1.0)
+    priorities.record(np.float32([1, 1]))
+    assert (priorities.weights()[0] == 1) == forgets

@@ -7,6 +7,7 @@ from cellfree_gym.arrays import Bools, Floats, Floats32
 _SLOPE = 3.0
 """About how far the logit of a chance falls when its threshold grows e-fold."""
 _COMMON_DOUBT = 0.5
+_COMMON_INFORMATION = (_SLOPE * _COMMON_DOUBT) ** -2
 _LARGEST_ERROR = 8.0
 
 
@@ -19,8 +20,9 @@ class Calibration:
     def __init__(self, num_ues: int, doubt: float) -> None:
         """`doubt` is the prior standard deviation of a UE's own part."""
         self._errors = np.zeros(num_ues)
-        self._information = np.full(num_ues, (_SLOPE * doubt) ** -2)
-        self._common_information = (_SLOPE * _COMMON_DOUBT) ** -2
+        self._prior_information = (_SLOPE * doubt) ** -2
+        self._information = np.full(num_ues, self._prior_information)
+        self._common_information = _COMMON_INFORMATION
 
     def record(self, tried: Bools, expected: Floats, served: Bools) -> None:
         """Learn from the UEs that `tried`, and were `expected` to be served with these chances."""
@@ -31,6 +33,11 @@ class Calibration:
         self._common_information += variance.sum()
         self._errors += surprise / self._information + surprise.sum() / self._common_information
         self._errors = np.minimum(np.maximum(self._errors, -_LARGEST_ERROR), _LARGEST_ERROR)
+
+    def forget(self, share: float) -> None:
+        """Drop a share of the evidence, so that the errors can follow as the sets change."""
+        self._information -= share * (self._information - self._prior_information)
+        self._common_information -= share * (self._common_information - _COMMON_INFORMATION)
 
     def factors(self) -> Floats:
         """What each UE's threshold must be multiplied by."""

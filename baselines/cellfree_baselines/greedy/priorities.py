@@ -12,6 +12,8 @@ _LONGEST_HORIZON = 10_000
 _STEEPNESS, _HASTE = 2.0, 0.7
 _TILT = 2.0
 _LEAST_LOG_WEIGHT = -30.0
+_LARGEST_FORGETFUL_ALPHA = 4.0
+"""A larger α needs the exact totals to even them out."""
 
 
 class Priorities:
@@ -34,6 +36,11 @@ class Priorities:
     def record(self, service_rates: Floats32) -> None:
         self._totals += service_rates
         self._slot += 1
+
+    def forget(self, share: float) -> None:
+        """Drop a share of the past, or the weights would freeze and UEs wait ever longer."""
+        if self._alpha <= _LARGEST_FORGETFUL_ALPHA:
+            self._totals *= 1 - share
 
     def weights(self) -> Floats:
         """The largest is 1."""

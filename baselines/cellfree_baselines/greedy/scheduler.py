@@ -22,6 +22,8 @@ _TENURE = (3, 10)
 """A flip cannot be undone for a random number of flips in this range."""
 _LONG_SEARCH_INTERVAL = 8
 """In slots. Short searches follow the weights, and long ones find new kinds of set."""
+_MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
+"""Once both have passed, older slots fade. Turns are those of an average UE."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,11 @@ class SetScheduler(Scheduler):
         self._priorities.record(service)
         self._calibration.record(self._tried & active, self._expected, service > 0)
         self._usual_rates.record(rates, active, self._chances)
+        memory = max(_MEMORY_SLOTS, _MEMORY_TURNS * len(rates) / self._places)
+        if self._slot > memory:
+            self._priorities.forget(1 / memory)
+            self._calibration.forget(1 / memory)
+            self._usual_rates.settle(1 / memory)
 
     def _begin(self, view: ObservationView, rates: Floats, config: Config) -> None:
         ues, tactics = self._covered_ues, self._tactics
