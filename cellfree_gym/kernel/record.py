@@ -76,7 +76,7 @@ class Record:
         cls.fields, word = {}, 0
         for name, hint in cls.__annotations__.items():
             axes = getattr(hint, "__metadata__", ())
-            kind = typing.get_args(typing.get_args(hint.__origin__)[1])[0] if axes else hint
+            kind = _element_type(hint.__origin__) if axes else hint
             cls.fields[name] = _Field(word, np.dtype({int: np.int64}.get(kind, kind)), axes)
             setattr(cls, name, (_Array if axes else _Number)(name))
             word += 1 + len(axes)
@@ -110,6 +110,13 @@ class Record:
         self._allocate({name: np.shape(value) for name, value in values.items()})
         for name, value in values.items():
             setattr(self, name, value)
+
+
+def _element_type(hint: Any) -> Any:
+    """Of `NDArray[element]`, which NumPy before 2.5 expands to `ndarray[shape, dtype[element]]`."""
+    while arguments := typing.get_args(hint):
+        hint = arguments[-1]
+    return hint
 
 
 def _aligned_zeros(shape: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
