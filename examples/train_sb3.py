@@ -1,6 +1,6 @@
 """Train stock Stable-Baselines3 PPO on the small network, and compare it with PFS and HFS.
 
-python examples/train_sb3.py [--steps 80000] [--episodes 20]
+python examples/train_sb3.py [--steps 60000] [--episodes 20]
 """
 
 import argparse
@@ -14,7 +14,7 @@ from cellfree_baselines import HFS, PFS, RandomScheduler
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=80_000, help="slots to train on")
+    parser.add_argument("--steps", type=int, default=60_000, help="slots to train on")
     parser.add_argument("--episodes", type=int, default=20, help="test episodes")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

@@ -1,6 +1,7 @@
 import copy
 import subprocess
 import sys
+import warnings
 
 import gymnasium as gym
 import matplotlib.pyplot as plt
@@ -128,8 +129,8 @@ def test_human_mode_shows_each_slot_until_closed(monkeypatch):
     assert plt.get_fignums() == []
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_record_video_works_headless(tmp_path):
+    warnings.simplefilter("ignore")  # Those of moviepy. Pytest restores the filters.
     from moviepy import VideoFileClip
 
     env = RecordVideo(started("rgb_array", episode_slots=4), str(tmp_path / "videos"))
