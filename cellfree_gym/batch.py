@@ -118,10 +118,11 @@ class Batch:
             env.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("config", "envs", "_threads", "_parts")}
+        return {"config": self.config, "envs": self.envs, "_parts": self._parts}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
+        self._threads = Threads()
         self._forget_episodes()
         self.adopt_episodes()
 

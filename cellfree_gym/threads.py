@@ -61,9 +61,6 @@ class Threads:
     def close(self) -> None:
         _dismiss(self._inboxes)
 
-    def __reduce__(self) -> tuple[type["Threads"], tuple[()]]:
-        return Threads, ()
-
 
 def _serve(inbox: _Inbox) -> None:
     while job := inbox.get():

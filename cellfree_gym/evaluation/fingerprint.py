@@ -102,7 +102,7 @@ def _definition_parts(thing: type | FunctionType) -> list[Any]:
 def _object_parts(thing: Any) -> list[Any]:
     kind = type(thing)
     # Pydantic 2.9's isinstance reads an attribute, which an unpickled VecNormalize cannot answer.
-    if issubclass(type(thing), pydantic.BaseModel):
+    if issubclass(kind, pydantic.BaseModel):
         return [kind, dict(thing)]
     if isinstance(thing, property):
         return [thing.fget, thing.fset]

@@ -11,7 +11,8 @@ from stable_baselines3 import PPO
 import cellfree_agents
 from cellfree_agents import PPOScheduler, SchedulingPolicy
 from cellfree_agents.ppo import critic, features, formulas, network, scheduler
-from cellfree_agents.ppo.trainer import Rollout, advantages
+from cellfree_agents.ppo.rollout import Rollout
+from cellfree_agents.ppo.trainer import advantages
 from cellfree_agents.weights import load_weights
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, evaluate
 from cellfree_gym.links import angular_support

@@ -16,7 +16,7 @@ from cellfree_agents.planner.policy import SHIPPED_WEIGHTS, predict
 from cellfree_agents.planner.trainer import PlannerTrainer
 from cellfree_agents.planner.twin import service_logits
 from cellfree_agents.training.trainer import Job
-from cellfree_agents.training.variations import vary
+from cellfree_agents.variations import vary
 from cellfree_agents.weights import load_weights
 from cellfree_baselines.greedy.neighbourhood import find_neighbourhood
 from cellfree_baselines.greedy.pool import SetPool

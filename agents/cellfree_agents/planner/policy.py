@@ -8,7 +8,7 @@ import numpy as np
 from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.planner.features import describe, describe_network
 from cellfree_agents.planner.network import NUMPY, SHAPES, forward
-from cellfree_agents.training.variations import ANTENNA_FACTORS
+from cellfree_agents.variations import ANTENNA_FACTORS
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.pool import ChanceModel

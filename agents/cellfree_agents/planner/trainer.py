@@ -13,7 +13,7 @@ from cellfree_agents.planner.features import describe
 from cellfree_agents.planner.muon import Muon
 from cellfree_agents.planner.twin import initial_weights, service_logits
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress
-from cellfree_agents.training.variations import vary
+from cellfree_agents.variations import vary
 from cellfree_baselines.greedy.scheduler import LARGEST_RATE, LEAST_RATE
 from cellfree_gym.arrays import Floats32, Ints
 

@@ -51,11 +51,10 @@ class EnvGroup:
         self._envs, self._config = envs, config
         self._observations, _ = envs.reset(seed=seed)
         self._graphs = [read_graph(ObservationView(o, config), config) for o in self._observations]
-        self.mean_reward = 0.0
 
     @torch.no_grad()
-    def collect(self, actor: nn.ParameterDict, noise: float, length: int) -> Batch:
-        """The next `length` slots, whose `mean_reward` is kept."""
+    def collect(self, actor: nn.ParameterDict, noise: float, length: int) -> tuple[Batch, float]:
+        """The next `length` slots, and their mean reward."""
         config, embedding = self._config, embed(actor, self._graphs)
         places = min(config.max_active, config.num_ues)
         states, slots, rewards = [], [], []
@@ -70,10 +69,10 @@ class EnvGroup:
             states.append(state)
             slots.append((scores, actions, *(torch.tensor(x).float()[:, None] for x in outcome)))
             rewards.append(reward)
-        self.mean_reward = float(np.mean(rewards))
-        return Batch(
+        batch = Batch(
             self._graphs,
             State(*(torch.cat(parts, dim=1) for parts in zip(*states, strict=True))),
             Rollout(*(torch.cat(parts, dim=1) for parts in zip(*slots, strict=True))),
             places,
         )
+        return batch, float(np.mean(rewards))

@@ -13,7 +13,7 @@ from cellfree_agents.ppo import critic, formulas
 from cellfree_agents.ppo.network import TORCH, embed, new_parameters
 from cellfree_agents.ppo.rollout import Batch, EnvGroup, Rollout
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress, draw_training_seed
-from cellfree_agents.training.variations import resize
+from cellfree_agents.variations import resize
 from cellfree_gym.arrays import Floats32
 
 ENVS = 16
@@ -79,7 +79,9 @@ class PPOTrainer(AgentTrainer):
                 length = min(ROLLOUT_SLOTS, slots - first)
                 share = (done + first * ENVS) / self.job.steps
                 self._follow_schedule(share)
-                own, other = (group.collect(self._actor, self._noise, length) for group in groups)
+                (own, reward), (other, _) = (
+                    group.collect(self._actor, self._noise, length) for group in groups
+                )
                 halves = (batch.split(ENVS_PER_MINIBATCH, rng) for batch in (other, own))
                 reports = [
                     self._update(batch, warm_start=share < WARM_START_SHARE)
@@ -87,8 +89,7 @@ class PPOTrainer(AgentTrainer):
                     for batch in pair
                 ]
                 scalars = {name: float(np.mean([r[name] for r in reports])) for name in reports[0]}
-                scalars |= {"reward": groups[0].mean_reward, "noise": self._noise}
-                yield Progress(length * ENVS, scalars)
+                yield Progress(length * ENVS, scalars | {"reward": reward, "noise": self._noise})
 
     def _follow_schedule(self, share: float) -> None:
         self._noise = FIRST_NOISE * (LAST_NOISE / FIRST_NOISE) ** share

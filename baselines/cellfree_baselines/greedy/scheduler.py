@@ -89,11 +89,11 @@ class SetScheduler(Scheduler):
         self._priorities.record(service)
         self._calibration.record(self._tried & active, self._expected, service > 0)
         self._usual_rates.record(rates, active, self._chances)
-        memory = max(_MEMORY_SLOTS, _MEMORY_TURNS * len(rates) / self._places)
-        if self._slot > memory:
-            self._priorities.forget(1 / memory)
-            self._calibration.forget(1 / memory)
-            self._usual_rates.settle(1 / memory)
+        if self._slot > self._memory_slots:
+            share = 1 / self._memory_slots
+            self._priorities.forget(share)
+            self._calibration.forget(share)
+            self._usual_rates.settle(share)
 
     def _begin(self, view: ObservationView, rates: Floats, config: Config) -> None:
         ues, tactics = self._covered_ues, self._tactics
@@ -104,6 +104,7 @@ class SetScheduler(Scheduler):
         self._priorities = Priorities(config, random_rates)
         self._calibration = Calibration(len(ues), tactics.doubt)
         self._usual_rates = UsualRates(rates, self._places / len(ues))
+        self._memory_slots: float = max(_MEMORY_SLOTS, _MEMORY_TURNS * len(ues) / self._places)
 
     def _tenures(self) -> Ints:
         """One for each flip of this slot's search. The first slot's starts from an empty set."""
