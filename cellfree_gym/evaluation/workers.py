@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import sys
 import threading
 import time
@@ -111,7 +112,12 @@ def _in_child(
 
 @cache
 def _end_with(parent: int) -> None:
-    """After a kill, the orphans would hold their cores and the terminal's pipes for minutes."""
+    """Leave Ctrl-C to the parent, which ends its workers, and end when the parent is killed.
+
+    An idle worker would answer Ctrl-C with a traceback. Orphans would hold their cores and the
+    terminal's pipes for minutes.
+    """
+    signal.signal(signal.SIGINT, lambda *_: None)
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -282,3 +282,19 @@ def test_version_1_of_the_folders_files_opens(tmp_path):
     (tmp_path / "runs/abc.json").write_text(run.replace('"version": 1', '"version": 2'))
     with pytest.raises(ValueError, match="upgrade cellfree-gym"):
         store.load("abc")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses signals")
+def test_a_worker_leaves_ctrl_c_to_its_parent(tiny):
+    parent = os.getpid()
+
+    def interrupting(observation):
+        if os.getpid() != parent:
+            signal.raise_signal(signal.SIGINT)
+        return np.ones(tiny.num_ues)
+
+    try:
+        results = evaluate({"mine": interrupting}, range(2), config=tiny, jobs=2)
+    except KeyboardInterrupt:
+        pytest.fail("a worker acted on Ctrl-C")
+    assert results.values("mine", "sum_throughput").all()
