@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cellfree_gym.digests import SIMULATOR_DIGEST
+
 _OURS = {"cellfree_gym", "cellfree_baselines", "cellfree_agents"}
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 _BESIDE_NUMPY = Path(np.__file__).parents[1]  # `pip install --target` takes any folder.
@@ -55,16 +57,9 @@ def library_digest(module: str) -> str:
 
 def simulator_digest() -> str:
     """Of the code that decides what happens in an episode, as it was on import."""
-    return _SIMULATOR_DIGEST
+    return SIMULATOR_DIGEST
 
 
 def _digest(files: list[Path]) -> str:
-    sources = (file.read_bytes().replace(b"\r\n", b"\n") for file in files if file.is_file())
+    sources = (file.read_bytes().replace(b"\r\n", b"\n") for file in files)
     return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
-
-
-_PACKAGE = Path(__file__).parents[1]
-_PARTS = ("config", "drop", "links", "observation", "pathloss", "reference", "simulator")
-_SIMULATOR_DIGEST = _digest(
-    [_PACKAGE / f"{part}.py" for part in _PARTS] + sorted(_PACKAGE.glob("kernel/*.py"))
-)

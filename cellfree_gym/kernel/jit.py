@@ -4,18 +4,18 @@
 it is compiled or read from the cache on first use, with all its stages inside.
 """
 
-import hashlib
 import sys
 import threading
 from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.extending import intrinsic
+
+from cellfree_gym.digests import import_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -76,7 +76,7 @@ class Entry(Generic[Function]):
 
 
 def entry(signature: str, purpose: str) -> Callable[[Function], Entry[Function]]:
-    """Make an `Entry`. Its stages must lie in its own folder or in this one."""
+    """Make an `Entry`, which is compiled anew once any module that it imports has changed."""
     return lambda function: Entry(function, signature, purpose)
 
 
@@ -86,13 +86,8 @@ def _stamped(function: FunctionType) -> FunctionType:
     Numba names a cache file after the function, and watches that function's file alone. The
     sources are read at import, as they may be edited between the import and the first call.
     """
-    kernel, folder = Path(__file__).parent, Path(function.__code__.co_filename).parent
-    column_numbers = kernel.parent / "observation.py"
-    digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted({*kernel.glob("*.py"), *folder.glob("*.py"), column_numbers}):
-        digest.update(source.read_bytes())
     copy = FunctionType(function.__code__, function.__globals__, function.__name__)
-    copy.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
+    copy.__qualname__ = f"{function.__name__}_{import_digest(function.__module__)}"
     return copy
 
 

@@ -91,19 +91,25 @@ for antennas in (8, 32):
 
 
 def test_the_cache_is_announced_once_and_never_serves_old_code(tmp_path):
-    callee = "from cellfree_gym.kernel.jit import stage\n@stage\ndef value():\n    return {}\n"
-    (tmp_path / "callee.py").write_text(callee.format(1))
+    # The constant lies two imports away, in another folder.
+    (tmp_path / "far").mkdir()
+    (tmp_path / "far/constant.py").write_text("VALUE = 1")
+    (tmp_path / "callee.py").write_text(
+        "from cellfree_gym.kernel.jit import stage\nfrom far.constant import VALUE\n"
+        "@stage\ndef value():\n    return VALUE\n"
+    )
+    (tmp_path / "far/__init__.py").touch()
     (tmp_path / "caller.py").write_text(
         "from cellfree_gym.kernel.jit import entry\nfrom callee import value\n"
         "@entry('int64()', 'a toy')\ndef toy():\n    return value()\n"
     )
-    edit = f"open('callee.py', 'w').write({callee.format(2)!r})"
+    edit = "open('far/constant.py', 'w').write('VALUE = 20')"
     # The first process has imported the old code by the time of the edit.
     runs = [
         python(f"import caller; {s}; print(caller.toy.compiled())", tmp_path)
         for s in (edit, "pass", "pass")
     ]
-    assert [run.stdout.strip() for run in runs] == ["1", "2", "2"]
+    assert [run.stdout.strip() for run in runs] == ["1", "20", "20"]
     assert ["compiling a toy" in run.stderr for run in runs] == [True, True, False]
 
 
