@@ -1,13 +1,13 @@
 """Uplink scheduling in cell-free massive MIMO, as a Gymnasium environment."""
 
+from cellfree_gym.base.seeds import TEST_SEEDS, TRAINING_SEEDS, TUNING_SEEDS
 from cellfree_gym.config import Config
+from cellfree_gym.envs.registration import register_envs as _register_envs
 from cellfree_gym.evaluation import Results, evaluate, load_results
 from cellfree_gym.files import load_config, load_layout, save_layout
+from cellfree_gym.interface.observation import ObservationView
+from cellfree_gym.interface.policy import Policy, make_policy
 from cellfree_gym.layout import Layout, Site
-from cellfree_gym.observation import ObservationView
-from cellfree_gym.policy import Policy, make_policy
-from cellfree_gym.registration import register_envs as _register_envs
-from cellfree_gym.seeds import TEST_SEEDS, TRAINING_SEEDS, TUNING_SEEDS
 from cellfree_gym.simulator import Simulator
 
 __all__ = [

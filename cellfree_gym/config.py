@@ -10,9 +10,8 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from cellfree_gym import limits
+from cellfree_gym.base import limits
 from cellfree_gym.layout import Layout, Site, check_size
-from cellfree_gym.pathloss import MODELS
 
 OBJECTIVE_ALPHAS = {"sum_rate": 0.0, "proportional_fair": 1.0, "max_min": math.inf}
 _BYTES_PER_ENV = 50_000
@@ -46,7 +45,7 @@ class Config(pydantic.BaseModel):
     layout: Layout | Site | None = None
 
     # Propagation
-    pathloss_model: str = "umi"
+    pathloss_model: Literal["umi", "uma", "indoor"] = "umi"
     shadowing: bool = True
     carrier_ghz: _Float = Field(default=3.7, ge=0.5, le=100)
     bandwidth_hz: _Float = Field(default=10e6, ge=1e3, le=1e11)
@@ -119,13 +118,6 @@ class Config(pydantic.BaseModel):
                 pass
         names = ", ".join(map(repr, OBJECTIVE_ALPHAS))
         raise ValueError(f"must be {names} or a finite number α ≥ 0")
-
-    @pydantic.field_validator("pathloss_model")
-    @classmethod
-    def _check_pathloss_model(cls, value: str) -> str:
-        if value not in MODELS:
-            raise ValueError(f"must be one of {', '.join(map(repr, MODELS))}")
-        return value
 
     @pydantic.model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_gym import limits
-from cellfree_gym.arrays import Floats
+from cellfree_gym.base import limits
+from cellfree_gym.base.arrays import Floats
 
 
 class _Frozen:
@@ -146,6 +146,15 @@ class Site(_Frozen):
 
     def __repr__(self) -> str:
         return f"<Site of {self.num_rus} RUs and {self.num_ues or 'random'} UEs>"
+
+
+def offsets_m(rus: Floats, ues: Floats, torus_side_m: float | None) -> tuple[Floats, Floats]:
+    """The x and y components, each (L, K), of the shortest path from each RU to each UE."""
+    east, north = (ues[:, axis] - rus[:, axis, None] for axis in (0, 1))
+    if torus_side_m is not None:
+        for offset in (east, north):
+            offset -= torus_side_m * np.round(offset / torus_side_m)
+    return east, north
 
 
 def check_size(num_rus: int, num_ues: int) -> None:

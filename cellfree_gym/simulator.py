@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cellfree_gym import reference
-from cellfree_gym.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.drop import draw_layout
+from cellfree_gym.interface.observation import fixed_columns
 from cellfree_gym.kernel import slot
 from cellfree_gym.kernel.state import State, new_state
 from cellfree_gym.layout import Layout
-from cellfree_gym.links import Links, make_links
-from cellfree_gym.observation import fixed_columns
+from cellfree_gym.network.drop import draw_layout
+from cellfree_gym.network.links import Links, make_links
+from cellfree_gym.physics import steps as reference
 
 _LINKS_PER_CALL = 5_000_000
 """About a tenth of a second. Compiled code does not notice Ctrl-C."""

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from cellfree_agents.extras import require_train_extra
-from cellfree_gym.cli.options import ConfigOption, LayoutOption, SetOption, build_config
+from cellfree_gym.internal.commands import ConfigOption, LayoutOption, SetOption, build_config
 
 
 class Agent(enum.StrEnum):

@@ -11,7 +11,7 @@ from cellfree_agents.extras import require_train_extra
 from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
 from cellfree_gym import Policy
-from cellfree_gym.evaluation.documents import read_document
+from cellfree_gym.internal.runs import read_document
 
 RUN_NAME, RUN_FORMAT = "training.json", "cellfree-gym-training"
 MODEL_NAME = "model.zip"

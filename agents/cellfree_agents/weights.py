@@ -16,8 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pydantic
 
-from cellfree_gym.arrays import Floats32
-from cellfree_gym.atomic import atomic_write
+from cellfree_gym.internal import Floats32, atomic_write
 
 FORMAT = "cellfree-gym weights"
 FORMAT_VERSION = 1

@@ -9,10 +9,8 @@ import numpy as np
 
 from cellfree_baselines import HFS, PFS
 from cellfree_gym import Config, Policy, Simulator
-from cellfree_gym.arrays import Floats
-from cellfree_gym.evaluation.fingerprint import fingerprint
-from cellfree_gym.evaluation.runner import Failure, Task, run_tasks
-from cellfree_gym.evaluation.store import Store
+from cellfree_gym.internal import Floats
+from cellfree_gym.internal.runs import Failure, Store, Task, fingerprint, run_tasks
 
 
 class Driver:

@@ -5,8 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.arrays import Bools, Floats32
-from cellfree_gym.observation import row_width
+from cellfree_gym.internal import Bools, Floats32, row_width
 
 _STREAM = int.from_bytes(b"scheduler")
 """Keeps a scheduler's draws apart from those of an env that has the same seed."""

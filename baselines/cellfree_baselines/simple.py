@@ -4,7 +4,7 @@ import numpy as np
 
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import ObservationView
-from cellfree_gym.arrays import Bools, Floats32
+from cellfree_gym.internal import Bools, Floats32
 
 
 class RandomScheduler(Scheduler):

@@ -13,7 +13,7 @@ import gymnasium as gym
 
 from cellfree_gym.bench import timers
 from cellfree_gym.bench.timers import ENDLESS, ENV_ID, Timer
-from cellfree_gym.policy import policy_names
+from cellfree_gym.interface.policy import policy_names
 
 BASELINE = "NumPy reference, one slot"
 NUM_ENVS = 32

@@ -9,17 +9,17 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from llvmlite.binding import get_host_cpu_name
 
+from cellfree_gym.base.threads import usable_cores
 from cellfree_gym.bench.timers import ENDLESS, ENV_ID
-from cellfree_gym.threads import usable_cores
+from cellfree_gym.kernel.compiler import target_cpu
 
 
 def describe_machine() -> str:
     cpu = _linux_fact("/proc/cpuinfo", "model name") or platform.processor() or platform.machine()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "gymnasium"))
     return (
-        f"{cpu} ({get_host_cpu_name()}), {usable_cores()} cores, {platform.system()}; "
+        f"{cpu} ({target_cpu()}), {usable_cores()} cores, {platform.system()}; "
         f"Python {platform.python_version()}, {libraries}"
     )
 

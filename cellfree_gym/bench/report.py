@@ -18,7 +18,7 @@ from cellfree_gym.bench.cases import (
     time_in_turn,
 )
 from cellfree_gym.bench.machine import describe_machine, peak_memory_mib
-from cellfree_gym.evaluation.progress import progress_bar
+from cellfree_gym.jobs.progress import progress_bar
 
 
 def run_benchmark(quick: bool) -> None:

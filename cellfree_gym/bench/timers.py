@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from cellfree_gym import reference
 from cellfree_gym.config import Config
-from cellfree_gym.drop import draw_layout
-from cellfree_gym.links import make_links
-from cellfree_gym.policy import make_policy
+from cellfree_gym.interface.policy import make_policy
+from cellfree_gym.network.drop import draw_layout
+from cellfree_gym.network.links import make_links
+from cellfree_gym.physics import steps as reference
 from cellfree_gym.simulator import Simulator
 
 Timer: TypeAlias = Callable[[int], float]

@@ -16,7 +16,7 @@ from cellfree_gym.cli.options import (
     SetOption,
     build_config,
 )
-from cellfree_gym.policy import Policy, make_policy, policy_names
+from cellfree_gym.interface.policy import Policy, make_policy, policy_names
 
 _RESUME_HINT = "The finished runs are saved: the same command resumes."
 
@@ -66,7 +66,7 @@ def compare(
 ) -> None:
     """Run schedulers on the same layouts and compare them."""
     from cellfree_gym.evaluation.comparison import evaluate
-    from cellfree_gym.evaluation.formats import as_text
+    from cellfree_gym.report.formats import as_text
 
     config = build_config(settings, config_file, layout_file)
     chosen = policies or _all_policies()
@@ -86,7 +86,7 @@ def compare(
         )
         _show(as_text(results, max(60, min(shutil.get_terminal_size().columns, 100))))
         if out is not None:
-            from cellfree_gym.figures import save_figures
+            from cellfree_gym.report.figures import save_figures
 
             save_figures(results, out)
             print(f"Results, tables and figures are in {out}", file=sys.stderr)

@@ -43,10 +43,10 @@ def render(
             f"--slots {slots} is beyond the episode: add --set episode_slots={slots}, or lower it"
         )
 
-    from cellfree_gym.evaluation.progress import progress_bar
     from cellfree_gym.evaluation.specs import parse_policies
-    from cellfree_gym.rendering.recording import record, save_gif, save_still
+    from cellfree_gym.jobs.progress import progress_bar
     from cellfree_gym.rendering.snapshot import Snapshot
+    from cellfree_gym.report.films import record, save_gif, save_still
 
     methods = parse_policies(policies or ["pfs", "hfs"])
     columns = {

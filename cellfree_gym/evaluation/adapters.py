@@ -6,10 +6,10 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from cellfree_gym.arrays import Floats32
+from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config
-from cellfree_gym.observation import row_width
-from cellfree_gym.policy import Policy, construct
+from cellfree_gym.interface.observation import row_width
+from cellfree_gym.interface.policy import Policy, construct
 
 
 def as_policy(thing: Any) -> Policy:

@@ -15,19 +15,19 @@ from typing import Any
 
 import numpy as np
 
+from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config, merged_config
-from cellfree_gym.drop import draw_layout
-from cellfree_gym.evaluation import documents
 from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_entrants
-from cellfree_gym.evaluation.fingerprint import fingerprint
-from cellfree_gym.evaluation.notes import describe_failures
 from cellfree_gym.evaluation.record import MAX_SEED, Model, Record
 from cellfree_gym.evaluation.results import OUTPUTS, Results
-from cellfree_gym.evaluation.runner import check_workers
-from cellfree_gym.evaluation.store import Store
 from cellfree_gym.evaluation.tuning import tune_entrants
 from cellfree_gym.files import config_to_dict
-from cellfree_gym.seeds import TUNING_SEEDS
+from cellfree_gym.jobs import documents
+from cellfree_gym.jobs.fingerprint import fingerprint
+from cellfree_gym.jobs.runner import check_workers
+from cellfree_gym.jobs.store import Store
+from cellfree_gym.network.drop import draw_layout
+from cellfree_gym.report.notes import describe_failures
 
 MAX_EPISODES = 100_000
 

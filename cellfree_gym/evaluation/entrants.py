@@ -10,15 +10,15 @@ from typing import Any
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.adapters import as_policy
 from cellfree_gym.evaluation.episode import probe, run_episode
-from cellfree_gym.evaluation.escaping import printable
-from cellfree_gym.evaluation.fingerprint import fingerprint
-from cellfree_gym.evaluation.parcel import Parcel
 from cellfree_gym.evaluation.record import MAX_NAME_LENGTH, Episode, FailedRun, Trial
-from cellfree_gym.evaluation.runner import Failure, Task, run_tasks
 from cellfree_gym.evaluation.specs import parse_policies, parse_policy
-from cellfree_gym.evaluation.store import Store
 from cellfree_gym.evaluation.tally import Tally
-from cellfree_gym.policy import Policy
+from cellfree_gym.interface.policy import Policy
+from cellfree_gym.jobs.fingerprint import fingerprint
+from cellfree_gym.jobs.parcel import Parcel
+from cellfree_gym.jobs.runner import Failure, Task, run_tasks
+from cellfree_gym.jobs.store import Store
+from cellfree_gym.report.escaping import printable
 
 
 class Entrant:

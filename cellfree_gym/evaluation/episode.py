@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.parcel import Parcel
 from cellfree_gym.evaluation.record import Parameters
 from cellfree_gym.evaluation.tally import Tally
-from cellfree_gym.evaluation.threads import one_thread
-from cellfree_gym.policy import Policy
-from cellfree_gym.seeds import TUNING_SEEDS
+from cellfree_gym.interface.policy import Policy
+from cellfree_gym.jobs.one_thread import one_thread
+from cellfree_gym.jobs.parcel import Parcel
 from cellfree_gym.simulator import Simulator
 
 _PROBE_SLOTS = 8

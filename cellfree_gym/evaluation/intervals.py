@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_gym.arrays import Floats
+from cellfree_gym.base.arrays import Floats
 
 
 class Estimate(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_gym.arrays import Floats
+from cellfree_gym.base.arrays import Floats
 
 FLOOR = 1e-3
 """Logarithms and negative powers count a lower throughput as this many bit/s/Hz."""

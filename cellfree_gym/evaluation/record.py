@@ -7,8 +7,8 @@ import pydantic
 from pydantic import Field
 
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.documents import read_document, write_document
 from cellfree_gym.files import config_from_dict, config_to_dict
+from cellfree_gym.jobs.documents import read_document, write_document
 
 MAX_SEED = 2**64 - 1
 MAX_NAME_LENGTH = 1000

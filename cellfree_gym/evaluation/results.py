@@ -3,10 +3,10 @@
 import os
 from pathlib import Path
 
-from cellfree_gym.atomic import atomic_write
-from cellfree_gym.evaluation.formats import as_csv, as_latex, as_markdown, as_text
+from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.evaluation.record import read_record, write_record
 from cellfree_gym.evaluation.scores import Scores
+from cellfree_gym.report.formats import as_csv, as_latex, as_markdown, as_text
 
 FIGURE_STEMS = ("throughput_cdf", "paired_differences")
 _FIGURES = [f"{stem}.{suffix}" for stem in FIGURE_STEMS for suffix in ("png", "pdf")]

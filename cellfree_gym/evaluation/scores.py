@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cellfree_gym.arrays import Bools, Floats
+from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.intervals import (
     Estimate,
@@ -14,7 +14,7 @@ from cellfree_gym.evaluation.intervals import (
 )
 from cellfree_gym.evaluation.metrics import METRICS, throughput_metrics
 from cellfree_gym.evaluation.record import Episode, FailedRun, Model, Parameters, Record
-from cellfree_gym.policy import suggestion
+from cellfree_gym.interface.policy import suggestion
 
 
 class Scores:

@@ -13,8 +13,8 @@ from typing import Any
 
 from cellfree_gym.evaluation.adapters import as_policy
 from cellfree_gym.evaluation.assignments import parse_assignments
-from cellfree_gym.evaluation.failure import Failure
-from cellfree_gym.policy import Policy, construct, make_policy, policy_names, suggestion
+from cellfree_gym.interface.policy import Policy, construct, make_policy, policy_names, suggestion
+from cellfree_gym.jobs.failure import Failure
 
 _LABELLED = re.compile(r"(?P<label>[^:=]+)=(?P<spec>.+)", re.DOTALL)
 _OBJECT = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)(?::(?P<parameters>.*))?")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cellfree_gym.arrays import Bools, Floats
+from cellfree_gym.base.arrays import Bools, Floats
 
 _BLOCK_ENTRIES = 2**15
 

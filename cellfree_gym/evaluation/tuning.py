@@ -5,9 +5,9 @@ from statistics import fmean
 
 from cellfree_gym.evaluation.adapters import as_policy
 from cellfree_gym.evaluation.entrants import Arena, Entrant
-from cellfree_gym.evaluation.failure import Failure
 from cellfree_gym.evaluation.metrics import throughput_metrics
 from cellfree_gym.evaluation.record import Episode, Trial
+from cellfree_gym.jobs.failure import Failure
 
 
 def tune_entrants(entrants: Sequence[Entrant], arena: Arena, seeds: Sequence[int]) -> list[Entrant]:

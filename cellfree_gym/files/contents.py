@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cellfree_gym import limits
-from cellfree_gym.arrays import Floats
+from cellfree_gym.base import limits
+from cellfree_gym.base.arrays import Floats
 from cellfree_gym.files.source import check_version
 from cellfree_gym.files.variables import Variable
 from cellfree_gym.layout import check_size

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cellfree_gym.arrays import Floats
+from cellfree_gym.base.arrays import Floats
 from cellfree_gym.files.contents import Contents
 from cellfree_gym.files.geometry import CLEARLY, Fit, directions, extent_m, torus_of_distances
 from cellfree_gym.files.plausibility import TRUSTED_ROUTE, check_decibels, check_not_degrees

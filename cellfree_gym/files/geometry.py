@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfree_gym.arrays import Floats
-from cellfree_gym.drop import offsets_m
+from cellfree_gym.base.arrays import Floats
+from cellfree_gym.layout import offsets_m
 
 CLEARLY = 10.0
 """A difference of log-likelihoods. Chance reaches it in fewer than one file in 10,000."""

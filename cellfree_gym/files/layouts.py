@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, cast
 
 import numpy as np
 
-from cellfree_gym.atomic import atomic_write
+from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.files.contents import FORMAT_VERSION, Contents
 from cellfree_gym.files.gains import read_gains
 from cellfree_gym.files.mat import list_mat

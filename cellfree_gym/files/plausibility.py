@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cellfree_gym import limits
-from cellfree_gym.arrays import Floats
+from cellfree_gym.base import limits
+from cellfree_gym.base.arrays import Floats
 
 TRUSTED_ROUTE = "if they are right, pass them to cellfree_gym.Layout and save that with save_layout"
 

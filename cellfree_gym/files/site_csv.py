@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfree_gym import limits
-from cellfree_gym.arrays import Floats
+from cellfree_gym.base import limits
+from cellfree_gym.base.arrays import Floats
 from cellfree_gym.files.number_style import NumberStyle
 from cellfree_gym.files.plausibility import check_not_degrees
 from cellfree_gym.layout import Site, check_size

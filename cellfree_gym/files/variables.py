@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
-from cellfree_gym import limits
+from cellfree_gym.base import limits
 
 MAX_VARIABLES = 10_000
 

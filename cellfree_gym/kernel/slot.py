@@ -1,15 +1,15 @@
 """The one compiled entry, which the single env, the vector env and the start-up phase all call."""
 
-from cellfree_gym.arrays import Ints
-from cellfree_gym.kernel.association import choose_leaders, grow_clusters, is_narrow
-from cellfree_gym.kernel.draws import draw_normals
-from cellfree_gym.kernel.feedback import observe, reward, track_service
-from cellfree_gym.kernel.jit import entry
-from cellfree_gym.kernel.narrow import combine_narrow, estimate_narrow
-from cellfree_gym.kernel.rate_memory import remember, serve
-from cellfree_gym.kernel.selection import choose_ues
+from cellfree_gym.base.arrays import Ints
+from cellfree_gym.kernel.compiler import entry
+from cellfree_gym.kernel.radio.association import choose_leaders, grow_clusters, is_narrow
+from cellfree_gym.kernel.radio.draws import draw_normals
+from cellfree_gym.kernel.radio.narrow import combine_narrow, estimate_narrow
+from cellfree_gym.kernel.radio.wide import combine_wide, estimate_wide
+from cellfree_gym.kernel.service.feedback import observe, reward, track_service
+from cellfree_gym.kernel.service.rate_memory import remember, serve
+from cellfree_gym.kernel.service.selection import choose_ues
 from cellfree_gym.kernel.state import State
-from cellfree_gym.kernel.wide import combine_wide, estimate_wide
 
 # The parts of a slot, in their order, as bits.
 CHOOSE, ASSOCIATE, DRAW, ESTIMATE, COMBINE, SERVE, REMEMBER, OBSERVE = (1 << n for n in range(8))

@@ -11,12 +11,11 @@ from typing import Annotated, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym.arrays import Bools, Complexes, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Complexes, Floats, Floats32
 from cellfree_gym.config import Config
-from cellfree_gym.kernel.lanes import LANES, padded
-from cellfree_gym.kernel.record import Record
-from cellfree_gym.links import Links
-from cellfree_gym.observation import row_width
+from cellfree_gym.interface.observation import row_width
+from cellfree_gym.kernel.compiler import LANES, Record, padded
+from cellfree_gym.network.links import Links
 
 # Numba tests each signed index for being negative, and spares unsigned ones.
 Indices: TypeAlias = NDArray[np.uint32]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfree_gym.arrays import Floats, Ints
+from cellfree_gym.base.arrays import Floats, Ints
 from cellfree_gym.layout import Layout
 
 _MARGIN = 0.06

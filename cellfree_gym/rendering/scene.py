@@ -13,12 +13,12 @@ from matplotlib.text import Text
 from numpy.typing import NDArray
 
 from cellfree_gym.config import Config
-from cellfree_gym.figures.style import display_name, line_styles, literal
 from cellfree_gym.layout import Layout
 from cellfree_gym.rendering.map_panel import MapPanel
 from cellfree_gym.rendering.marks import FONT_SIZE, legend_entries
 from cellfree_gym.rendering.placement import place
 from cellfree_gym.rendering.snapshot import Snapshot
+from cellfree_gym.rendering.style import display_name, line_styles, literal
 from cellfree_gym.rendering.throughput_panel import ThroughputPanel
 
 Frame: TypeAlias = NDArray[np.uint8]

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from cellfree_gym.arrays import Bools, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.config import Config
+from cellfree_gym.interface.observation import ObservationView
 from cellfree_gym.layout import Layout
-from cellfree_gym.observation import ObservationView
 from cellfree_gym.simulator import Simulator
 
 

@@ -15,8 +15,8 @@ from cellfree_agents.ppo.rollout import Rollout
 from cellfree_agents.ppo.trainer import advantages
 from cellfree_agents.weights import load_weights
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, evaluate
-from cellfree_gym.links import angular_support
-from cellfree_gym.observation import LINK_COLUMNS, UE_COLUMNS
+from cellfree_gym.interface.observation import LINK_COLUMNS, UE_COLUMNS
+from cellfree_gym.network.links import angular_support
 
 TINY = Config(num_ues=12, max_active=5, num_rus=4, area_side_m=25, warmup_slots=30)
 

@@ -19,9 +19,9 @@ from cellfree_agents.training.trainer import Job
 from cellfree_agents.weights import load_weights
 from cellfree_gym import TRAINING_SEEDS, TUNING_SEEDS, evaluate
 from cellfree_gym.cli import main
+from cellfree_gym.envs.small import SMALL_CONFIG
 from cellfree_gym.sb3 import CellFreeVecEnv
 from cellfree_gym.simulator import Simulator
-from cellfree_gym.small import SMALL_CONFIG
 
 FIELDS = {"num_ues": 8, "max_active": 3, "num_rus": 2, "warmup_slots": 10, "episode_slots": 8}
 TINY = [word for name, value in FIELDS.items() for word in ("--set", f"{name}={value}")]

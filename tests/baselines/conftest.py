@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cellfree_gym.observation import COVERED, EXPECTED_RATE, SERVICE_RATE, row_width
+from cellfree_gym.interface.observation import COVERED, EXPECTED_RATE, SERVICE_RATE, row_width
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ from cellfree_baselines.paper.measurements import AllActive, Scheduled, measure
 from cellfree_baselines.paper.report import OUTPUTS
 from cellfree_gym import Config
 from cellfree_gym.cli import main
-from cellfree_gym.evaluation.store import Store
+from cellfree_gym.jobs.store import Store
 
 TINY = plan.Size(
     loads=(40, 60, 100),

@@ -12,7 +12,7 @@ from cellfree_baselines import HFS, PFS
 from cellfree_gym import TUNING_SEEDS, Config, Layout, Simulator, Site
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.evaluation.metrics import METRICS
-from cellfree_gym.policy import policy_names
+from cellfree_gym.interface.policy import policy_names
 
 
 class FirstFew:

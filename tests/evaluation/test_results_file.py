@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cellfree_gym import Layout
-from cellfree_gym.evaluation import documents, evaluate, load_results
+from cellfree_gym.evaluation import evaluate, load_results
+from cellfree_gym.jobs import documents
 
 SAMPLE = Path(__file__).parent / "samples" / "results-v1.json"
 

@@ -13,7 +13,7 @@ from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.pool import ChanceModel
 from cellfree_baselines.greedy.scheduler import SetScheduler, Tactics
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.arrays import Bools, Floats32
+from cellfree_gym.internal import Bools, Floats32
 
 EPISODE_SLOTS = 160
 SAMPLES = 64

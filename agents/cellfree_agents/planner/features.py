@@ -11,7 +11,7 @@ import numpy as np
 from cellfree_baselines.greedy.neighbourhood import LINKS, Neighbourhood
 from cellfree_baselines.greedy.nulling import estimate_nulling
 from cellfree_gym import Config
-from cellfree_gym.arrays import Floats32
+from cellfree_gym.internal import Floats32
 
 LINK_FEATURES = 14
 CLASH_FEATURES = 7

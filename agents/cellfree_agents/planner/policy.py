@@ -14,7 +14,7 @@ from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.pool import ChanceModel
 from cellfree_baselines.greedy.scheduler import SetScheduler, Tactics
 from cellfree_gym import Config
-from cellfree_gym.arrays import Floats32
+from cellfree_gym.internal import Floats32
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 _UES_AT_ONCE = 256

@@ -15,7 +15,7 @@ from cellfree_agents.planner.twin import initial_weights, service_logits
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress
 from cellfree_agents.variations import vary
 from cellfree_baselines.greedy.scheduler import LARGEST_RATE, LEAST_RATE
-from cellfree_gym.arrays import Floats32, Ints
+from cellfree_gym.internal import Floats32, Ints
 
 _ROUND_EPISODES = 96
 _ENVS = 8

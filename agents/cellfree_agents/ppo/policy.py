@@ -22,8 +22,7 @@ from cellfree_agents.ppo.network import TORCH, as_tensors, embed, new_parameters
 from cellfree_agents.ppo.scheduler import SHIPPED_WEIGHTS
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.arrays import Floats32
-from cellfree_gym.observation import row_width
+from cellfree_gym.internal import Floats32, row_width
 
 _VALUE_WIDTH = 32
 _REMEMBERED_LINKS = 200_000

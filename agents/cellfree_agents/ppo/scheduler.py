@@ -11,7 +11,7 @@ from cellfree_agents.ppo import formulas
 from cellfree_agents.ppo.features import read_graph, read_state
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.arrays import Bools, Floats32, Ints
+from cellfree_gym.internal import Bools, Floats32, Ints
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 

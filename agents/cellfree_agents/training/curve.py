@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_agents.training.folder import CURVE
-from cellfree_gym import TUNING_SEEDS, Config, make_policy
-from cellfree_gym.atomic import atomic_write
-from cellfree_gym.evaluation import evaluate
-from cellfree_gym.figures.style import display_name, line_styles, new_figure, save_figure
+from cellfree_gym import TUNING_SEEDS, Config, evaluate, make_policy
+from cellfree_gym.internal import atomic_write
+from cellfree_gym.internal.figures import display_name, line_styles, new_figure, save_figure
 
 _OBJECTIVES = {
     0.0: "Mean throughput",

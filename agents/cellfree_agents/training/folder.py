@@ -10,8 +10,8 @@ import torch
 
 from cellfree_agents import weights
 from cellfree_agents.loading import MODEL_NAME, RUN_FORMAT, RUN_NAME
-from cellfree_gym.atomic import atomic_write
-from cellfree_gym.evaluation.documents import read_document, write_document
+from cellfree_gym.internal import atomic_write
+from cellfree_gym.internal.runs import read_document, write_document
 
 CHECKPOINT_VERSION = 1
 CHECKPOINT, CURVE, TENSORBOARD = "checkpoint.pt", "curve", "tensorboard"

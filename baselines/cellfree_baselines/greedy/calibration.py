@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellfree_gym.arrays import Bools, Floats, Floats32
+from cellfree_gym.internal import Bools, Floats, Floats32
 
 _SLOPE = 3.0
 """About how far the logit of a chance falls when its threshold grows e-fold."""

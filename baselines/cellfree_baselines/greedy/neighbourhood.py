@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.arrays import Floats32, Ints
-from cellfree_gym.links import angular_support
+from cellfree_gym.internal import Floats32, Ints, angular_support
 
 LINKS = 10
 """A UE is described by this many of its strongest links."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellfree_baselines.greedy.neighbourhood import Neighbourhood
-from cellfree_gym.arrays import Floats32
+from cellfree_gym.internal import Floats32
 
 _ROUNDS = 2
 

@@ -7,7 +7,7 @@ import numpy as np
 from cellfree_baselines.greedy.kernel.chance import PADDED_TERMS, TERMS
 from cellfree_baselines.greedy.kernel.search import choose_set
 from cellfree_baselines.greedy.kernel.walk import Graph
-from cellfree_gym.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.internal import Bools, Floats, Floats32, Ints
 
 
 @dataclass(frozen=True)

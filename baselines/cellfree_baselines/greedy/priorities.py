@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellfree_gym import Config
-from cellfree_gym.arrays import Floats, Floats32
+from cellfree_gym.internal import Floats, Floats32
 
 _CREDIT_SHARE = 0.1
 """Of the episode. The credit steadies the first slots' weights, and so the sets and the rates."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellfree_gym.arrays import Bools, Floats, Floats32
+from cellfree_gym.internal import Bools, Floats, Floats32
 
 _FIRST_INERTIA_SAMPLES, _LAST_INERTIA_SAMPLES = 40.0, 400.0
 _PATIENCE_TURNS = 10

@@ -13,7 +13,7 @@ from cellfree_baselines.greedy.priorities import Priorities
 from cellfree_baselines.greedy.rates import UsualRates
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.internal import Bools, Floats, Floats32, Ints
 
 LEAST_RATE, LARGEST_RATE = 1e-9, 40.0
 """In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""

@@ -12,8 +12,8 @@ from cellfree_baselines.lyapunov.decision import BOOK_ROWS, QUEUE_SUMS, QUEUES, 
 from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config
-from cellfree_gym.arrays import Bools, Floats, Floats32
-from cellfree_gym.kernel.jit import Entry
+from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.internal.compiled import Entry
 
 _SMALLEST, _LARGEST = 1e-30, 1e30
 

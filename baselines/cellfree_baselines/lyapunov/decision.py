@@ -5,11 +5,8 @@ They are compiled because, as NumPy calls, they would cost about as much as the 
 
 import numpy as np
 
-from cellfree_gym.arrays import Bools, Floats, Floats32
-from cellfree_gym.kernel.draws import GAMMA, random_word
-from cellfree_gym.kernel.jit import stage
-from cellfree_gym.kernel.selection import nth_largest
-from cellfree_gym.observation import COVERED, EXPECTED_RATE, SERVICE_RATE
+from cellfree_gym.internal import COVERED, EXPECTED_RATE, SERVICE_RATE, Bools, Floats, Floats32
+from cellfree_gym.internal.compiled import GAMMA, nth_largest, random_word, stage
 
 QUEUES, ARRIVALS, QUEUE_SUMS, SERVICE_SUMS, _WEIGHTS, _LARGER, _SMALLER = range(7)
 BOOK_ROWS = 7

@@ -3,8 +3,8 @@
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.lyapunov.decision import ARRIVALS, QUEUES, SIGNATURE, update_and_choose
 from cellfree_baselines.lyapunov.rule import hfs_forms
-from cellfree_gym.arrays import Bools, Floats, Floats32
-from cellfree_gym.kernel.jit import entry
+from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.internal.compiled import entry
 
 
 @entry(SIGNATURE, "HFS")

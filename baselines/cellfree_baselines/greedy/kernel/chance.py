@@ -11,9 +11,8 @@ candidates compiles to vector instructions.
 
 import numpy as np
 
-from cellfree_gym.arrays import Floats, Floats32
-from cellfree_gym.kernel.jit import inline, stage
-from cellfree_gym.kernel.lanes import LANES, larger, load, padded, splat, total
+from cellfree_gym.internal import Floats, Floats32
+from cellfree_gym.internal.compiled import LANES, inline, larger, load, padded, splat, stage, total
 
 TERMS = 20
 PADDED_TERMS = padded(TERMS)

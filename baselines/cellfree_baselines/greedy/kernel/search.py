@@ -11,8 +11,8 @@ from cellfree_baselines.greedy.kernel.chance import (
     chances_in_sets,
 )
 from cellfree_baselines.greedy.kernel.walk import Graph, Walk, assess_all, enter, flip, gain
-from cellfree_gym.arrays import Bools, Floats32, Ints
-from cellfree_gym.kernel.jit import entry, stage
+from cellfree_gym.internal import Bools, Floats32, Ints
+from cellfree_gym.internal.compiled import entry, stage
 
 _LEAST_GAIN = 1e-6
 """Relative. Less than this is rounding."""

@@ -14,9 +14,8 @@ from cellfree_baselines.greedy.kernel.chance import (
     chance_now,
     chances_after_flips,
 )
-from cellfree_gym.arrays import Bools, Floats, Floats32, Ints
-from cellfree_gym.kernel.jit import inline, stage
-from cellfree_gym.kernel.lanes import LANES, load, store
+from cellfree_gym.internal import Bools, Floats, Floats32, Ints
+from cellfree_gym.internal.compiled import LANES, inline, load, stage, store
 
 
 class Graph(NamedTuple):

@@ -1,0 +1,1 @@
+"""The task ids, and the faces that learning libraries see."""

@@ -1,0 +1,5 @@
+"""Figures for papers. Importing this module loads matplotlib."""
+
+from cellfree_gym.report.figures import plot_differences, plot_throughput_cdf, save_figures
+
+__all__ = ["plot_differences", "plot_throughput_cdf", "save_figures"]

@@ -1,0 +1,1 @@
+"""What a scheduler and the network tell each other."""

@@ -1,0 +1,19 @@
+"""The options that all commands share."""
+
+from cellfree_gym.cli.options import (
+    ClusterOption,
+    ConfigOption,
+    JobsOption,
+    LayoutOption,
+    SetOption,
+    build_config,
+)
+
+__all__ = [
+    "ClusterOption",
+    "ConfigOption",
+    "JobsOption",
+    "LayoutOption",
+    "SetOption",
+    "build_config",
+]

@@ -1,0 +1,34 @@
+"""For schedulers that compile their search."""
+
+from cellfree_gym.kernel.compiler import (
+    LANES,
+    Entry,
+    entry,
+    inline,
+    larger,
+    load,
+    padded,
+    splat,
+    stage,
+    store,
+    total,
+)
+from cellfree_gym.kernel.radio.draws import GAMMA, random_word
+from cellfree_gym.kernel.service.selection import nth_largest
+
+__all__ = [
+    "GAMMA",
+    "LANES",
+    "Entry",
+    "entry",
+    "inline",
+    "larger",
+    "load",
+    "nth_largest",
+    "padded",
+    "random_word",
+    "splat",
+    "stage",
+    "store",
+    "total",
+]

@@ -1,0 +1,24 @@
+"""For experiments and training: runs, their store and their measures."""
+
+from cellfree_gym.evaluation.intervals import mean_interval
+from cellfree_gym.evaluation.metrics import fair_mean, throughput_metrics
+from cellfree_gym.jobs.documents import read_document, write_document
+from cellfree_gym.jobs.fingerprint import fingerprint
+from cellfree_gym.jobs.runner import Failure, Task, check_workers, run_tasks
+from cellfree_gym.jobs.store import Store
+from cellfree_gym.network.drop import draw_layout
+
+__all__ = [
+    "Failure",
+    "Store",
+    "Task",
+    "check_workers",
+    "draw_layout",
+    "fair_mean",
+    "fingerprint",
+    "mean_interval",
+    "read_document",
+    "run_tasks",
+    "throughput_metrics",
+    "write_document",
+]

@@ -1,0 +1,1 @@
+"""Workers, the cluster, the store and resuming. Nothing here knows of radio."""

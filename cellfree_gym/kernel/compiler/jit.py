@@ -1,0 +1,112 @@
+"""How functions are compiled, cached and announced.
+
+`stage` marks a function that only compiled code calls. `Entry` is a function that Python calls:
+it is compiled or read from the cache on first use, with all its stages inside.
+"""
+
+import sys
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from types import FunctionType
+from typing import Any, Generic, TypeVar, cast
+
+import numba
+from llvmlite.binding import get_host_cpu_name
+from numba.core import event
+from numba.extending import intrinsic
+
+from cellfree_gym.base.digests import import_digest
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused multiply-add is the only liberty taken with arithmetic: NaN and infinity keep their meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_COMPILING = threading.RLock()
+
+
+def stage(function: Function) -> Function:
+    """Compile without reference counts. A stage therefore cannot allocate arrays."""
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """A small stage that is merged into its callers."""
+    compiler = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return cast(Function, compiler(function))
+
+
+def _short_loops(_: Any) -> Any:
+    def lower(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return numba.void(), lower
+
+
+short_loops: Callable[[], None] = intrinsic(_short_loops)
+"""Call it first in a stage whose loops run a few times each, to keep LLVM from unrolling them."""
+
+
+class Entry(Generic[Function]):
+    """A compiled function for Python to call, as `entry.compiled(...)`. It releases the GIL."""
+
+    def __init__(self, function: Function, signature: str, purpose: str) -> None:
+        self._function = _stamped(cast(FunctionType, function))
+        self._signature = signature
+        self._purpose = purpose
+
+    @cached_property
+    def compiled(self) -> Function:
+        with _COMPILING:
+            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+            try:
+                dispatcher.enable_caching()
+                remark = "once; the result is cached"
+            except RuntimeError:
+                remark = "in each process, until NUMBA_CACHE_DIR names a writable folder"
+            notice = _Notice(f"cellfree-gym: compiling {self._purpose} ({remark})...")
+            with event.install_listener("numba:compile", notice):
+                try:
+                    dispatcher.compile(self._signature)
+                except OSError:  # A full disk spoils the cache, not the compiled code.
+                    if not dispatcher.signatures:
+                        raise
+            dispatcher.disable_compile()
+        return cast(Function, dispatcher)
+
+
+def entry(signature: str, purpose: str) -> Callable[[Function], Entry[Function]]:
+    """Make an `Entry`, which is compiled anew once any module that it imports has changed."""
+    return lambda function: Entry(function, signature, purpose)
+
+
+def target_cpu() -> str:
+    """LLVM's name for the CPU that code is compiled for."""
+    return str(numba.config.CPU_NAME or get_host_cpu_name())
+
+
+def _stamped(function: FunctionType) -> FunctionType:
+    """The function under a name that changes with any source that it may depend on.
+
+    Numba names a cache file after the function, and watches that function's file alone. The
+    sources are read at import, as they may be edited between the import and the first call.
+    """
+    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ = f"{function.__name__}_{import_digest(function.__module__)}"
+    return copy
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Prints once, when numba starts to compile. A cache hit starts nothing."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def on_start(self, _: object) -> None:
+        if self._text:
+            print(self._text, file=sys.stderr, flush=True)
+            self._text = ""
+
+    def on_end(self, _: object) -> None:
+        pass

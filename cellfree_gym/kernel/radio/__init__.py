@@ -1,0 +1,1 @@
+"""The stages from a schedule to each UE's mutual information."""

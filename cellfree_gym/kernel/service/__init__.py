@@ -1,0 +1,1 @@
+"""The stages around the radio: who transmits, what is served, and what the scheduler sees."""

@@ -1,0 +1,81 @@
+"""Outage service, and the rate choice from each UE's last N mutual informations.
+
+`history` holds a UE's samples by age, and `ranked` the same ones by falling size. Samples have
+32 bits like the observation, so a policy sees the exact rates. A memory that is not yet full is
+filled up with zeros, which can never be the best rate. `ranked` has a block of infinities before
+its samples and a block of zeros after them, so that every sample has two neighbours.
+"""
+
+import numpy as np
+
+from cellfree_gym.kernel.compiler import (
+    LANES,
+    count_from,
+    greatest,
+    inline,
+    larger,
+    load,
+    short_loops,
+    smaller,
+    splat,
+    stage,
+    store,
+    where,
+)
+from cellfree_gym.kernel.state import State
+
+
+@stage
+def serve(state: State) -> None:
+    """R = (1 − τp/T)·r if r < I, else 0, with the rate r that was allocated before this slot."""
+    data_share = state.data_share
+    for ue in range(len(state.rate)):
+        rate = state.allocated_rates[ue] = state.rate[ue]
+        information = state.mutual_information[ue] = np.float32(state.mutual_information[ue])
+        state.service_rates[ue] = data_share * rate if rate < information else 0.0
+
+
+@stage
+def remember(state: State) -> None:
+    """Put each active UE's I in place of its oldest sample, and choose its next rate."""
+    short_loops()
+    length = state.history.shape[1]
+    for index in range(state.num_active):
+        ue = state.order[index]
+        oldest = state.oldest[ue]
+        leaving, entering = state.history[ue, oldest], np.float32(state.mutual_information[ue])
+        state.history[ue, oldest] = entering
+        state.oldest[ue] = oldest + 1 if oldest + 1 < length else 0
+        state.samples_seen[ue] += 1
+        rate, payoff = _replace_and_scan(state, ue, leaving, entering)
+        state.rate[ue] = rate
+        state.expected_rate[ue] = payoff / min(state.samples_seen[ue], length)
+
+
+@inline
+def _replace_and_scan(
+    state: State, ue: int, leaving: np.float32, entering: np.float32
+) -> tuple[float, float]:
+    """One pass over `ranked`, with no search. Returns the best x, and x·(number of samples ≥ x).
+
+    Removal moves each sample from `leaving` down one step forward. Insertion then makes each entry
+    the median of itself, its predecessor and `entering`.
+    """
+    short_loops()
+    ranked = state.ranked
+    best_payoff, best_rate = splat(0.0), splat(0.0)
+    counts = count_from(1)
+    before = load(ranked, ue, LANES - 1)
+    for first in range(LANES, ranked.shape[1] - LANES, LANES):
+        here, after = load(ranked, ue, first), load(ranked, ue, first + 1)
+        kept = where(here > leaving, here, after)
+        kept_before = where(before > leaving, before, here)
+        sample = smaller(kept_before, larger(kept, entering))
+        before = load(ranked, ue, first + LANES - 1)
+        store(sample, ranked, ue, first)
+        payoff = sample * counts
+        best_rate = where(payoff > best_payoff, sample, best_rate)
+        best_payoff = larger(payoff, best_payoff)
+        counts += LANES
+    best = greatest(best_payoff)
+    return greatest(where(best_payoff == best, best_rate, 0.0)), best

@@ -1,0 +1,1 @@
+"""Positions, pathloss and links: what an episode's network is."""

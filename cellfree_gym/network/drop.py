@@ -1,0 +1,146 @@
+"""Draws an episode's network: positions, line of sight, shadowing and transmit power."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cellfree_gym.base import limits
+from cellfree_gym.base.arrays import Floats
+from cellfree_gym.config import Config
+from cellfree_gym.layout import Layout, Site, offsets_m
+from cellfree_gym.network.pathloss import MODELS, Paths
+
+
+def draw_layout(config: Config, rng: np.random.Generator) -> Layout:
+    """The config's fixed layout, or a new one on its site or on the paper's torus."""
+    site = config.layout
+    if isinstance(site, Layout):
+        return _at_power(site, config.tx_power_dbm)
+    if site is None:
+        torus_side_m = config.area_side_m
+        rus = ru_grid(config.num_rus, torus_side_m)
+        corner, sides = np.zeros(2), np.full(2, torus_side_m)
+    else:
+        torus_side_m = None
+        rus = site.ru_positions_m
+        corner, sides = site_rectangle(site, config.area_side_m)
+    if site is None or site.ue_positions_m is None:
+        ues = corner + sides * rng.random((config.num_ues, 2))
+    else:
+        ues = site.ue_positions_m
+    rus = _with_heights(rus, _ru_height_m(config))
+    ues = _with_heights(ues, config.ue_height_m)
+    _check_heights(config.pathloss_model, rus[:, 2], ues[:, 2])
+
+    east, north = offsets_m(rus, ues, torus_side_m)
+    paths = Paths(np.hypot(east, north), rus[:, 2:], ues[:, 2], config.carrier_ghz)
+    heights = float(rus[:, 2].mean()), float(ues[:, 2].mean())
+    power_dbm = config.tx_power_dbm
+    if power_dbm is None:
+        power_dbm = rule_power_dbm(config, float(sides.prod()), *heights)
+    return Layout(
+        _within_limit(power_dbm - noise_dbm(config) - _draw_loss(config, paths, rng)),
+        np.arctan2(north, east),
+        ru_positions_m=rus,
+        ue_positions_m=ues,
+        torus_side_m=torus_side_m,
+        tx_power_dbm=power_dbm,
+    )
+
+
+def ru_grid(num_rus: int, side_m: float) -> Floats:
+    """(L, 2) cell centres of a grid whose rows are the largest divisor of L up to √L."""
+    rows = max(n for n in range(1, math.isqrt(num_rus) + 1) if num_rus % n == 0)
+    columns = num_rus // rows
+    row, column = np.divmod(np.arange(num_rus), columns)
+    return side_m * np.stack([(column + 0.5) / columns, (row + 0.5) / rows], axis=1)
+
+
+def site_rectangle(site: Site, fallback_side_m: float) -> tuple[Floats, Floats]:
+    """The lower left corner and the sides of the area that a site serves.
+
+    It is the RUs' bounding box plus half an RU spacing s all round, where s gives each RU one
+    square cell: (width + s)(height + s) = L·s². A square grid of RUs thus gets its cells back.
+    RUs at a single spot have no spacing, and get a square of `fallback_side_m` around them.
+    """
+    points = site.ru_positions_m[:, :2]
+    extent = np.ptp(points, axis=0)
+    if extent.any():
+        others, span = site.num_rus - 1, extent.sum()
+        spacing = (span + math.sqrt(span**2 + 4 * others * extent.prod())) / (2 * others)
+    else:
+        spacing = fallback_side_m
+    return points.min(axis=0) - spacing / 2, extent + spacing
+
+
+def noise_dbm(config: Config) -> float:
+    return config.noise_dbm_per_hz + 10 * math.log10(config.bandwidth_hz)
+
+
+def rule_power_dbm(config: Config, area_m2: float, ru_height_m: float, ue_height_m: float) -> float:
+    """The transmit power by the paper's rule, β̄·M·SNR = 1.
+
+    β̄ is the mean of the linear LOS and NLOS gains, without shadowing, at the distance
+    3·sqrt(area / (πL)).
+    """
+    model = MODELS[config.pathloss_model]
+    distance = np.array([3 * math.sqrt(area_m2 / (math.pi * config.num_rus))])
+    los_db, nlos_db = model.losses_db(Paths(distance, ru_height_m, ue_height_m, config.carrier_ghz))
+    los_share = model.los_probability(distance)
+    mean_gain = los_share * 10 ** (-los_db / 10) + (1 - los_share) * 10 ** (-nlos_db / 10)
+    return noise_dbm(config) - 10 * math.log10(mean_gain[0] * config.num_antennas)
+
+
+def _at_power(layout: Layout, power_dbm: float | None) -> Layout:
+    if power_dbm is None or layout.tx_power_dbm is None or power_dbm == layout.tx_power_dbm:
+        return layout
+    snr_db = _within_limit(layout.snr_db + (power_dbm - layout.tx_power_dbm))
+    fields: dict[str, Any] = vars(layout) | {"snr_db": snr_db, "tx_power_dbm": power_dbm}
+    return Layout(**fields)
+
+
+def _within_limit(snr_db: Floats) -> Floats:
+    if snr_db.max() > limits.MAX_SNR_DB:
+        raise ValueError(
+            f"a link has an SNR of {snr_db.max():.0f} dB, but the limit is "
+            f"{limits.MAX_SNR_DB:g} dB: set a lower tx_power_dbm, or check bandwidth_hz"
+        )
+    return snr_db
+
+
+def _draw_loss(config: Config, paths: Paths, rng: np.random.Generator) -> Floats:
+    model = MODELS[config.pathloss_model]
+    in_sight = rng.random(paths.ground_m.shape) < model.los_probability(paths.ground_m)
+    loss_db = np.where(in_sight, *model.losses_db(paths))
+    if config.shadowing:
+        spread_db = np.where(in_sight, model.los_shadowing_db, model.nlos_shadowing_db)
+        loss_db += spread_db * rng.standard_normal(loss_db.shape)
+    return loss_db
+
+
+def _ru_height_m(config: Config) -> float:
+    usual = MODELS[config.pathloss_model].ru_height_m
+    return usual if config.ru_height_m is None else config.ru_height_m
+
+
+def _with_heights(positions: Floats, height_m: float) -> Floats:
+    if positions.shape[1] == 3:
+        return positions
+    return np.column_stack([positions, np.full(len(positions), height_m)])
+
+
+def _check_heights(name: str, ru_heights: Floats, ue_heights: Floats) -> None:
+    model = MODELS[name]
+    for kind, heights, highest in (
+        ("RU", ru_heights, math.inf),
+        ("UE", ue_heights, model.highest_ue_m),
+    ):
+        wrong = np.flatnonzero((heights <= model.clutter_height_m) | (heights > highest))
+        if len(wrong):
+            top = f" and at most {highest:g} m" if highest < math.inf else ""
+            raise ValueError(
+                f"{kind} {wrong[0]} is {heights[wrong[0]]:g} m high, but pathloss_model={name!r} "
+                f"needs more than {model.clutter_height_m:g} m{top} above the ground: change "
+                f"{kind.lower()}_height_m, the site's z or the model"
+            )

@@ -1,0 +1,1 @@
+"""The slot in plain NumPy."""

@@ -1,0 +1,102 @@
+"""One look for all figures: each scheduler keeps its colour, and its dashes for print in grey."""
+
+import itertools
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
+
+from cellfree_gym.base.atomic import atomic_write
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
+    "random": ("Random", "#7f7f7f", (0, (1, 1.5)), "x"),
+    "round-robin": ("Round-robin", "#56b4e9", (0, (3, 3)), "+"),
+    "max-sum-rate": ("Max-sum-rate", "#e69f00", (0, (5, 1.5, 1, 1.5, 1, 1.5)), "v"),
+    "pfs": ("PFS", "#0072b2", "solid", "o"),
+    "hfs": ("HFS", "#d55e00", (0, (5, 1.5)), "s"),
+    "greedy": ("Greedy", "#009e73", (0, (5, 1.5, 1, 1.5)), "^"),
+    "ppo": ("PPO", "#cc79a7", (0, (2, 1)), "D"),
+    "planner": ("Planner", "#000000", (0, (10, 1.5)), "*"),
+}
+_OTHER_COLOURS = ("#882255", "#999933", "#332288", "#44aa99", "#8c510a", "#aa4499", "#117733")
+_OTHER_DASHES = ((0, (8, 1.5, 3, 1.5)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (6, 4)), "solid")
+_OTHER_MARKERS = "PXphd8"
+_CDF_POINTS = 2000
+
+
+def display_name(name: str) -> str:
+    """A scheduler's name as a legend spells it."""
+    return _SCHEDULERS[name][0] if name in _SCHEDULERS else name
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib draws as it stands: no mathematics, and not hidden from a legend."""
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def line_style(name: str) -> dict[str, Any]:
+    """`color`, `linestyle` and `marker` for a scheduler; `pfs:v=10` looks like `pfs`."""
+    family = name.partition(":")[0].lower()
+    if family not in _SCHEDULERS:
+        return _other_style(zlib.crc32(name.encode(errors="replace")))
+    _, colour, dashes, marker = _SCHEDULERS[family]
+    return {"color": colour, "linestyle": dashes, "marker": marker}
+
+
+def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Each name's `line_style`, but a spare one where two in a figure would share a colour."""
+    styles: dict[str, dict[str, Any]] = {}
+    spare = map(_other_style, itertools.count())
+    for name in sorted(names, key=lambda name: name not in _SCHEDULERS):
+        taken = {style["color"] for style in styles.values()}
+        style = line_style(name)
+        for _ in range(1 if taken.issuperset(_OTHER_COLOURS) else len(_OTHER_COLOURS)):
+            if style["color"] in taken:
+                style = next(spare)
+        styles[name] = style
+    return styles
+
+
+def new_figure(width_in: float = 5.0, height_in: float = 3.4) -> Figure:
+    """A figure that needs no display and leaves pyplot's state alone."""
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def plot_cdf(axes: Axes, values: ArrayLike, **style: Any) -> Line2D:
+    """Draw the empirical CDF of `values`, through at most 2,000 of its steps."""
+    ordered = np.sort(np.ravel(values))
+    count = len(ordered)
+    kept = np.linspace(0, count - 1, min(count, _CDF_POINTS)).round().astype(int)
+    x = np.concatenate([ordered[:1], ordered[kept]])
+    y = np.concatenate([np.zeros(min(count, 1)), (kept + 1) / max(count, 1)])
+    style = {"drawstyle": "steps-post", "markevery": max(1, len(x) // 8), "markersize": 4, **style}
+    (line,) = axes.plot(x, y, **style)
+    axes.set_ylim(0, 1)
+    axes.grid(True, alpha=0.3)
+    return line
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """Write `stem`.png and `stem`.pdf. The PDF has no date, and fonts that publishers accept."""
+    formats: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}}
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        for suffix, metadata in formats.items():
+            with atomic_write(stem.with_name(f"{stem.name}.{suffix}")) as file:
+                figure.savefig(file, format=suffix, dpi=200, metadata=metadata)
+
+
+def _other_style(number: int) -> dict[str, Any]:
+    return {
+        "color": _OTHER_COLOURS[number % len(_OTHER_COLOURS)],
+        "linestyle": _OTHER_DASHES[number % len(_OTHER_DASHES)],
+        "marker": _OTHER_MARKERS[number % len(_OTHER_MARKERS)],
+    }

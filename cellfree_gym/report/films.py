@@ -1,0 +1,90 @@
+"""Runs policies on one seed, and saves them side by side as a GIF or a still."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import matplotlib.style
+import numpy as np
+from matplotlib.colors import to_rgb
+from PIL import Image
+
+from cellfree_gym.base.atomic import atomic_write
+from cellfree_gym.config import Config
+from cellfree_gym.interface.policy import Policy
+from cellfree_gym.jobs.failure import Failure
+from cellfree_gym.rendering.marks import OUTAGE_COLOUR
+from cellfree_gym.rendering.scene import Frame, Scene
+from cellfree_gym.rendering.snapshot import Snapshot
+from cellfree_gym.simulator import Simulator
+
+_FRAME_MS = 200
+_LAST_FRAME_MS = 2000
+_STILL_DPI = 150
+_TINTS = 17
+
+
+def record(
+    name: str, policy: Policy, config: Config, seed: int, slots: Collection[int]
+) -> Iterator[Snapshot]:
+    """Snapshots after each of `slots`, of the episode that a comparison runs with this seed."""
+    simulator = Simulator(config)
+    simulator.reset(seed)
+    try:
+        policy.reset(config, seed)
+        for slot in range(1, max(slots) + 1):
+            simulator.step(policy.act(simulator.observation()))
+            if slot in slots:
+                yield Snapshot.of(simulator, config)
+    except Exception as error:
+        raise ValueError(
+            f"policy {name!r} failed on seed {seed}: {Failure.of(error).message}"
+        ) from error
+
+
+def save_gif(
+    films: Mapping[str, Sequence[Snapshot]],
+    config: Config,
+    path: Path,
+    on_frame: Callable[[], None],
+) -> None:
+    """All frames share one throughput axis."""
+    scene = Scene(config, list(films))
+    moments = list(zip(*films.values(), strict=True))
+    peak = max(float(shot.throughputs.max()) for moment in moments for shot in moment)
+    frames = []
+    for moment in moments:
+        frames.append(_with_palette(scene.draw(moment, peak), scene.colours))
+        on_frame()
+    durations = [_FRAME_MS] * (len(frames) - 1) + [_LAST_FRAME_MS]
+    with atomic_write(path) as file:
+        frames[0].save(
+            file,
+            format="GIF",
+            save_all=True,
+            append_images=frames[1:],
+            duration=durations if len(frames) > 1 else _LAST_FRAME_MS,
+            loop=0,
+        )
+
+
+def save_still(films: Mapping[str, Sequence[Snapshot]], config: Config, path: Path) -> None:
+    """The last slot, as PNG or as PDF with TrueType fonts."""
+    scene = Scene(config, list(films), dpi=_STILL_DPI)
+    frame = scene.draw([film[-1] for film in films.values()])
+    with atomic_write(path) as file:
+        if path.suffix.lower() == ".png":
+            _with_palette(frame, scene.colours).save(file, format="PNG", optimize=True)
+        else:
+            with matplotlib.style.context(["default", {"pdf.fonttype": 42}]):
+                scene.figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+
+
+def _with_palette(frame: Frame, colours: Sequence[str]) -> Image.Image:
+    """In tints of the picture's colours. A fitted palette would flicker, and lose small marks."""
+    ends = [("white", colour) for colour in ("black", OUTAGE_COLOUR, *colours)]
+    tints = [
+        np.linspace(to_rgb(a), to_rgb(b), _TINTS) for a, b in [*ends, (OUTAGE_COLOUR, "black")]
+    ]
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(np.rint(255 * np.array(tints)).astype(np.uint8).tobytes())
+    return Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)

@@ -1,0 +1,133 @@
+"""A comparison as text for a terminal, Markdown, LaTeX and CSV."""
+
+import csv
+import io
+import re
+import textwrap
+
+import rich.box
+import rich.console
+import rich.table
+
+from cellfree_gym.evaluation.metrics import METRICS
+from cellfree_gym.evaluation.scores import Scores
+from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet, printable
+from cellfree_gym.report.notes import describe_experiment, note_lines, parameter_lines
+from cellfree_gym.report.tables import Table, make_tables
+
+_GAP = 2
+_NARROWEST_NAME = 12
+_RULE_UNDER_HEADINGS = rich.box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+
+
+def as_text(scores: Scores, width: int = 80) -> str:
+    """Without colour or boxes, so that it reads the same in a pipe. No number is ever cut."""
+    blocks = [textwrap.fill(describe_experiment(scores), width)]
+    for table in make_tables(scores):
+        blocks.append(f"{textwrap.fill(printable(table.title), width)}\n{_grid(table, width)}")
+    for title, lines in _remarks(scores):
+        items = (
+            textwrap.fill(printable(line), width, initial_indent="- ", subsequent_indent="  ")
+            for line in lines
+        )
+        blocks.append("\n".join([title, *items]))
+    return "\n\n".join(blocks)
+
+
+def as_markdown(scores: Scores) -> str:
+    blocks = [describe_experiment(scores)]
+    for title, headings, rows in make_tables(scores):
+        head, *body = (" | ".join(map(for_markdown, row)) for row in [headings, *rows])
+        rule = " | ".join([":--", *["--:"] * (len(headings) - 1)])
+        blocks.append(f"### {for_markdown(title)}")
+        blocks.append("\n".join(f"| {line} |" for line in [head, rule, *body]))
+    for title, lines in _remarks(scores):
+        blocks += [f"### {title}", "\n".join(f"- {for_markdown(line)}" for line in lines)]
+    return "\n\n".join(blocks) + "\n"
+
+
+def as_latex(scores: Scores) -> str:
+    """Floats for `\\input`, which need the booktabs package. The remarks follow as comments."""
+    lines = [r"% Needs \usepackage{booktabs}."]
+    for title, headings, rows in make_tables(scores):
+        lines += [
+            r"\begin{table*}",
+            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+            rf"\caption{{{for_latex(f'{title}. {describe_experiment(scores)}')}}}",
+            rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}",
+            r"\toprule",
+            " & ".join(map(_latex_heading, headings)) + r" \\",
+            r"\midrule",
+            *(
+                " & ".join([f"{{{for_latex(name)}}}", *map(_latex_number, cells)]) + r" \\"
+                for name, *cells in rows
+            ),
+            r"\bottomrule",
+            r"\end{tabular}",
+            r"\end{table*}",
+        ]
+    lines += [f"% {for_latex(line)}" for _, remarks in _remarks(scores) for line in remarks]
+    return "\n".join(lines) + "\n"
+
+
+def as_csv(scores: Scores) -> str:
+    """A row for each policy, model and seed."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(["policy", "model", "seed", *METRICS, "uncovered_ues", "parameters"])
+    uncovered = (~scores.covered).sum(axis=1).tolist()
+    for name in scores.names:
+        values = [scores.values(name, metric).tolist() for metric in METRICS]
+        for model, parameters in enumerate(scores.parameters(name)):
+            for index, seed in enumerate(scores.seeds):
+                numbers = [column[model][index] for column in values]
+                used = ",".join(f"{key}={value}" for key, value in parameters[index].items())
+                row = [model, seed, *numbers, uncovered[index]]
+                writer.writerow([for_spreadsheet(name), *row, for_spreadsheet(used)])
+    return buffer.getvalue()
+
+
+def _remarks(scores: Scores) -> list[tuple[str, list[str]]]:
+    sections = [("Parameters", list(parameter_lines(scores))), ("Notes", list(note_lines(scores)))]
+    return [(title, lines) for title, lines in sections if lines]
+
+
+def _latex_heading(heading: str) -> str:
+    """A unit goes on a second line, so that the tables fit a one-column page."""
+    name, bracket, unit = for_latex(heading).partition(" (")
+    return rf"\shortstack[r]{{{name}\\({unit}}}" if bracket else name
+
+
+def _latex_number(cell: str) -> str:
+    return f"${cell}$".replace("±", r"\pm") if re.match(r"[-+\d]", cell) else cell
+
+
+def _grid(table: Table, width: int) -> str:
+    """Headings wrap and long names fold to make room for the numbers."""
+    names = [printable(row[0]) for row in table.rows]
+    columns = list(zip(table.headings, *table.rows, strict=True))[1:]
+    name_width = max(map(len, ["Policy", *names]))
+    widths = [max(map(len, column)) for column in columns]
+    if name_width + sum(widths) + _GAP * len(widths) > width:
+        widths = [max(map(len, [*heading.split(), *cells])) for heading, *cells in columns]
+    numbers_width = sum(widths) + _GAP * len(widths)
+    name_width = min(name_width, max(width - numbers_width, _NARROWEST_NAME))
+    grid = rich.table.Table(box=_RULE_UNDER_HEADINGS, show_edge=False, padding=0)
+    grid.add_column("Policy", width=name_width, overflow="fold")
+    for (heading, *_), column_width in zip(columns, widths, strict=True):
+        wrapped = textwrap.fill(heading, column_width)
+        grid.add_column(wrapped, justify="right", width=column_width + _GAP - 1)
+    for name, row in zip(names, table.rows, strict=True):
+        grid.add_row(name, *row[1:])
+    buffer = io.StringIO()
+    rich.console.Console(
+        file=buffer,
+        width=name_width + numbers_width,
+        height=len(names),
+        color_system=None,
+        force_jupyter=False,
+        legacy_windows=False,
+        markup=False,
+        emoji=False,
+    ).print(grid)
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())

@@ -1,0 +1,101 @@
+import csv
+import io
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from markdown_it import MarkdownIt
+
+from cellfree_gym import Layout
+from cellfree_gym.evaluation import evaluate
+from cellfree_gym.figures import plot_differences, plot_throughput_cdf, save_figures
+from cellfree_gym.interface.policy import SHIPPED
+from cellfree_gym.rendering.style import line_style, line_styles
+from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet, printable
+
+NAMES = ["=1+1", r"\input{x}$\nosuch$", "../../up", "[red]a|b[/]", "_x\n\x1b[2J", "long/" * 30]
+MARKUP = st.text('\\{}$&#%^_~[]<>|*`!()=+-@;," \t\r\nab1', min_size=1, max_size=12)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("reports") / "a" / "b" / "out"
+
+
+@pytest.fixture(scope="module")
+def results(tiny, folder):
+    return evaluate(
+        {"pfs": "pfs"} | dict.fromkeys(NAMES, "random"), range(3), config=tiny, out=folder
+    )
+
+
+def test_the_text_fits_80_columns_and_keeps_every_number(results):
+    text = str(results)
+    assert max(map(len, text.splitlines())) <= 80
+    assert "\x1b" not in text
+    assert "[red]a|b[/]" in text
+    estimate = results.estimate("pfs", "geometric_mean")
+    assert f"{estimate.mean:.3f} ± {estimate.half_width:.3f}" in text
+    assert re.search(r"- pfs: v=\S+, a_max=", text)
+
+
+def test_the_csv_has_a_row_for_each_policy_and_seed(results, folder):
+    rows = list(csv.DictReader(io.StringIO((folder / "episodes.csv").read_text("utf-8"))))
+    assert [int(row["seed"]) for row in rows] == [0, 1, 2] * 7
+    assert [float(row["minimum"]) for row in rows[:3]] == list(results.values("pfs", "minimum")[0])
+    assert [row["policy"] for row in rows[3:12:3]] == ["'=1+1", *NAMES[1:3]]
+
+
+def test_names_stay_text_in_latex_and_are_never_paths(results, folder):
+    latex = (folder / "table.tex").read_text("utf-8")
+    assert r"{\textbackslash{}input\{x\}\$\textbackslash{}nosuch\$} & $" in latex
+    assert r"\input" not in latex
+    save_figures(results, folder)
+    files = [path for path in folder.parents[2].rglob("*") if path.is_file()]
+    assert all(re.fullmatch(r"(runs/)?\w+\.\w+", p.relative_to(folder).as_posix()) for p in files)
+    assert (folder / "paired_differences.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_names_stay_in_their_markdown_cells(results):
+    tokens = MarkdownIt().enable("table").parse(results.to_markdown())
+    cells = [tokens[i + 2].children for i, token in enumerate(tokens) if token.type == "tr_open"]
+    names = ["".join(part.content for part in cell) for cell in cells]
+    assert names == ["Policy", "pfs", *map(printable, NAMES)] * 3
+
+
+@given(MARKUP)
+def test_any_name_is_escaped(name):
+    parts = MarkdownIt().enable("strikethrough").parseInline(f"a{for_markdown(name)}a")[0].children
+    assert [(part.type, part.content) for part in parts] == [("text", f"a{printable(name)}a")]
+    harmless = (
+        r"\\text(backslash|asciicircum|asciitilde|less|greater|bar)\{\}|\\[#$%&_{}]|\{[\[*]?\}"
+    )
+    assert not set(re.sub(harmless, "", for_latex(name))) & set("\\{}$&#%^_~\n")
+    for cell in for_spreadsheet(name).split(";"):
+        assert not cell.strip(' "').startswith(("=", "+", "-", "@", "\t", "\r"))
+
+
+def test_the_figures_show_the_results(results):
+    axes = plot_throughput_cdf(results).axes[0]
+    expected = np.sort(results.throughputs("pfs")[0][results.covered])
+    np.testing.assert_array_equal(axes.lines[0].get_xdata()[1:], expected)
+    assert len(axes.get_legend().get_texts()) == 7
+    bar = plot_differences(results, "minimum").axes[0].containers[0][2][0].get_segments()[0]
+    difference = results.difference(NAMES[0], "minimum")
+    assert bar[:, 0] == pytest.approx([difference.low, difference.high])
+
+
+@pytest.mark.filterwarnings("error")
+def test_figures_of_one_episode_without_a_covered_ue(tiny, tmp_path):
+    layout = Layout([[-np.inf]], [[0.0]])
+    save_figures(evaluate(["pfs", "hfs"], [0], config=tiny, layout=layout), tmp_path)
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_schedulers_keep_their_styles_and_others_get_free_ones():
+    styles = line_styles(["pfs:v=3", *SHIPPED, "mine", "yours"])
+    assert len({style["color"] for style in styles.values()}) == 11
+    assert len({str(styles[name]["linestyle"]) for name in SHIPPED}) == 8
+    assert all(styles[name] == line_style(name) for name in SHIPPED)
