@@ -11,6 +11,7 @@ import typer
 from cellfree_gym.cli.options import (
     ClusterOption,
     ConfigOption,
+    EnvOption,
     JobsOption,
     LayoutOption,
     SetOption,
@@ -35,6 +36,7 @@ def compare(
         int, typer.Option(min=1, metavar="N", help="Episodes, and so layouts, for each policy.")
     ] = 20,
     seed: Annotated[int, typer.Option(min=0, metavar="S", help="The first episode's seed.")] = 0,
+    env: EnvOption = None,
     settings: SetOption = None,
     config_file: ConfigOption = None,
     layout_file: LayoutOption = None,
@@ -68,7 +70,7 @@ def compare(
     from cellfree_gym.evaluation.comparison import evaluate
     from cellfree_gym.report.formats import as_text
 
-    config = build_config(settings, config_file, layout_file)
+    config = build_config(settings, config_file, layout_file, env)
     chosen = policies or _all_policies()
     try:
         results = evaluate(

@@ -9,6 +9,10 @@ import typer
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.assignments import parse_assignments
 
+EnvOption = Annotated[
+    str | None,
+    typer.Option("--env", metavar="ID", help="The task, such as CellFreeUL-Small-v0."),
+]
 SetOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -35,14 +39,29 @@ ClusterOption = Annotated[
 
 
 def build_config(
-    settings: Sequence[str] | None, config_file: Path | None, layout_file: Path | None
+    settings: Sequence[str] | None,
+    config_file: Path | None,
+    layout_file: Path | None,
+    env: str | None = None,
 ) -> Config:
-    """The config that `--config`, `--set` and `--layout` describe; the later ones win."""
+    """The config that `--env`, `--config`, `--set` and `--layout` describe; the later ones win."""
     fields = parse_assignments(settings or (), "--set takes FIELD=VALUE, such as num_ues=50")
     if layout_file is not None:
         fields["layout"] = layout_file
-    if config_file is None:
-        return Config(**fields)
-    from cellfree_gym.files import load_config
+    if config_file is not None:
+        from cellfree_gym.files import load_config
 
-    return load_config(config_file, **fields)
+        config = load_config(config_file, **fields)
+        given = config.model_fields_set - ({"layout"} if config.layout is None else set())
+        fields = {name: getattr(config, name) for name in given}
+    return Config(**fields) if env is None else _task_config(env).replace(**fields)
+
+
+def _task_config(env: str) -> Config:
+    import gymnasium as gym
+
+    ids = [name for name in gym.registry if name.startswith("CellFreeUL")]
+    if env not in ids:
+        raise ValueError(f"unknown env {env!r}: the ids are {', '.join(ids)}")
+    config: Config = gym.make(env).get_wrapper_attr("config")
+    return config

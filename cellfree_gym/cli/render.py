@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cellfree_gym.cli.options import ConfigOption, LayoutOption, SetOption, build_config
+from cellfree_gym.cli.options import ConfigOption, EnvOption, LayoutOption, SetOption, build_config
 
 _MOST_POLICIES = 8
 _MOST_FRAMES = 500
@@ -29,6 +29,7 @@ def render(
         int,
         typer.Option(min=1, max=_MOST_FRAMES, metavar="N", help="Frames, spread over the slots."),
     ] = 50,
+    env: EnvOption = None,
     settings: SetOption = None,
     config_file: ConfigOption = None,
     layout_file: LayoutOption = None,
@@ -36,7 +37,7 @@ def render(
     """Draw policies side by side on one seed, as a GIF or a still."""
     if out.suffix.lower() not in (".gif", ".png", ".pdf") or out.is_dir():
         raise ValueError(f"--out {out}: must be a file that ends in .gif, .png or .pdf")
-    config = build_config(settings, config_file, layout_file)
+    config = build_config(settings, config_file, layout_file, env)
     slots = slots or config.episode_slots
     if slots > config.episode_slots:
         raise ValueError(

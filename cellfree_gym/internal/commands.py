@@ -3,6 +3,7 @@
 from cellfree_gym.cli.options import (
     ClusterOption,
     ConfigOption,
+    EnvOption,
     JobsOption,
     LayoutOption,
     SetOption,
@@ -12,6 +13,7 @@ from cellfree_gym.cli.options import (
 __all__ = [
     "ClusterOption",
     "ConfigOption",
+    "EnvOption",
     "JobsOption",
     "LayoutOption",
     "SetOption",

@@ -136,6 +136,15 @@ def test_settings_win_over_the_config_file():
     assert (config.shadowing, config.tx_power_dbm) == (False, None)
 
 
+def test_the_config_file_and_settings_win_over_the_task(workspace):
+    Path("c.toml").write_text("max_active = 2\nepisode_slots = 7")
+    config = build_config(["episode_slots=9"], Path("c.toml"), None, "CellFreeUL-Small-v0")
+    assert (config.num_ues, config.observed_links) == (6, 2)
+    assert (config.max_active, config.episode_slots) == (2, 9)
+    with pytest.raises(ValueError, match="CellFreeUL-Small-v0"):
+        build_config([], None, None, "CartPole-v1")
+
+
 def test_help_lists_the_commands_of_all_packages(capsys):
     assert main([]) == 0
     out = capsys.readouterr().out
