@@ -1,7 +1,9 @@
-"""Networks that the user fixes: a `Layout` by its gains, a `Site` by its positions."""
+"""Networks that the user fixes: by gains (`Layout`), by positions (`Site`), or many of either."""
 
 import hashlib
-from typing import Any
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,26 +11,56 @@ from numpy.typing import ArrayLike
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Floats
 
+MAX_LAYOUTS = 10_000
+_DRAWS_PER_PICK = 32
+
+
+class DoubtWarning(UserWarning):
+    """A network can be simulated, but may not be the one that was meant."""
+
 
 class _Frozen:
     """Immutable, and compared by content, so that a `Config` that holds one is too."""
 
+    __slots__ = ("_assumptions", "_cached_digest")  # Beside the content, which is in `vars`.
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} cannot be changed; make a new one")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({"_assumptions": self.assumptions} if self.assumptions else {})
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for value in state.values():
+        for name, value in state.items():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
-        vars(self).update(state)
+            object.__setattr__(self, name, value)
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What its reader had to assume. They are reported with the results, and never compared."""
+        return getattr(self, "_assumptions", ())
+
+    def assuming(self, assumptions: Iterable[str]) -> Self:
+        """An equal one, with these assumptions."""
+        twin = object.__new__(type(self))
+        twin.__setstate__(vars(self) | {"_assumptions": tuple(assumptions)})
+        return twin
+
+    def _content(self) -> Iterator[bytes | memoryview]:
+        for name, value in sorted(vars(self).items()):
+            yield f"{name}{None if value is None else np.shape(value)}".encode()
+            if value is not None:
+                yield np.ascontiguousarray(value).data
 
     def _digest(self) -> bytes:
-        digest = hashlib.sha256()
-        for name, value in sorted(vars(self).items()):
-            digest.update(f"{name}{None if value is None else np.shape(value)}".encode())
-            if value is not None:
-                digest.update(np.ascontiguousarray(value).data)
-        return digest.digest()
+        if not hasattr(self, "_cached_digest"):
+            digest = hashlib.sha256()
+            for part in self._content():
+                digest.update(part)
+            self._cached_digest: bytes
+            object.__setattr__(self, "_cached_digest", digest.digest())
+        return self._cached_digest
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._digest() == other._digest()
@@ -148,6 +180,88 @@ class Site(_Frozen):
         return f"<Site of {self.num_rus} RUs and {self.num_ues or 'random'} UEs>"
 
 
+class LayoutSet(_Frozen):
+    """Many networks of one size, of which each episode plays one. It is indexed like a tuple.
+
+    Args:
+        layouts: all `Layout`s or all `Site`s. A `LayoutSet` among them gives its members.
+    """
+
+    layouts: tuple[Layout | Site, ...]
+
+    def __init__(self, layouts: "Iterable[AnyLayout]") -> None:
+        if not isinstance(layouts, Iterable):
+            raise ValueError(f"a LayoutSet takes a list of layouts, not {type(layouts).__name__}")
+        kept: list[Layout | Site] = []
+        for member in (member for entry in layouts for member in members(entry) or [entry]):
+            if not isinstance(member, Layout | Site):
+                raise ValueError(f"a LayoutSet holds Layouts or Sites, not {type(member).__name__}")
+            kept.append(member)
+            if repr(member) != repr(kept[0]):
+                raise ValueError(
+                    f"layout {len(kept) - 1} is a {repr(member)[1:-1]}, but layout 0 a "
+                    f"{repr(kept[0])[1:-1]}: a set has one kind and one size"
+                )
+            check_size(member.num_rus, member.num_ues or 1, len(kept))
+        if not kept:
+            raise ValueError("a LayoutSet needs at least one layout")
+        self.__setstate__({"layouts": tuple(kept)})
+
+    @property
+    def num_rus(self) -> int:
+        return self.layouts[0].num_rus
+
+    @property
+    def num_ues(self) -> int | None:
+        return self.layouts[0].num_ues
+
+    def pick(self, rng: np.random.Generator) -> Layout | Site:
+        """An episode's network. n consecutive seeds pick each of n layouts once.
+
+        A generator that was just seeded picks by its seed, in a fixed shuffled order, so that a
+        few seeds are a fair sample of a sorted set too. Its later picks are random.
+        """
+        bits = rng.bit_generator
+        draw = bits.random_raw(_DRAWS_PER_PICK)[0]  # So many that no later pick counts as first.
+        seed: Any = getattr(bits.seed_seq, "entropy", None)
+        is_number = isinstance(seed, int | np.integer)
+        if is_number and draw in type(bits)(seed).random_raw(_DRAWS_PER_PICK):
+            return self[np.random.default_rng(0).permutation(len(self))[int(seed) % len(self)]]
+        return self[int(draw) % len(self)]
+
+    def __len__(self) -> int:
+        return len(self.layouts)
+
+    def __getitem__(self, index: int) -> Layout | Site:
+        return self.layouts[index]
+
+    def __iter__(self) -> Iterator[Layout | Site]:
+        return iter(self.layouts)
+
+    def __getattr__(self, name: str) -> Any:
+        """For programs that take a file of many setups for one `Layout`: the last one's arrays."""
+        if name not in Layout.__annotations__ or not hasattr(self[-1], name):
+            raise AttributeError(f"a LayoutSet has no {name!r}")
+        warnings.warn(f"of {len(self)} setups, the last gives {name}: index the set", stacklevel=2)
+        return getattr(self[-1], name)
+
+    def _content(self) -> Iterator[bytes]:
+        return (member._digest() for member in self)
+
+    def __repr__(self) -> str:
+        return f"<LayoutSet of {len(self)} × {repr(self[0])[1:-1]}>"
+
+
+AnyLayout: TypeAlias = Layout | Site | LayoutSet
+
+
+def members(layout: AnyLayout | None) -> tuple[Layout | Site, ...]:
+    """The networks that a config's `layout` holds: none, one or many."""
+    if layout is None:
+        return ()
+    return layout.layouts if isinstance(layout, LayoutSet) else (layout,)
+
+
 def offsets_m(rus: Floats, ues: Floats, torus_side_m: float | None) -> tuple[Floats, Floats]:
     """The x and y components, each (L, K), of the shortest path from each RU to each UE."""
     east, north = (ues[:, axis] - rus[:, axis, None] for axis in (0, 1))
@@ -157,12 +271,14 @@ def offsets_m(rus: Floats, ues: Floats, torus_side_m: float | None) -> tuple[Flo
     return east, north
 
 
-def check_size(num_rus: int, num_ues: int) -> None:
-    """Refuse a network beyond the limits."""
+def check_size(num_rus: int, num_ues: int, num_layouts: int = 1) -> None:
+    """Refuse a network, or a set of them, beyond the limits."""
     for name, count, most in (
         ("RUs", num_rus, limits.MAX_RUS),
         ("UEs", num_ues, limits.MAX_UES),
         ("links (num_rus × num_ues)", num_rus * num_ues, limits.MAX_LINKS),
+        ("layouts", num_layouts, MAX_LAYOUTS),
+        ("links in all its layouts", num_rus * num_ues * num_layouts, limits.MAX_LINKS),
     ):
         if count > most:
             raise ValueError(f"the network has {count:,} {name}, but the limit is {most:,}")

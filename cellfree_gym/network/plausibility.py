@@ -1,0 +1,287 @@
+"""Judges the network that a config gives: a wrong unit shows there, wherever it came in."""
+
+import functools
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellfree_gym.base.arrays import Bools, Floats
+from cellfree_gym.config import Config
+from cellfree_gym.layout import DoubtWarning, Layout, Site, members
+from cellfree_gym.network.drop import draw_layout
+from cellfree_gym.network.fit import CLEARLY, FAINT_DB, Fit, directions
+
+_MOST_LINKS = 2_000_000
+"""Of a larger set, evenly spaced layouts are judged."""
+_MOST_UE_DBM, _MOST_IMPLIED_DBM = 36.0, 50.0
+_USUAL_WATTS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25)
+_MOST_NOISE_DBM_PER_HZ = -140.0
+_MOST_BEST_SNR_DB = 85.0
+"""A phone at 23 dBm, a few metres from an RU and over 10 MHz, stays below it."""
+_LEAST_COVERED = 0.25
+_HIGHEST_MAST_M = 150.0
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """One network that an episode could have."""
+
+    config: Config
+    layout: Layout
+    given: bool
+    """Whether the gains are the user's, rather than a pathloss model's."""
+
+    @functools.cached_property
+    def best_db(self) -> Floats:
+        """(UE,) the SNR of each UE's best link."""
+        return np.asarray(self.layout.snr_db.max(axis=0))
+
+    @property
+    def covered(self) -> Bools:
+        gain = 10 ** (self.best_db / 10) * self.config.num_antennas
+        return (gain >= self.config.snr_threshold) & (gain > 0)
+
+    @property
+    def points(self) -> Floats | None:
+        groups = self.layout.ru_positions_m, self.layout.ue_positions_m
+        known = [group[:, :2] for group in groups if group is not None]
+        return np.concatenate(known) if len(known) == 2 else None
+
+
+def describe_network(config: Config) -> list[str]:
+    """A line on the site, its SNRs and its coverage; and one more if every UE has a place."""
+    samples = _samples(config)
+    first, count = samples[0], len(members(config.layout))
+    parts = [f"{count:,} layouts"] if count > 1 else []
+    if side := first.layout.torus_side_m:
+        parts.append(f"{_metres(side)} × {_metres(side)}, wrapping around")
+    elif first.points is not None:
+        parts.append(" × ".join(map(_metres, np.ptp(first.points, axis=0))))
+    if first.layout.tx_power_dbm is not None:
+        parts.append(f"UEs send at {first.layout.tx_power_dbm:.3g} dBm")
+    best = np.concatenate([sample.best_db for sample in samples])
+    if len(best := best[best > -np.inf]):
+        low, middle, high = (round(x) for x in np.percentile(best, [0, 50, 100]))
+        parts.append(f"their best links have SNRs of {low} to {high} dB (median {middle})")
+    covered = [int(sample.covered.sum()) for sample in samples]
+    span = f"{min(covered):,}" + (f" to {max(covered):,}" if min(covered) < max(covered) else "")
+    parts.append(f"{span} of {config.num_ues:,} UEs are covered")
+    text = "; ".join(parts).replace("their", "their" if "UEs send" in str(parts) else "the UEs'")
+    lines = [f"Network{'' if first.given else ', in one draw'}: {text}."]
+    if config.max_active >= (max(covered) if first.given else config.num_ues) > 0:
+        lines.append(
+            f"With max_active={config.max_active:,} there is a place for every UE, so most "
+            "schedulers have nothing to choose: lower it to compare them."
+        )
+    return lines
+
+
+def network_doubts(config: Config) -> list[str]:
+    """What its file's reader assumed, and what is implausible, each with its likely cause."""
+    return [*(config.layout.assumptions if config.layout else ()), *_judge(config)]
+
+
+def warn_of_doubts(config: Config) -> None:
+    """A `DoubtWarning` for what is implausible. A file's reader has warned of its assumptions."""
+    for doubt in _judge(config):
+        warnings.warn(doubt, DoubtWarning, stacklevel=1)  # One place, so that each shows once.
+
+
+@functools.lru_cache(maxsize=1)  # A comparison makes an env for each episode.
+def _judge(config: Config) -> tuple[str, ...]:
+    """A wrong unit has many symptoms, so each network gets the doubt nearest to the cause."""
+    if doubts := tuple(_of_options(config)):
+        return doubts
+    try:
+        samples = _samples(config)
+    except ValueError:
+        return ()  # The reset raises it.
+    first: dict[object, str] = {}
+    counts: Counter[object] = Counter()
+    for sample in samples:
+        for check in (_of_size, _of_equal_values, _of_scale, _of_level, _of_positions):
+            if doubt := check(sample):
+                first.setdefault(check, doubt)
+                counts[check] += 1
+                break
+    if len(samples) == 1:
+        return tuple(first.values())
+    return tuple(f"in {counts[c]} of {len(samples)} layouts judged, {first[c]}" for c in first)
+
+
+def _samples(config: Config) -> list[_Sample]:
+    networks = members(config.layout) or (None,)
+    step = math.ceil(len(networks) * config.num_rus * config.num_ues / _MOST_LINKS)
+    rng = np.random.default_rng(0)
+    configs = [config.model_copy(update={"layout": network}) for network in networks[::step]]
+    return [_Sample(c, draw_layout(c, rng), isinstance(c.layout, Layout)) for c in configs]
+
+
+def _of_options(config: Config) -> Iterator[str]:
+    power = config.tx_power_dbm
+    if power is not None and power > _MOST_UE_DBM:
+        yield _too_much_power(power)
+    if power is not None and power in _USUAL_WATTS:
+        yield f"tx_power_dbm={power:g} looks like watts: {power:g} W are {_db(power) + 30:.3g} dBm"
+    noise = config.noise_dbm_per_hz
+    given = any(isinstance(network, Layout) for network in members(config.layout))
+    if noise > _MOST_NOISE_DBM_PER_HZ and not given:
+        yield (
+            f"noise_dbm_per_hz={noise:g} looks like the noise of the whole band: per hertz, that "
+            f"is {noise - _db(config.bandwidth_hz):.4g}"
+        )
+
+
+def _too_much_power(power_dbm: float) -> str:
+    return (
+        f"tx_power_dbm={power_dbm:g} is {10 ** (min(power_dbm, 300) / 10 - 3):,.3g} W, far more "
+        f"than a UE sends: if it is in milliwatts, {power_dbm:g} mW are {_db(power_dbm):.3g} dBm"
+    )
+
+
+def _of_size(sample: _Sample) -> str | None:
+    """Degrees or kilometres make a site tiny; millimetres and elevations make it huge."""
+    config, layout, points = sample.config, sample.layout, sample.points
+    width = 0.0 if points is None else float(np.ptp(points, axis=0).max())
+    if points is not None and 0 < width < 5:
+        reach = np.abs(points).max(axis=0)
+        if reach.min() <= 90 and 10 * width < reach.max() <= 360 and width < 0.5 * layout.num_rus:
+            return (
+                f"all positions lie within {width:.2g} of ({points[0, 0]:g}, {points[0, 1]:g}), "
+                "like latitude and longitude: in a CSV file name them lat and lon, or give metres"
+            )
+    power = layout.tx_power_dbm
+    too_loud = power is not None and power > _MOST_IMPLIED_DBM
+    if sample.given:  # The positions' unit changes no gain.
+        return _too_much_power(power) if power and too_loud else None
+    if config.layout is None and config.area_side_m < 5:
+        return f"area_side_m={config.area_side_m:g} is in metres, but looks like kilometres"
+    spacing = width / math.sqrt(layout.num_rus)
+    least = 1 if config.pathloss_model == "indoor" else 4
+    if isinstance(config.layout, Site) and 0 < spacing < least and width < 50:
+        return (
+            f"the site is {width:.2g} m wide, with an RU every {spacing:.2g} m: if its positions "
+            "are in kilometres, head the columns x (km) and y (km), or give metres"
+        )
+    assert layout.ru_positions_m is not None
+    if (height := np.median(layout.ru_positions_m[:, 2])) > _HIGHEST_MAST_M:
+        return (
+            f"the RUs stand {height:.0f} m high: heights are metres above the ground, not the sea"
+        )
+    if too_loud:
+        return (
+            f"on a site {_metres(width)} wide, the paper's rule has UEs send at {power:.0f} dBm: "
+            "check that lengths are in metres, not centimetres or millimetres, or set tx_power_dbm"
+        )
+    return None
+
+
+def _of_equal_values(sample: _Sample) -> str | None:
+    """One value that is far more common than any other stands for something else."""
+    if not sample.given:
+        return None
+    snr = sample.layout.snr_db
+    values, counts = np.unique(snr[snr > FAINT_DB], return_counts=True)
+    if len(values) < 8:
+        return None
+    second, most = np.sort(counts)[-2:]
+    if most < max(5, 0.02 * snr.size, 3 * second):
+        return None
+    return (
+        f"{most:,} of {snr.size:,} links have exactly {values[counts.argmax()]:g} dB, and count as "
+        "links: if that value stands for no link, write -inf, or give it as the option no_link"
+    )
+
+
+def _of_scale(sample: _Sample) -> str | None:
+    """Linear gains are never negative, and tiny or with a long upper tail."""
+    snr = sample.layout.snr_db[sample.layout.snr_db > -np.inf]
+    if not sample.given or len(snr) < 4 or np.ptp(snr) == 0:
+        return None
+    if np.array_equal(snr, snr.round(1)):  # Typed, or rounded as only decibels are.
+        return None
+    power = sample.layout.tx_power_dbm or 0.0
+    values = snr - power if 0 <= snr.min() - power < 0.5 else snr  # Perhaps the power was added.
+    if values.min() < 0:
+        return None
+    logs = np.log(values[values > 0])
+    # The log-likelihood per value by which a bell curve fits the logarithms better.
+    tail = np.log(np.exp(logs).std() / logs.std()) - logs.mean() if logs.std() > 1e-6 else 0
+    if values.max() > 1 and (tail < 0.1 or values.min() > 3):
+        return None
+    return (
+        f"the gains run from {values.min():.3g} to {values.max():.3g} and are read as dB, but look "
+        "linear: read them as snr_linear or gain_linear, or take 10*log10"
+    )
+
+
+def _of_level(sample: _Sample) -> str | None:
+    """Best links that are stronger than any radio's, or too weak to serve anyone."""
+    best, snr = sample.best_db, sample.layout.snr_db
+    if sample.given and best.max() > FAINT_DB:
+        best = best[best > -100]  # Some UEs have no path, which a floor may mark.
+    median = float(np.median(best))
+    options = "check tx_power_dbm, bandwidth_hz and noise_dbm_per_hz, and that lengths are metres"
+    if median > _MOST_BEST_SNR_DB or (sample.given and _tails_like_a_loss(snr)):
+        cause = "if the numbers are a pathloss, read them as pathloss_db; else check the noise"
+        return (
+            f"the UEs' best links have SNRs around {median:.0f} dB, which is implausibly high: "
+            f"{cause if sample.given else options}"
+        )
+    covered = int(sample.covered.sum())
+    if covered < _LEAST_COVERED * len(best):
+        cause = (
+            "the gains must include transmit power and noise; if they are a path gain or a "
+            "received power, read them as gain_db or rx_power_dbm"
+        )
+        return (
+            f"{covered:,} of {snr.shape[1]:,} UEs are covered, and the SNR is at most "
+            f"{best.max():.0f} dB: {cause if sample.given else options}"
+        )
+    return None
+
+
+def _tails_like_a_loss(snr_db: Floats) -> bool:
+    """Few links are short, so gains trail off upwards, and losses downwards."""
+    values = snr_db[snr_db > -np.inf]
+    if len(values) < 30 or values.min() < 30 or values.std() < 1:
+        return False
+    skewness = np.mean(((values - values.mean()) / values.std()) ** 3)
+    return bool(skewness < -0.3 - math.sqrt(6 / len(values)))
+
+
+def _of_positions(sample: _Sample) -> str | None:
+    layout = sample.layout
+    rus, ues, side = layout.ru_positions_m, layout.ue_positions_m, layout.torus_side_m
+    if not sample.given or rus is None or ues is None:
+        return None
+    fit = Fit.of(layout.snr_db, rus, ues)
+    evidence = fit.evidence(side)
+    if evidence < -CLEARLY and fit.fall(side) < -0.3:
+        return (
+            "the SNR rises with distance: if the numbers are a pathloss, read them as pathloss_db"
+        )
+    if not np.allclose(directions(rus, ues, side), layout.angles_rad):
+        return None  # The positions are for pictures only.
+    for other in (None, fit.best_torus_m()):
+        if fit.is_far_better(other, than=side):
+            shown = f"a square of about {other:.0f} m that wraps" if other else "a flat site"
+            return (
+                f"the directions are for torus_side_m={side or 0:g}, but the gains fit {shown} "
+                "far better: give the option torus_side_m, which is 0 for a flat site"
+            )
+    if fit.count >= 30 and evidence < CLEARLY and fit.fall(side) < 0.3:
+        return "the SNR does not fall with distance: check that the positions are of the same setup"
+    return None
+
+
+def _db(linear: float) -> float:
+    return 10 * math.log10(linear)
+
+
+def _metres(length_m: float) -> str:
+    return f"{length_m:,.0f} m" if length_m >= 10 else f"{length_m:.2g} m"
