@@ -7,7 +7,7 @@ from cellfree_gym.evaluation import Results, evaluate, load_results
 from cellfree_gym.files import load_config, load_layout, save_layout
 from cellfree_gym.interface.observation import ObservationView
 from cellfree_gym.interface.policy import Policy, make_policy
-from cellfree_gym.layout import Layout, Site
+from cellfree_gym.layout import Layout, LayoutSet, Site
 from cellfree_gym.simulator import Simulator
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "TUNING_SEEDS",
     "Config",
     "Layout",
+    "LayoutSet",
     "ObservationView",
     "Policy",
     "Results",
