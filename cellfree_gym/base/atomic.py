@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+PARTIAL_PATTERN = f".{'[0-9a-f]' * 32}.partial"
+"""Matches what a process leaves when it is killed within `atomic_write`."""
+
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:

@@ -6,7 +6,6 @@ from typing import Any
 
 from cellfree_gym.base.atomic import atomic_write
 
-VERSION = 1
 MAX_BYTES = 256 * 2**20
 
 
@@ -14,9 +13,9 @@ class NewerFormatError(ValueError):
     """A file from a later release."""
 
 
-def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
+def write_document(path: Path, kind: str, content: dict[str, Any], version: int = 1) -> None:
     """Write strict ASCII JSON, one line for each top-level key."""
-    document = {"format": kind, "version": VERSION, **content}
+    document = {"format": kind, "version": version, **content}
     lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
     data = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
     _check_size(path, len(data))
@@ -24,7 +23,7 @@ def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
         file.write(data)
 
 
-def read_document(path: Path, kind: str) -> dict[str, Any]:
+def read_document(path: Path, kind: str, newest: int = 1) -> dict[str, Any]:
     """The content of a file of this kind, without its format and version."""
     size = path.stat().st_size
     if not path.is_file():
@@ -41,9 +40,9 @@ def read_document(path: Path, kind: str) -> dict[str, Any]:
     version = document.pop("version", None)
     if type(version) is not int or version < 1:
         raise ValueError(f"{path} has no valid format version")
-    if version > VERSION:
+    if version > newest:
         raise NewerFormatError(
-            f"{path} has format version {version}, but this release reads up to {VERSION}: "
+            f"{path} has format version {version}, but this release reads up to {newest}: "
             "upgrade cellfree-gym"
         )
     return document

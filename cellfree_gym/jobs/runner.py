@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from cellfree_gym.config import Config
+from cellfree_gym.base.digests import SIMULATOR_DIGEST
 from cellfree_gym.jobs import workers
 from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.one_thread import one_thread
 from cellfree_gym.jobs.progress import progress_bar
-from cellfree_gym.jobs.sources import simulator_digest
 from cellfree_gym.jobs.store import Store
-from cellfree_gym.simulator import Simulator
 
 __all__ = ["Failure", "Task", "check_workers", "run_tasks"]
 
@@ -38,7 +36,7 @@ class Task:
 
     def key(self) -> str:
         inputs = self.arguments if self.identity is None else self.identity
-        return fingerprint(simulator_digest(), self.function, inputs)
+        return fingerprint(SIMULATOR_DIGEST, self.function, inputs)
 
 
 def run_tasks(
@@ -68,13 +66,14 @@ def run_tasks(
         return results
     calls = [partial(_execute, tasks[index], _installation()) for index in missing]
     if cluster is None:
-        _compile_simulator()
         if prepare:
             prepare()
         outcomes = workers.run_locally(calls, jobs)
     else:
         outcomes = workers.run_on_cluster(calls, cluster)
     done = len(tasks) - len(missing)
+    if progress and done:
+        print(f"{description}: resuming with {done} of {len(tasks)} runs done", file=sys.stderr)
     with closing(outcomes), progress_bar(description, len(tasks), done, progress) as advance:
         for position, outcome in outcomes:
             index = missing[position]
@@ -92,15 +91,9 @@ def check_workers(jobs: int | None, cluster: str | None) -> None:
         raise ValueError(f"cluster={cluster!r}: must be an address such as tcp://127.0.0.1:8786")
 
 
-def _compile_simulator() -> None:
-    simulator = Simulator(Config(num_ues=2, num_rus=1, warmup_slots=0))
-    simulator.reset(0)
-    simulator.step(np.ones(2))
-
-
 def _installation() -> tuple[str, ...]:
     """What a worker must share with the sender for its results to be the same."""
-    return simulator_digest(), np.__version__, sys.implementation.cache_tag
+    return SIMULATOR_DIGEST, np.__version__, sys.implementation.cache_tag
 
 
 def _execute(task: Task, senders_installation: tuple[str, ...]) -> str | Failure:

@@ -8,17 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_gym.base.atomic import atomic_write
+from cellfree_gym.base.digests import SIMULATOR_DIGEST
 from cellfree_gym.jobs.documents import NewerFormatError, read_document, write_document
-from cellfree_gym.jobs.sources import simulator_digest
 
 _EXPERIMENT, _RUN = "cellfree-gym-experiment", "cellfree-gym-run"
+_CODE = "the simulator's code"
 
 
 class Store:
     """Claims a folder for an experiment, or refuses it with `ValueError`.
 
     Args:
-        folder: made if it is missing.
+        folder: which the caller holds `locked` for as long as it writes there.
         facts: JSON values that define the experiment. A folder's experiment may grow, by a new
             fact or by more members in a fact that is a list, but not change or shrink.
         outputs: the files that the caller writes into the folder.
@@ -37,7 +38,7 @@ class Store:
     ) -> None:
         self.folder = folder
         self._manifest = folder / "experiment.json"
-        self._facts = json.loads(json.dumps({**facts, "the simulator's code": simulator_digest()}))
+        self._facts = json.loads(json.dumps({**facts, _CODE: SIMULATOR_DIGEST}))
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file, but results need a folder")
         present = [folder / name for name in outputs if (folder / name).exists()]
@@ -95,8 +96,9 @@ class Store:
             return str(error)
         if not isinstance(facts, dict):
             return f"{self._manifest.name} is damaged"
-        changes = (_change(name, old, self._facts) for name, old in facts.items())
-        return next(filter(None, changes), None)
+        # The code before the rest, since another release digests policies and layouts otherwise.
+        names = [name for name in ("command", _CODE, *facts) if name in facts]
+        return next(filter(None, (_change(name, facts[name], self._facts) for name in names)), None)
 
 
 def _check(key: str, result: object) -> str:

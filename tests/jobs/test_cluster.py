@@ -80,7 +80,7 @@ def test_a_cluster_from_start_to_end(cluster, tiny, workspace, monkeypatch, asse
     assert_same(results, evaluate(policies, range(8), config=tiny))
 
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "simulator_digest", lambda: "of another release")
+        patch.setattr(runner, "SIMULATOR_DIGEST", "of another release")
         with pytest.raises(ValueError, match="worker has another version"):
             evaluate(["pfs"], [0], config=tiny, cluster=address)
 
