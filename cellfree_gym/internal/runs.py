@@ -4,6 +4,8 @@ from cellfree_gym.evaluation.intervals import mean_interval
 from cellfree_gym.evaluation.metrics import fair_mean, throughput_metrics
 from cellfree_gym.jobs.documents import read_document, write_document
 from cellfree_gym.jobs.fingerprint import fingerprint
+from cellfree_gym.jobs.lock import locked
+from cellfree_gym.jobs.progress import progress_bar
 from cellfree_gym.jobs.runner import Failure, Task, check_workers, run_tasks
 from cellfree_gym.jobs.store import Store
 from cellfree_gym.network.drop import draw_layout
@@ -16,7 +18,9 @@ __all__ = [
     "draw_layout",
     "fair_mean",
     "fingerprint",
+    "locked",
     "mean_interval",
+    "progress_bar",
     "read_document",
     "run_tasks",
     "throughput_metrics",
