@@ -1,18 +1,20 @@
-"""What the paper's five schedulers have in common."""
+"""What the reference schedulers have in common."""
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32, row_width
+from cellfree_gym.internal import Bools, Floats32, Ints, row_width
 
 _STREAM = int.from_bytes(b"scheduler")
 """Keeps a scheduler's draws apart from those of an env that has the same seed."""
 
 
 class Scheduler(ABC):
-    """Fills min(`max_active`, covered UEs) places in every slot, and returns them as a mask."""
+    """Picks up to `max_active` of a slot's covered UEs, and returns them as a mask."""
 
     _config: Config | None = None
 
@@ -34,17 +36,23 @@ class Scheduler(ABC):
                 f"the observation has shape {observation.shape}, but {type(self).__name__} takes "
                 f"one of shape {self._shape} at a time, by the config of its last reset"
             )
-        if self._slot == 0:
-            self._covered_ues = np.flatnonzero(ObservationView(observation, config).covered)
-            self._places = min(config.max_active, len(self._covered_ues))
         chosen = np.zeros(config.num_ues, np.bool_)
-        self._choose(observation, chosen)
+        self._choose(observation, config, chosen)
         self._slot += 1
         return chosen
 
     @abstractmethod
-    def _choose(self, observation: Floats32, chosen: Bools) -> None:
-        """Mark `self._places` of `self._covered_ues` in `chosen`."""
+    def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
+        """Mark the slot's UEs in `chosen`."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Dask and joblib may deliver arrays read-only, at any depth. Their copies are writable."""
+        vars(self).update(copy.deepcopy(state))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def covered_ues(observation: Floats32, config: Config) -> Ints:
+    """The indices of the UEs that some RU can serve now."""
+    return ObservationView(observation, config).covered.nonzero()[0]

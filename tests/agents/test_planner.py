@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from cellfree_agents import Planner
-from cellfree_agents.planner import experience, policy, trainer
+from cellfree_agents.planner import experience, trainer
 from cellfree_agents.planner.features import describe, describe_network
 from cellfree_agents.planner.muon import Muon
 from cellfree_agents.planner.network import SHAPES
@@ -39,13 +39,14 @@ def start(config):
 
 
 def best_set(arrays, around, config, thresholds):
-    pool = SetPool(predict(arrays, around, config), config.max_active, 16)
+    empty = np.zeros((len(thresholds), 16), bool), np.zeros(16, int)
+    pool = SetPool(predict(arrays, around, config), config.max_active, *empty)
     return pool.choose(np.ones(len(thresholds)), thresholds, np.full(200, 5))
 
 
 @pytest.mark.parametrize("config", [Config(), SMALL.replace(num_antennas=32, observed_links=3)])
 def test_the_compiled_chances_equal_the_torch_twins(shipped, config, monkeypatch):
-    monkeypatch.setattr(policy, "_UES_AT_ONCE", 7)
+    monkeypatch.setattr("cellfree_baselines.greedy.model._PAIRS_AT_ONCE", 350)
     _, view, around = start(config)
     thresholds = 2**view.allocated_rate - 1
     members, chances = best_set(shipped.arrays, around, config, thresholds)

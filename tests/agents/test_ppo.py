@@ -120,6 +120,28 @@ def test_the_graph_holds_the_shared_beams(observe, antennas, spread):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("dense_ues", [0, 300])
+def test_reading_the_graph_in_parts_changes_no_score(observe, monkeypatch, dense_ues):
+    config = TINY.replace(num_antennas=2)
+    observation = observe(config)
+    monkeypatch.setattr(features, "MAX_SOURCES_PER_RU", 5)
+    expected, _ = shipped_policy(config).predict(observation, deterministic=True)
+    monkeypatch.setattr(features, "_CANDIDATES_AT_ONCE", 100)
+    monkeypatch.setattr(scheduler, "_MAX_DENSE_UES", dense_ues)
+    parts = features.read_graph_in_parts(ObservationView(observation, config), config)
+    assert [len(part.ues) for part in parts] == [5, 5, 2]
+    np.testing.assert_allclose(twin_action(config, observation), expected, atol=2e-3)
+
+
+def test_the_scheduler_follows_links_that_change(observe):
+    before, after, twin = observe(TINY, 0), observe(TINY, 1), PPOScheduler()
+    twin.reset(TINY, 0)
+    twin.act(before)
+    actions = [twin.act(after) for _ in range(25)]
+    assert not np.allclose(actions[0], actions[-1], atol=0.01)
+    np.testing.assert_array_equal(actions[-1], twin_action(TINY, after))
+
+
 def test_the_critic_credits_each_ue_with_the_difference_that_it_makes(observe):
     view = ObservationView(observe(TINY), TINY)
     arrays = load_weights(scheduler.SHIPPED_WEIGHTS).arrays

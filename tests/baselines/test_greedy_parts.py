@@ -1,4 +1,4 @@
-"""Neighbours, nulling, priorities and calibration, against independent calculations."""
+"""Neighbours, nulling, weights and calibration, against independent calculations."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from cellfree_baselines.greedy import neighbourhood
 from cellfree_baselines.greedy.calibration import Calibration
 from cellfree_baselines.greedy.neighbourhood import LINKS, Neighbourhood, find_neighbourhood
 from cellfree_baselines.greedy.nulling import estimate_nulling
-from cellfree_baselines.greedy.priorities import Priorities
+from cellfree_baselines.greedy.weights import weights_for
 from cellfree_gym import Config, ObservationView, Simulator
 from cellfree_gym.network.links import make_links
 
@@ -60,14 +60,15 @@ def test_nulling_matches_the_inverse_covariance_of_one_interferer():
 
 
 @pytest.mark.parametrize("objective", [0.0, 0.5, 1.0, 2.0, "max_min"])
-def test_priorities_lead_to_the_optimal_time_shares(objective):
+def test_weights_lead_to_the_optimal_time_shares(objective, observe):
     """With one UE at a time at a fixed rate r, the optimal throughput grows as r^(1/α)."""
     rates = np.array([1.0, 2.0, 4.0])
-    config = Config(objective=objective, episode_slots=2000)
-    priorities, totals = Priorities(config, rates / 3), np.zeros(3)
+    config = Config(num_ues=3, max_active=1, objective=objective, episode_slots=2000)
+    view = ObservationView(observe(config, rates), config)
+    weights, totals = weights_for(config, view), np.zeros(3)
     for _ in range(config.episode_slots):
-        service = rates * (np.arange(3) == np.argmax(priorities.weights() * rates))
-        priorities.record(service)
+        service = rates * (np.arange(3) == np.argmax(weights.values(view, rates)))
+        weights.record(ObservationView(observe(config, rates, service), config))
         totals += service
     optimum = rates ** (1 / config.alpha) if config.alpha else np.array([0, 0, 1])
     np.testing.assert_allclose(
@@ -100,9 +101,11 @@ def test_a_calibration_that_forgets_follows_a_change():
 @pytest.mark.parametrize(
     ("objective", "forgets"), [("proportional_fair", True), ("max_min", False)]
 )
-def test_only_a_small_alpha_forgets_past_service(objective, forgets):
-    priorities = Priorities(Config(objective=objective), np.ones(2))
-    priorities.record(np.float32([100, 0]))
-    priorities.forget(1.0)
-    priorities.record(np.float32([1, 1]))
-    assert (priorities.weights()[0] == 1) == forgets
+def test_only_a_small_alpha_forgets_past_service(objective, forgets, observe):
+    config = Config(num_ues=2, objective=objective)
+    uneven, even = (ObservationView(observe(config, service=s), config) for s in ([100, 0], 1))
+    weights = weights_for(config, even)
+    weights.record(uneven)
+    weights.forget(1.0)
+    weights.record(even)
+    assert (weights.values(even, np.ones(2))[0] == 1) == forgets

@@ -49,6 +49,16 @@ def test_the_scale_predicts_the_throughput_of_random_scheduling(fields):
     assert scale.share * scale.rate == pytest.approx(np.concatenate(measured).mean(), rel=0.2)
 
 
+def test_a_piece_of_a_large_network_has_about_its_scale(monkeypatch):
+    config = Config(num_ues=400, max_active=160, num_rus=48, area_side_m=100)
+    whole = rule.scale_of(config)
+    monkeypatch.setattr(rule, "_PIECE_UES", 200)
+    monkeypatch.setattr(rule, "_PIECE_RUS", 10)
+    piece = rule.scale_of.__wrapped__(config)
+    assert (piece.ues, piece.share) == (400, 0.4)
+    assert whole.rate < piece.rate < 1.3 * whole.rate
+
+
 @both
 def test_a_network_without_coverage_gets_values_and_an_empty_schedule(kind):
     layout = Layout(snr_db=np.full((1, 3), -np.inf), angles_rad=np.zeros((1, 3)))

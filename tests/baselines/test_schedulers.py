@@ -50,6 +50,7 @@ def test_every_place_goes_to_a_covered_ue_even_at_zero_weight(kind, observe, cov
     config = Config(num_ues=len(covered), max_active=max_active)
     policy, rng = started(kind, config), np.random.default_rng(0)
     for _ in range(4):
+        covered = np.logical_xor(covered, rng.random(len(covered)) < 0.2)
         expected, service = rng.integers(3, size=(2, len(covered))) * [[1], [1000]]
         mask = policy.act(observe(config, expected, service, covered))
         assert mask.sum() == min(max_active, sum(covered))
@@ -157,6 +158,13 @@ def test_round_robin_passes_over_uncovered_ues(observe):
     policy, observation = started(RoundRobin, config), observe(config, covered=[1, 0, 1, 1])
     turns = [list(np.flatnonzero(policy.act(observation))) for _ in range(3)]
     assert turns == [[0, 2], [0, 3], [2, 3]]
+
+
+def test_round_robin_keeps_its_place_when_coverage_changes(observe):
+    config = Config(num_ues=5, max_active=2)
+    policy, coverages = started(RoundRobin, config), ([1] * 5, [0, 1, 1, 1, 1], [0] * 5, [1] * 5)
+    turns = [list(np.flatnonzero(policy.act(observe(config, covered=c)))) for c in coverages]
+    assert turns == [[0, 1], [2, 3], [], [0, 4]]
 
 
 def test_max_sum_rate_takes_the_largest_expected_rates(observe):

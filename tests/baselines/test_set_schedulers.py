@@ -8,6 +8,7 @@ import pytest
 from cellfree_agents import Planner
 from cellfree_baselines import HFS, PFS, Greedy, MaxSumRate
 from cellfree_gym import TUNING_SEEDS, Config, Layout, Simulator
+from cellfree_gym.interface.observation import ALLOCATED_RATE, EXPECTED_RATE
 
 both = pytest.mark.parametrize("scheduler", [Greedy, Planner])
 
@@ -92,6 +93,55 @@ def test_no_covered_ue_starves(scheduler, fields):
 def test_runs_with_no_covered_ue(scheduler):
     active, _ = play(scheduler(), Config(num_ues=5, tx_power_dbm=-150, episode_slots=3))
     assert not active.any()
+
+
+def standing_observation(angles, uncovered):
+    """Of five UEs at one RU, whose rates of 3 bit/s/Hz fail in a shared beam."""
+    snr_db = np.full((1, 5), 20.0)
+    snr_db[0, uncovered] = -np.inf
+    simulator = Simulator(Config(layout=Layout(snr_db, np.array([angles])), warmup_slots=0))
+    simulator.reset(0)
+    rows = simulator.observation().reshape(5, -1)
+    rows[:, EXPECTED_RATE] = rows[:, ALLOCATED_RATE] = 3.0 * simulator.covered
+    return rows.ravel()
+
+
+@both
+@pytest.mark.parametrize("slots_without_coverage", [0, 3])
+def test_the_sets_follow_the_links_and_the_coverage(scheduler, slots_without_coverage):
+    """UE 1 moves from UE 0's beam into UE 2's, UE 3 loses coverage and UE 4 gains it."""
+    before = standing_observation([0, 0, np.pi, 1.6, -1.6], uncovered=4)
+    after = standing_observation([0, np.pi, np.pi, 1.6, -1.6], uncovered=3)
+    nobody = standing_observation([0.0] * 5, uncovered=slice(None))
+    policy = scheduler()
+    policy.reset(Config(num_ues=5, num_rus=1), 0)
+
+    def play_on(observation, slots):
+        with np.errstate(all="raise", under="ignore"):
+            return np.array([policy.act(observation) for _ in range(slots)], int).reshape(-1, 5)
+
+    assert not play_on(nobody, slots_without_coverage).any()
+    last = play_on(before, 10)[-1]
+    assert [last[0] + last[1], *last[2:]] == [1, 1, 1, 0]
+    sets = play_on(after, 30)
+    assert not sets[:, 3].any()
+    assert [sets[-1, 0], sets[-1, 1] + sets[-1, 2], sets[-1, 4]] == [1, 1, 1]
+    assert not play_on(nobody, 30).any()
+    assert play_on(after, 1).sum() == 3
+
+
+@both
+def test_a_static_network_is_modelled_once(scheduler):
+    class Counting(scheduler):
+        models = 0
+
+        def _model(self, around, config):
+            self.models += 1
+            return super()._model(around, config)
+
+    policy = Counting()
+    play(policy, Config(num_ues=8, warmup_slots=20, episode_slots=80))
+    assert policy.models == 1
 
 
 @both

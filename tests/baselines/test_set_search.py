@@ -8,9 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cellfree_baselines.greedy.kernel.chance import TERMS
-from cellfree_baselines.greedy.pool import ChanceModel, SetPool
+from cellfree_baselines.greedy.model import ChanceModel
+from cellfree_baselines.greedy.pool import SetPool
+from cellfree_baselines.greedy.search import Effort, SetSearch
+from cellfree_gym import Config, ObservationView
 
 NO_SEARCH = np.zeros(0, np.int64)
+
+
+def empty_pool(model, places, size):
+    return SetPool(model, places, np.zeros((len(model.floor), size), bool), np.zeros(size, int))
 
 
 def random_problem(rng, num_ues, width=16, decades=1.0):
@@ -43,7 +50,7 @@ def value_of(model, members, values, thresholds):
 def test_the_search_finds_the_best_set(seed, num_ues, places):
     rng = np.random.default_rng(seed)
     model, values, thresholds = random_problem(rng, num_ues)
-    pool = SetPool(model, places, 16)
+    pool = empty_pool(model, places, 16)
     for _ in range(10):
         chosen, _ = pool.choose(values, thresholds, rng.integers(1, 4, 60))
     sets = [np.array(s) for s in itertools.product([False, True], repeat=num_ues)]
@@ -56,7 +63,7 @@ def test_the_search_finds_the_best_set(seed, num_ues, places):
 def test_chances_are_exact_and_no_single_flip_gains_after_a_long_walk(decades):
     rng = np.random.default_rng(0)
     model, values, thresholds = random_problem(rng, 60, 48, decades)
-    pool = SetPool(model, 60, 16)
+    pool = empty_pool(model, 60, 16)
     for tenures in (rng.integers(3, 10, 2000), NO_SEARCH):
         chosen, chances = pool.choose(values, thresholds, tenures)
         expected = chances_in(model, chosen, thresholds)
@@ -69,7 +76,7 @@ def test_chances_are_exact_and_no_single_flip_gains_after_a_long_walk(decades):
 def test_the_pool_keeps_the_sets_in_use_and_drops_the_stalest():
     rng = np.random.default_rng(1)
     model, _, thresholds = random_problem(rng, 3)
-    pool = SetPool(model, places=1, size=2)
+    pool = empty_pool(model, places=1, size=2)
 
     def choice(favourite, tenures):
         values = np.where(np.arange(3) == favourite, 1, 1e-3)
@@ -79,3 +86,34 @@ def test_the_pool_keeps_the_sets_in_use_and_drops_the_stalest():
     assert [choice(0, search), choice(1, search), choice(0, NO_SEARCH)] == [0, 1, 0]
     assert [choice(2, search), choice(0, NO_SEARCH)] == [2, 0]
     assert choice(1, NO_SEARCH) != 1
+
+
+def test_a_pool_that_starts_from_sets_values_them_by_its_own_model(monkeypatch):
+    monkeypatch.setattr("cellfree_baselines.greedy.pool._UES_AT_ONCE", 7)
+    rng = np.random.default_rng(2)
+    model, values, thresholds = random_problem(rng, 30)
+    sets = rng.random((30, 8)) < 0.3
+    pool = SetPool(model, 30, sets.copy(), np.zeros(8, int))
+    chosen, chances = pool.choose(values, thresholds, NO_SEARCH)
+    best = max(sets.T, key=lambda members: value_of(model, members, values, thresholds))
+    np.testing.assert_array_equal(chosen, best)
+    np.testing.assert_allclose(chances, chances_in(model, best, thresholds), rtol=1e-4)
+
+
+def test_a_new_model_keeps_the_sets_but_for_the_ues_that_lost_coverage(observe):
+    """Without harm the best set is everyone, which the four flips of a later slot cannot build."""
+    config, rng = Config(num_ues=30), np.random.default_rng(3)
+    search, ones = SetSearch(config, Effort(short_search=0), rng), np.ones(30)
+
+    def adopt(covered):
+        model = random_problem(rng, covered.sum())[0]
+        model.harm[:] = 0
+        search.adopt(model, ObservationView(observe(config, covered=covered), config))
+
+    for covered in (np.arange(30) != 0, np.arange(30) != 17):
+        adopt(covered)
+        members, chances = search.choose(ones, ones)
+        np.testing.assert_array_equal(members, covered)
+        np.testing.assert_array_equal(chances > 0, covered)
+    assert not search.choose(ones * (np.arange(30) != 5), ones)[0][5]
+    assert not search.choose(0 * ones, ones)[0].any()

@@ -1,7 +1,7 @@
 """The network that turns features into a chance model, for NumPy and for torch alike.
 
-It runs once per episode. Its layers are shared by all links, pairs and clashes, so it fits any
-network. Its outputs are bounded factors on the physical ratios of noise and interference to
+It runs when the links change. Its layers are shared by all links, pairs and clashes, so it fits
+any network. Its outputs are bounded factors on the physical ratios of noise and interference to
 signal, and each link gets `HEADS` terms of the chance model.
 """
 

@@ -3,21 +3,18 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
 from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.planner.features import describe, describe_network
 from cellfree_agents.planner.network import NUMPY, SHAPES, forward
 from cellfree_agents.variations import ANTENNA_FACTORS
 from cellfree_agents.weights import WeightsSource, open_weights
+from cellfree_baselines.greedy.model import ChanceModel, build_model
 from cellfree_baselines.greedy.neighbourhood import Neighbourhood
-from cellfree_baselines.greedy.pool import ChanceModel
-from cellfree_baselines.greedy.scheduler import SetScheduler, Tactics
+from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
 from cellfree_gym.internal import Floats32
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
-_UES_AT_ONCE = 256
 
 
 class Planner(SetScheduler):
@@ -30,7 +27,7 @@ class Planner(SetScheduler):
     One set of weights serves every objective and every number of UEs and RUs.
     """
 
-    _tactics = Tactics(doubt=0.1)
+    _doubt = 0.1
 
     def __init__(self, weights: WeightsSource | None = None) -> None:
         self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "planner")
@@ -61,11 +58,6 @@ class Planner(SetScheduler):
 
 
 def predict(arrays: Mapping[str, Floats32], around: Neighbourhood, config: Config) -> ChanceModel:
-    """Run the network, on so many UEs at a time that its memory stays small."""
+    """Run the network on the UEs' neighbourhoods."""
     network = describe_network(config)
-    parts = [
-        forward(NUMPY, arrays, describe(around.of(slice(start, start + _UES_AT_ONCE)), network))
-        for start in range(0, len(around.signal), _UES_AT_ONCE)
-    ]
-    floor, worth, harm = map(np.concatenate, zip(*parts, strict=True))
-    return ChanceModel(floor, worth, harm, around.neighbours)
+    return build_model(around, lambda part: forward(NUMPY, arrays, describe(part, network)))

@@ -4,6 +4,7 @@ A UE's *link* is an RU that hears it, on a run of beams. Two links *meet* when t
 at one RU: the source UE then disturbs the victim UE there. A *pair* of UEs meets at least once.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ NEED_FEATURES = RATE_FEATURES + 3
 
 MAX_SOURCES_PER_RU = 256
 """Only an RU's strongest links count as sources, so that the cost grows linearly with the UEs."""
+_CANDIDATES_AT_ONCE = 2**18
+"""Of victims' links times their sources. A meeting needs some 400 bytes on its way."""
 MAX_ALPHA = 16.0
 """Stands in for α = ∞, whose gradient would give all the weight to one UE."""
 _FLOOR = 1e-3
@@ -27,7 +30,7 @@ _FLOOR = 1e-3
 
 
 class Graph(NamedTuple):
-    """All that stays the same for an episode, as arrays or tensors."""
+    """What follows from the links alone, as arrays or tensors."""
 
     ues: Any
     """(UE, UE_FEATURES)."""
@@ -84,61 +87,93 @@ def log_sinr(rate: Floats32) -> Floats32:
     return logarithm
 
 
+class _Links(NamedTuple):
+    """The covered UEs' observed links, in the order of the UEs."""
+
+    ue: Ints
+    rank: Ints
+    ru: Ints
+    first_beam: Ints
+    beams: Ints
+    gain: Floats
+    sources: Ints
+    """(RU, source): the RU's strongest links, and then −1."""
+
+
 def read_graph(view: ObservationView, config: Config) -> Graph:
     """The graph of one observation's links."""
-    count = config.num_ues
+    return _graph_of(range(config.num_ues), _read_links(view, config), view, config)
+
+
+def read_graph_in_parts(view: ObservationView, config: Config) -> Iterator[Graph]:
+    """The same for one run of victims after another, so that no more is in memory at once."""
+    links, everyone = _read_links(view, config), range(config.num_ues)
+    per_ue = min(config.observed_links, config.num_rus) * links.sources.shape[1]
+    step = max(_CANDIDATES_AT_ONCE // max(per_ue, 1), 1)
+    for start in everyone[::step]:
+        yield _graph_of(everyone[start : start + step], links, view, config)
+
+
+def _read_links(view: ObservationView, config: Config) -> _Links:
     ue, rank = np.nonzero((view.link_ru >= 0) & view.covered[:, None])
     first, beams = angular_support(view.link_angle_rad[ue, rank].astype(np.float64), config)
     gain = config.num_antennas * 10 ** (view.link_snr_db[ue, rank].astype(np.float64) / 10)
-    hit, by, shared = _find_meetings(view.link_ru[ue, rank], first, beams, gain, config)
+    ru = view.link_ru[ue, rank]
+    order = np.lexsort((-gain, ru))
+    place = np.arange(len(order)) - np.searchsorted(ru[order], ru[order])
+    strong = place < MAX_SOURCES_PER_RU
+    sources = np.full((config.num_rus, place[strong].max(initial=-1) + 1), -1)
+    sources[ru[order[strong]], place[strong]] = order[strong]
+    return _Links(ue, rank, ru, first, beams, gain, sources)
+
+
+def _graph_of(victims: range, links: _Links, view: ObservationView, config: Config) -> Graph:
+    """Its `ues` and `victim` count from the first victim on, and its `source` from UE 0."""
+    own = slice(*np.searchsorted(links.ue, [victims.start, victims.stop]))
+    hit, by, shared = _find_meetings(links, own, config)
+    count, ue = len(victims), links.ue[own] - victims.start
+    rank, gain, beams = links.rank[own], links.gain[own], links.beams[own]
 
     # Per beam and over the noise: each link's power, and roughly how crowded its beams are.
     # The crowd sums amplitudes, so that one strong UE, which is often idle, does not decide it.
-    power, overlap = gain / beams, shared / beams[hit]
+    power, overlap = links.gain / links.beams, shared / beams[hit]
     duty = min(1, config.max_active / max(view.covered.sum(), 1))
     crowd = 1 + duty * np.bincount(hit, overlap * np.sqrt(power[by]), len(ue)) ** 2 / 4
-    total = np.bincount(ue, gain, count)
+    total = np.bincount(links.ue, links.gain, config.num_ues)
     quality = np.bincount(ue, gain / crowd, count)
 
     ues = np.zeros((count, UE_FEATURES), dtype=np.float32)
-    ues[:, 0] = np.log10(total + 1) - 2
+    ues[:, 0] = np.log10(total[victims.start : victims.stop] + 1) - 2
     ues[:, 1] = np.log10(quality + 0.01)
     ues[:, 2] = np.minimum(np.bincount(ue, gain >= config.snr_threshold, count), 10) / 5 - 1
     top = rank < RANKED_LINKS
     ues[ue[top], 3 + rank[top]] = np.log10(1 + gain[top])
     ues[ue[top], 3 + RANKED_LINKS + rank[top]] = np.log10(crowd[top])
 
-    share, use = np.sqrt(gain / total[ue]), np.sqrt(gain / crowd / quality[ue])
+    share, use = np.sqrt(links.gain / total[links.ue]), np.sqrt(gain / crowd / quality[ue])
     columns = [
-        np.log10(1 + power[hit]) - 1,
+        np.log10(1 + power[own][hit]) - 1,
         np.log10(1 + power[by]) - 1,
         np.log10(crowd[hit]) - 1,
-        2 * np.tanh(np.log10(power[by] / power[hit])),
-        3 * share[hit] - 1,
+        2 * np.tanh(np.log10(power[by] / power[own][hit])),
+        3 * share[own][hit] - 1,
         3 * share[by] - 1,
         3 * use[hit] - 1,
         *(rank[hit] == place for place in range(RANKED_LINKS)),
     ]
-    pairs, pair = np.unique(ue[by] * count + ue[hit], return_inverse=True)
+    pairs, pair = np.unique(links.ue[by] * count + ue[hit], return_inverse=True)
     meetings = np.stack(columns, axis=1, dtype=np.float32)
     return Graph(ues, meetings, overlap[:, None].astype(np.float32), pair, *np.divmod(pairs, count))
 
 
-def _find_meetings(
-    ru: Ints, first: Ints, beams: Ints, gain: Floats, config: Config
-) -> tuple[Ints, Ints, Ints]:
-    """The victim's link, the source's link and the number of shared beams, for each meeting."""
-    order = np.lexsort((-gain, ru))
-    found = []
-    for links in np.split(order, np.flatnonzero(np.diff(ru[order])) + 1):
-        sources = links[:MAX_SOURCES_PER_RU]
-        own = beams[links, None]
-        start = (first[sources] - first[links, None]) % config.num_antennas
-        end = start + beams[sources]
-        wrapped = np.clip(end - config.num_antennas, 0, own)
-        shared = np.maximum(np.minimum(end, own) - start, 0) + wrapped
-        np.fill_diagonal(shared[: len(sources)], 0)
-        rows, columns = np.nonzero(shared)
-        found.append(np.stack([links[rows], sources[columns], shared[rows, columns]]))
-    hit, by, count = np.concatenate(found, axis=1)
-    return hit, by, count
+def _find_meetings(links: _Links, own: slice, config: Config) -> tuple[Ints, Ints, Ints]:
+    """For each meeting: the victim's link within `own`, the source's link, and the shared beams."""
+    order = np.lexsort((-links.gain[own], links.ru[own]))
+    victims = own.start + order[:, None]
+    sources = links.sources[links.ru[own][order]]
+    start = (links.first_beam[sources] - links.first_beam[victims]) % config.num_antennas
+    end = start + links.beams[sources]
+    wrapped = np.clip(end - config.num_antennas, 0, links.beams[victims])
+    shared = np.maximum(np.minimum(end, links.beams[victims]) - start, 0) + wrapped
+    rows, columns = np.nonzero(shared * ((sources >= 0) & (sources != victims)))
+    return order[rows], sources[rows, columns], shared[rows, columns]

@@ -8,8 +8,9 @@ import scipy.special
 
 from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.ppo import formulas
-from cellfree_agents.ppo.features import read_graph, read_state
+from cellfree_agents.ppo.features import read_graph_in_parts, read_state
 from cellfree_agents.weights import WeightsSource, open_weights
+from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats32, Ints
 
@@ -52,12 +53,11 @@ class PPOScheduler:
         self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "ppo")
         self._weights.require(formulas.FILE_SHAPES)
         self._config: Config | None = None
-        self._embedding: tuple[Floats32, formulas.Array] | None = None
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode. The next observation brings its layout."""
         self._config = config
-        self._embedding = None
+        self._links = LinkWatch()
         self._rng = np.random.default_rng(seed)
 
     def act(self, observation: Floats32) -> Floats32 | Bools:
@@ -65,7 +65,7 @@ class PPOScheduler:
         if (config := self._config) is None:
             raise ValueError("call reset(config, seed) before the first act(observation)")
         view = ObservationView(observation, config)
-        if self._embedding is None:
+        if self._links.needs_rebuild(view):
             self._embedding = self._embed(view, config)
         scores: Floats32 = formulas.scores(
             NUMPY,
@@ -91,9 +91,15 @@ class PPOScheduler:
         return [] if self._config is None else training_cautions(self._weights, self._config)
 
     def _embed(self, view: ObservationView, config: Config) -> tuple[Floats32, formulas.Array]:
-        graph, count = read_graph(view, config), config.num_ues
-        harm = formulas.pair_harm(NUMPY, self._weights.arrays, graph)
-        columns = graph.victim[:, None] + count * np.arange(formulas.CHANNELS)
-        cells = np.repeat(graph.source, formulas.CHANNELS), columns.ravel()
-        matrix = scipy.sparse.csr_array((harm.ravel(), cells), (count, count * formulas.CHANNELS))
-        return graph.ues, matrix.toarray() if count <= _MAX_DENSE_UES else matrix
+        """The UEs' features, and the (source, channel × victim) matrix of harms."""
+        ues, columns = [], []
+        for graph in read_graph_in_parts(view, config):
+            harm = formulas.pair_harm(NUMPY, self._weights.arrays, graph)
+            cells = graph.source.astype(np.int32), graph.victim.astype(np.int32)
+            shape = config.num_ues, len(graph.ues)
+            columns.append([scipy.sparse.csc_array((channel, cells), shape) for channel in harm.T])
+            ues.append(graph.ues)
+        by_channel = zip(*columns, strict=True)
+        matrix = scipy.sparse.hstack([part for channel in by_channel for part in channel])
+        dense = config.num_ues <= _MAX_DENSE_UES
+        return np.concatenate(ues), matrix.toarray(order="C") if dense else matrix

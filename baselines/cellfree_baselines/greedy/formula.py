@@ -3,9 +3,9 @@
 import numpy as np
 
 from cellfree_baselines.greedy.kernel.chance import TERMS
+from cellfree_baselines.greedy.model import ChanceModel, Terms, build_model
 from cellfree_baselines.greedy.neighbourhood import LINKS, Neighbourhood
 from cellfree_baselines.greedy.nulling import estimate_nulling
-from cellfree_baselines.greedy.pool import ChanceModel
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
 
@@ -22,15 +22,18 @@ class Greedy(SetScheduler):
     """
 
     def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
-        residual = estimate_nulling(around, _CROWDING, _EFFICIENCY).residual
-        signal = around.signal / around.beams
-        floor = (_NOISE + _LEAK * around.background) / signal
-        worth = _WORTH * around.beams * around.serving
-        harm = _LEAK * residual / signal[:, None]
-        spare = (0, TERMS - LINKS)
-        return ChanceModel(
-            np.pad(floor, [(0, 0), spare]),
-            np.pad(worth, [(0, 0), spare]),
-            np.pad(harm, [(0, 0), (0, 0), spare]),
-            around.neighbours,
-        )
+        return build_model(around, _terms)
+
+
+def _terms(around: Neighbourhood) -> Terms:
+    residual = estimate_nulling(around, _CROWDING, _EFFICIENCY).residual
+    signal = around.signal / around.beams
+    floor = (_NOISE + _LEAK * around.background) / signal
+    worth = _WORTH * around.beams * around.serving
+    harm = _LEAK * residual / signal[:, None]
+    spare = (0, TERMS - LINKS)
+    return (
+        np.pad(floor, [(0, 0), spare]),
+        np.pad(worth, [(0, 0), spare]),
+        np.pad(harm, [(0, 0), (0, 0), spare]),
+    )

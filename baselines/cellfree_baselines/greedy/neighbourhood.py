@@ -17,7 +17,7 @@ _ACTIVE_NEIGHBOURS = 19
 _NARROWEST, _WIDEST = 48, 256
 _LANES = 16
 _WEAKEST_SIGNAL = 1e-12
-_PAIRS_AT_ONCE = 2**21
+_PAIRS_AT_ONCE = 2**18
 
 
 class Neighbourhood(NamedTuple):

@@ -1,8 +1,12 @@
-"""The rates that sets are planned for."""
+"""The rates that sets are planned for, and those that the UEs send at."""
 
 import numpy as np
 
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym import Config, ObservationView
+from cellfree_gym.internal import Floats, Floats32
+
+LEAST_RATE, LARGEST_RATE = 1e-9, 40.0
+"""In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""
 
 _FIRST_INERTIA_SAMPLES, _LAST_INERTIA_SAMPLES = 40.0, 400.0
 _PATIENCE_TURNS = 10
@@ -10,25 +14,50 @@ _DECAY = 0.97
 
 
 class UsualRates:
-    """Each UE's mean allocated rate over its last turns.
+    """UEs send at their allocated rates. Sets are planned for the means over their last turns.
 
     A rate wanders with the luck of its samples, and sets that chase it do worse. A rate that is
     too high falls only if its UE transmits, so the mean sinks while a hopeless UE is left out.
     """
 
-    def __init__(self, rates: Floats, active_share: float) -> None:
-        self.means = rates.copy()
+    def __init__(self, config: Config, view: ObservationView) -> None:
+        self._means = first_rates(view.allocated_rate, view)
         self._inertia = _FIRST_INERTIA_SAMPLES
-        self._patience_slots = _PATIENCE_TURNS / active_share
-        self._idle_slots = np.zeros(len(rates))
+        self._patience_slots = _PATIENCE_TURNS / active_share(config, view)
+        self._idle_slots = np.zeros(config.num_ues)
 
-    def record(self, rates: Floats, active: Bools, chances: Floats32) -> None:
-        """`chances` are those at the means, in the last slot's set."""
-        self.means += active * (rates - self.means) / self._inertia
-        self._idle_slots += 1
+    def planned(self) -> Floats:
+        """The rates by which the coming slot's set is chosen."""
+        return np.maximum(self._means, LEAST_RATE)
+
+    def sent(self, view: ObservationView) -> Floats:
+        """The rates at which the UEs would send in the coming slot."""
+        return _bounded(view.allocated_rate)
+
+    def record(self, view: ObservationView, chances: Floats32) -> None:
+        """`chances` are those at the planned rates, in the last slot's set."""
+        active = view.active
+        self._means += active * (_bounded(view.allocated_rate) - self._means) / self._inertia
+        self._idle_slots += view.covered
         self._idle_slots[active] = 0
-        self.means[(self._idle_slots > self._patience_slots) & (chances < 0.5)] *= _DECAY
+        hopeless = (self._idle_slots > self._patience_slots) & (chances < 0.5) & view.covered
+        self._means[hopeless] *= _DECAY
 
-    def settle(self, share: float) -> None:
+    def forget(self, share: float) -> None:
         """Average over more turns, now that the rates have left those of the start-up phase."""
         self._inertia = min(self._inertia + share * _FIRST_INERTIA_SAMPLES, _LAST_INERTIA_SAMPLES)
+
+
+def first_rates(column: Floats32, view: ObservationView) -> Floats:
+    """A column of rates. An uncovered UE gets the lowest, as it would enter at a cell's edge."""
+    rates = _bounded(column)
+    return np.where(view.covered, rates, rates[view.covered].min())
+
+
+def active_share(config: Config, view: ObservationView) -> float:
+    """The share of the covered UEs that a full slot holds."""
+    return min(1.0, config.max_active / np.count_nonzero(view.covered))
+
+
+def _bounded(rates: Floats32) -> Floats:
+    return np.minimum(np.maximum(rates.astype(np.float64), LEAST_RATE), LARGEST_RATE)

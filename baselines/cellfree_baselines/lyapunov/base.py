@@ -1,19 +1,17 @@
-"""The paper's drift-plus-penalty algorithm, but for the arrivals, which set PFS and HFS apart."""
+"""The paper's drift-plus-penalty algorithm. PFS and HFS differ only in their arrivals."""
 
 import numbers
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 import numpy as np
 
 from cellfree_baselines.lyapunov import steadiness
-from cellfree_baselines.lyapunov.decision import BOOK_ROWS, QUEUE_SUMS, QUEUES, SERVICE_SUMS
+from cellfree_baselines.lyapunov.decision import BOOK_ROWS, QUEUE_SUMS, QUEUES, SERVICE_SUMS, decide
 from cellfree_baselines.lyapunov.rule import Form, Pair
-from cellfree_baselines.scheduler import Scheduler
+from cellfree_baselines.scheduler import Scheduler, covered_ues
 from cellfree_gym import Config
 from cellfree_gym.internal import Bools, Floats, Floats32
-from cellfree_gym.internal.compiled import Entry
 
 _SMALLEST, _LARGEST = 1e-30, 1e30
 
@@ -27,7 +25,8 @@ class LyapunovScheduler(Scheduler):
 
     objective: ClassVar[str]
     """What the scheduler maximises, and so what it is tuned for."""
-    _decide: ClassVar[Entry[Callable[..., None]]]
+    _hard: ClassVar[bool]
+    """Whether the arrivals are those of HFS, or of PFS."""
     _a_max_for_given_v: ClassVar[float | None] = None
 
     def __init__(self, v: float | None = None, a_max: float | None = None) -> None:
@@ -52,7 +51,7 @@ class LyapunovScheduler(Scheduler):
 
     @property
     def queues(self) -> Floats:
-        """A copy of the Q by which the last `act` decided. An uncovered UE's stays 0."""
+        """A copy of the Q by which the last `act` decided. An uncovered UE's stands still."""
         return np.array(self._books[QUEUES])
 
     def reset(self, config: Config, seed: int | None = None) -> None:
@@ -63,13 +62,15 @@ class LyapunovScheduler(Scheduler):
         self._marks = []
         self._mark_slots = (config.episode_slots // 2, config.episode_slots * 3 // 4)
 
-    def _choose(self, observation: Floats32, chosen: Bools) -> None:
+    def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
+        if self._slot == 0:
+            self._counted_ues = covered_ues(observation, config)
+            self._places = config.max_active
         if self._slot in self._mark_slots:
             self._marks.append(self.totals())
         self._draws += len(chosen)
-        self._decide.compiled(
-            self._books, observation, self._v, self._a_max, self._places, self._draws, chosen
-        )
+        rule = self._v, self._a_max, self._hard
+        decide.compiled(self._books, observation, *rule, self._places, self._draws, chosen)
 
     def parameters(self) -> dict[str, float]:
         """The values in use."""
@@ -78,7 +79,7 @@ class LyapunovScheduler(Scheduler):
 
     def cautions(self) -> list[str]:
         """After an episode, says so if the queues were far from steady."""
-        if len(self._marks) < 2 or self._places == len(self._covered_ues):
+        if len(self._marks) < 2 or self._places >= len(self._counted_ues):
             return []
         half, three_quarters = self._marks
         drift = np.sqrt(np.mean(steadiness.drift(half, three_quarters, self.totals()) ** 2))
@@ -106,8 +107,8 @@ class LyapunovScheduler(Scheduler):
         return self._given[0] or pair[0], self._given[1] or pair[1]
 
     def totals(self) -> steadiness.Totals:
-        """What the test for steady queues needs to know of the episode so far."""
-        books = self._books[:, self._covered_ues]
+        """What the test for steady queues needs to know so far, of the UEs covered at first."""
+        books = self._books[:, self._counted_ues]
         return steadiness.Totals(self._slot, books[QUEUE_SUMS], books[SERVICE_SUMS])
 
     def __repr__(self) -> str:

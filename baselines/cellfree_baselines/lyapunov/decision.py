@@ -1,12 +1,13 @@
-"""The queue update and the max-weight choice, which PFS and HFS share.
+"""One slot of PFS or HFS: the queue update, the max-weight choice and the arrivals.
 
-They are compiled because, as NumPy calls, they would cost about as much as the slot itself.
+They are compiled because, as NumPy calls, they would cost about as much as the slot itself. An
+edit to any module that this one imports compiles them anew, so it imports little.
 """
 
 import numpy as np
 
 from cellfree_gym.internal import COVERED, EXPECTED_RATE, SERVICE_RATE, Bools, Floats, Floats32
-from cellfree_gym.internal.compiled import GAMMA, nth_largest, random_word, stage
+from cellfree_gym.internal.compiled import GAMMA, entry, inline, nth_largest, random_word, stage
 
 QUEUES, ARRIVALS, QUEUE_SUMS, SERVICE_SUMS, _WEIGHTS, _LARGER, _SMALLER = range(7)
 BOOK_ROWS = 7
@@ -15,12 +16,47 @@ BOOK_ROWS = 7
 One array crosses from Python to compiled code faster than seven.
 """
 
-SIGNATURE = "void(f8[:, ::1], Array(f4, 1, 'A', readonly=True), f8, f8, i8, i8, b1[::1])"
-"""Of a scheduler's entry: books, observation, V, A_max, `max_active`, draws and the result."""
+_SIGNATURE = "void(f8[:, ::1], Array(f4, 1, 'A', readonly=True), f8, f8, b1, i8, i8, b1[::1])"
+
+
+@entry(_SIGNATURE, "PFS and HFS")
+def decide(
+    books: Floats,
+    observation: Floats32,
+    v: float,
+    a_max: float,
+    hard: bool,
+    max_active: int,
+    draws: int,
+    chosen: Bools,
+) -> None:
+    """One slot of HFS if `hard`, or else of PFS: mark its UEs in `chosen`, and set the next A."""
+    _update_and_choose(books, observation, max_active, draws, chosen)
+    if hard:
+        _hfs_arrivals(books[QUEUES], v, a_max, books[ARRIVALS])
+    else:
+        _pfs_arrivals(books[QUEUES], v, a_max, books[ARRIVALS])
+
+
+@inline
+def _pfs_arrivals(queues: Floats, v: float, a_max: float, arrivals: Floats) -> None:
+    """A[k] = min(V / Q[k], A_max), which maximises V·Σ log A[k] − Σ Q[k]·A[k]."""
+    for ue in range(len(queues)):
+        arrivals[ue] = min(v / queues[ue], a_max) if queues[ue] > 0 else a_max
+
+
+@inline
+def _hfs_arrivals(queues: Floats, v: float, a_max: float, arrivals: Floats) -> None:
+    """A[k] = A_max if V > ΣQ, else 0, which maximises V·min A[k] − Σ Q[k]·A[k]."""
+    backlog = 0.0
+    for ue in range(len(queues)):
+        backlog += queues[ue]
+    for ue in range(len(queues)):
+        arrivals[ue] = a_max if v > backlog else 0.0
 
 
 @stage
-def update_and_choose(
+def _update_and_choose(
     books: Floats, observation: Floats32, max_active: int, draws: int, chosen: Bools
 ) -> None:
     """Set Q ← max(Q − R, 0) + A, then mark the covered UEs with the largest Q·E in `chosen`.

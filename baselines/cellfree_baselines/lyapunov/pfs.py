@@ -1,20 +1,7 @@
 """The proportional fairness scheduler."""
 
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
-from cellfree_baselines.lyapunov.decision import ARRIVALS, QUEUES, SIGNATURE, update_and_choose
 from cellfree_baselines.lyapunov.rule import pfs_forms
-from cellfree_gym.internal import Bools, Floats, Floats32
-from cellfree_gym.internal.compiled import entry
-
-
-@entry(SIGNATURE, "PFS")
-def _decide_pfs(
-    books: Floats, obs: Floats32, v: float, a_max: float, places: int, draws: int, chosen: Bools
-) -> None:
-    """A[k] = min(V / Q[k], A_max), which maximises V·Σ log A[k] − Σ Q[k]·A[k]."""
-    update_and_choose(books, obs, places, draws, chosen)
-    for ue, queue in enumerate(books[QUEUES]):
-        books[ARRIVALS, ue] = min(v / queue, a_max) if queue > 0 else a_max
 
 
 class PFS(LyapunovScheduler):
@@ -32,5 +19,5 @@ class PFS(LyapunovScheduler):
 
     objective = "proportional_fair"
     forms = staticmethod(pfs_forms)
-    _decide = _decide_pfs
+    _hard = False
     _a_max_for_given_v = 100.0

@@ -83,6 +83,7 @@ def hfs_forms(config: Config) -> tuple[Form, ...]:
 
 
 _PROBE_UES, _PROBE_LAYOUTS, _PROBE_TURNS, _PROBE_SLOTS = 300, 8, 30, 500
+_PIECE_UES, _PIECE_RUS = 1_000, 100
 
 
 @lru_cache(maxsize=8)
@@ -92,13 +93,29 @@ def scale_of(config: Config) -> Scale:
     No formula in the sizes would do, as a site's gains and the power set the rates too.
     """
     slots = math.ceil(_PROBE_TURNS * max(1, config.num_ues / config.max_active))
-    probe = config.replace(warmup_slots=min(slots, _PROBE_SLOTS))
+    probe = _piece_of(config).replace(warmup_slots=min(slots, _PROBE_SLOTS))
     simulator, rates = Simulator(probe), []
     for seed in TUNING_SEEDS[: min(_PROBE_LAYOUTS, math.ceil(_PROBE_UES / config.num_ues))]:
         simulator.reset(seed)
         view = ObservationView(simulator.observation(), probe)
         rates.append(view.expected_rate[view.covered])
     pooled = np.concatenate(rates)
-    ues = max(len(pooled) / len(rates), 1)
+    ues = max(len(pooled) / len(rates) * (config.num_ues / probe.num_ues), 1)
     rate = config.data_share * float(pooled.mean()) if len(pooled) else 1.0
     return Scale(ues, min(1, config.max_active / ues), max(rate, 1e-9))
+
+
+def _piece_of(config: Config) -> Config:
+    """Of a large drawn network, a part with the same densities. Its rates are 10 to 20% higher.
+
+    A slot's cost grows with the square of the size, and the rule is flat over such an error.
+    """
+    share = max(_PIECE_UES / config.num_ues, _PIECE_RUS / config.num_rus)
+    if share >= 1 or config.layout is not None:
+        return config
+    return config.replace(
+        num_ues=round(share * config.num_ues),
+        num_rus=round(share * config.num_rus),
+        max_active=math.ceil(share * config.max_active),
+        area_side_m=max(math.sqrt(share) * config.area_side_m, min(config.area_side_m, 1.0)),
+    )

@@ -1,0 +1,12 @@
+"""What service is worth to each UE. The config chooses the kind."""
+
+from cellfree_baselines.greedy.weights.base import Weights
+from cellfree_baselines.greedy.weights.fair import FairWeights
+from cellfree_gym import Config, ObservationView
+
+__all__ = ["Weights", "weights_for"]
+
+
+def weights_for(config: Config, view: ObservationView) -> Weights:
+    """`view` is the episode's first in which some UE is covered."""
+    return FairWeights(config, view)
