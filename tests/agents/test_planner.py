@@ -18,9 +18,9 @@ from cellfree_agents.planner.twin import service_logits
 from cellfree_agents.training.trainer import Job
 from cellfree_agents.variations import vary
 from cellfree_agents.weights import load_weights
-from cellfree_baselines.greedy.neighbourhood import find_neighbourhood
 from cellfree_baselines.greedy.pool import SetPool
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator
+from cellfree_gym.interface.neighbourhood import find_neighbourhood
 
 SMALL = Config(num_ues=20, num_rus=4, max_active=8, area_side_m=30)
 

@@ -10,11 +10,11 @@ from cellfree_agents.planner.features import describe_network
 from cellfree_agents.planner.policy import predict
 from cellfree_agents.training.trainer import draw_training_seed
 from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_baselines.greedy.search import Effort
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats32
+from cellfree_gym.internal.neighbours import Neighbourhood
 
 EPISODE_SLOTS = 160
 SAMPLES = 64

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellfree_baselines.greedy.neighbourhood import LINKS, Neighbourhood
-from cellfree_baselines.greedy.nulling import estimate_nulling
 from cellfree_gym import Config
 from cellfree_gym.internal import Floats32
+from cellfree_gym.internal.neighbours import LINKS, Neighbourhood, estimate_nulling
 
 LINK_FEATURES = 14
 CLASH_FEATURES = 7

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from cellfree_agents.planner.features import CLASH_FEATURES, LINK_FEATURES, Features
 from cellfree_baselines.greedy.kernel.chance import TERMS
-from cellfree_baselines.greedy.neighbourhood import LINKS
+from cellfree_gym.internal.neighbours import LINKS
 
 HEADS = TERMS // LINKS
 _LINK, _CLASH, _KINDS = 64, 48, 8

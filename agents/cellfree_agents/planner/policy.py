@@ -9,10 +9,10 @@ from cellfree_agents.planner.network import NUMPY, SHAPES, forward
 from cellfree_agents.variations import ANTENNA_FACTORS
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.greedy.model import ChanceModel, build_model
-from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
 from cellfree_gym.internal import Floats32
+from cellfree_gym.internal.neighbours import Neighbourhood
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 

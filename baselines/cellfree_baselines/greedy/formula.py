@@ -4,10 +4,9 @@ import numpy as np
 
 from cellfree_baselines.greedy.kernel.chance import TERMS
 from cellfree_baselines.greedy.model import ChanceModel, Terms, build_model
-from cellfree_baselines.greedy.neighbourhood import LINKS, Neighbourhood
-from cellfree_baselines.greedy.nulling import estimate_nulling
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
+from cellfree_gym.internal.neighbours import LINKS, Neighbourhood, estimate_nulling
 
 # Chosen for throughput on tuning seeds.
 _WORTH, _NOISE, _LEAK = 1.2, 2.8, 1.1

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellfree_baselines.greedy.neighbourhood import Neighbourhood
 from cellfree_gym.internal import Floats32, Ints
+from cellfree_gym.internal.neighbours import Neighbourhood
 
 Terms = tuple[Floats32, Floats32, Floats32]
 """The `floor`, `worth` and `harm` of some UEs."""

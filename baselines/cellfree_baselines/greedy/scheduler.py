@@ -6,7 +6,6 @@ import numpy as np
 
 from cellfree_baselines.greedy.forecast import Forecast
 from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_baselines.greedy.neighbourhood import Neighbourhood, find_neighbourhood
 from cellfree_baselines.greedy.rates import UsualRates, active_share
 from cellfree_baselines.greedy.search import Effort, SetSearch
 from cellfree_baselines.greedy.weights import weights_for
@@ -14,6 +13,7 @@ from cellfree_baselines.link_watch import LinkWatch
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats32
+from cellfree_gym.internal.neighbours import Neighbourhood, find_neighbourhood
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
 """Once both have passed, older slots fade. Turns are those of an average UE."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfree_baselines.greedy.neighbourhood import Neighbourhood
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.interface.neighbourhood import Neighbourhood
 
 _ROUNDS = 2
 

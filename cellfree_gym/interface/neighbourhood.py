@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats32, Ints, angular_support
+from cellfree_gym.base.arrays import Floats32, Ints
+from cellfree_gym.config import Config
+from cellfree_gym.interface.observation import ObservationView
+from cellfree_gym.network.links import angular_support
 
 LINKS = 10
 """A UE is described by this many of its strongest links."""
