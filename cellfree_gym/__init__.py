@@ -5,8 +5,8 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.registration import register_envs as _register_envs
 from cellfree_gym.evaluation import Results, evaluate, load_results
 from cellfree_gym.files import load_config, load_layout, save_layout
-from cellfree_gym.interface.observation import ObservationView
 from cellfree_gym.interface.policy import Policy, make_policy
+from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.layout import Layout, LayoutSet, Site
 from cellfree_gym.simulator import Simulator
 

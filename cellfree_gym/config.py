@@ -3,7 +3,6 @@
 import difflib
 import math
 import numbers
-import os
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from cellfree_gym.base import limits
-from cellfree_gym.layout import Layout, Site, check_size
+from cellfree_gym.layout import AnyLayout, Layout, check_size, members
 
 OBJECTIVE_ALPHAS = {"sum_rate": 0.0, "proportional_fair": 1.0, "max_min": math.inf}
 _BYTES_PER_ENV = 50_000
@@ -42,7 +41,7 @@ class Config(pydantic.BaseModel):
     num_rus: _Int = Field(default=12, ge=1, le=limits.MAX_RUS)
     num_antennas: _Int = Field(default=8, ge=1, le=limits.MAX_ANTENNAS)
     area_side_m: _Float = Field(default=50.0, ge=0.01, le=1e6)
-    layout: Layout | Site | None = None
+    layout: AnyLayout | None = None
 
     # Propagation
     pathloss_model: Literal["umi", "uma", "indoor"] = "umi"
@@ -128,7 +127,8 @@ class Config(pydantic.BaseModel):
             )
         check_size(self.num_rus, self.num_ues)
         check_memory(self)
-        if self.tx_power_dbm is not None and getattr(self.layout, "tx_power_dbm", 0) is None:
+        gains = [member for member in members(self.layout) if isinstance(member, Layout)]
+        if self.tx_power_dbm is not None and any(g.tx_power_dbm is None for g in gains):
             raise ValueError(
                 f"tx_power_dbm={self.tx_power_dbm:g} cannot apply: the layout's snr_db already "
                 "includes a transmit power, and does not say which. Leave tx_power_dbm out"
@@ -164,7 +164,8 @@ def _memory_needs(config: Config) -> dict[str, float]:
     active = min(config.max_active, ues)
     beams = 1 + antennas * config.angular_spread_rad / (2 * math.pi)
     cluster = min(config.max_cluster_size, rus)
-    pilots = min(config.pilot_length, active) + 8
+    few_pilots = config.backend == "numba"
+    pilots = min(config.pilot_length, active if few_pilots else math.inf) + 8
     needs = {
         "num_rus × num_ues": 100.0 * rus * ues,
         "num_ues × rate_memory": 8.0 * ues * config.rate_memory,
@@ -189,18 +190,15 @@ def _check_names(fields: dict[str, Any]) -> None:
             raise ValueError(f"unknown config field {name!r}: {hint}")
 
 
-def _open_layout(fields: dict[str, Any]) -> Layout | Site:
-    layout = fields["layout"]
-    if isinstance(layout, Layout | Site):
+def _open_layout(fields: dict[str, Any]) -> AnyLayout:
+    if isinstance(layout := fields["layout"], AnyLayout):
         return layout
-    if isinstance(layout, str | os.PathLike):
-        from cellfree_gym.files.layouts import open_layout
+    from cellfree_gym.files.layouts import open_layout
 
-        return open_layout(layout, tx_power_dbm=fields.get("tx_power_dbm"))
-    raise ValueError(f"layout must be a Layout, a Site or a path, not {type(layout).__name__}")
+    return open_layout(layout, tx_power_dbm=fields.get("tx_power_dbm"))
 
 
-def _sizes_of(layout: Layout | Site) -> dict[str, int]:
+def _sizes_of(layout: AnyLayout) -> dict[str, int]:
     sizes = {"num_rus": layout.num_rus, "num_ues": layout.num_ues}
     return {name: size for name, size in sizes.items() if size is not None}
 

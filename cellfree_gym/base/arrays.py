@@ -10,3 +10,5 @@ Complexes: TypeAlias = NDArray[np.complex128]
 Floats: TypeAlias = NDArray[np.float64]
 Floats32: TypeAlias = NDArray[np.float32]
 Ints: TypeAlias = NDArray[np.int64]
+Indices: TypeAlias = NDArray[np.uint32]
+"""For compiled code: numba tests each signed index for being negative, and spares unsigned ones."""

@@ -12,7 +12,8 @@ from cellfree_gym.config import Config
 from cellfree_gym.interface.policy import make_policy
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.links import make_links
-from cellfree_gym.physics import steps as reference
+from cellfree_gym.physics import checked
+from cellfree_gym.physics.slot import associate, draw, receive
 from cellfree_gym.simulator import Simulator
 
 Timer: TypeAlias = Callable[[int], float]
@@ -26,8 +27,9 @@ def reference_slot(**fields: Any) -> Timer:
     config, rng = Config(**fields), np.random.default_rng(0)
     links = make_links(draw_layout(config, rng), config)
     orders = (rng.permutation(config.num_ues)[: config.max_active] for _ in range(8))
-    associations = [reference.associate(links, order, config) for order in orders]
-    return _cycle(lambda a: reference.receive(a, reference.draw(a, rng), config), associations)
+    uplink = checked.start(None, config, rng)
+    associations = [associate(uplink, links, order) for order in orders]
+    return _cycle(lambda a: receive(uplink, a, draw(a, rng)), associations)
 
 
 def env_step(**fields: Any) -> Timer:

@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config, merged_config
-from cellfree_gym.interface.observation import observation_bounds
+from cellfree_gym.interface.action import action_space
+from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.layout import Layout
+from cellfree_gym.physics import Uplink
 from cellfree_gym.simulator import Simulator
 
 if TYPE_CHECKING:
@@ -58,19 +60,30 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     Truncated after `episode_slots`. It never terminates.
 
     ## Arguments
-    `render_mode`, a `config`, and any field of `Config`, which overrides it.
+    `render_mode`, your own `physics`, a `config`, and any field of `Config`, which overrides it.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
 
     def __init__(
-        self, config: Config | None = None, render_mode: str | None = None, **fields: Any
+        self,
+        config: Config | None = None,
+        render_mode: str | None = None,
+        *,
+        physics: Uplink | None = None,
+        **fields: Any,
     ) -> None:
         self.config = merged_config(config, fields)
         self.render_mode = checked_render_mode(render_mode, self.metadata["render_modes"])
-        self.observation_space, self.action_space = make_spaces(self.config)
-        self.simulator = Simulator(self.config)
+        self.observation_space = observation_space(self.config)
+        self.action_space = action_space(self.config)
+        self.simulator = Simulator(self.config, physics=physics)
         self._viewer: Viewer | None = None
+
+    @property
+    def physics(self) -> Uplink | None:
+        """Your own steps of the slot, or None for the paper's."""
+        return self.simulator.physics
 
     @property
     def layout(self) -> Layout:
@@ -87,11 +100,11 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         return self.simulator.observation(), {}
 
     def step(self, action: ArrayLike) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        state, info = self.simulator._advance(action)
+        service, info = self.simulator._advance(action)
         if self.render_mode == "human":
             self.render()
-        truncated = state.slots.item() >= self.config.episode_slots
-        return state.observation.flatten(), state.reward.item(), False, truncated, info
+        truncated = service.slots.item() >= self.config.episode_slots
+        return service.observation.flatten(), service.reward.item(), False, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -109,14 +122,6 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_viewer": None}
-
-
-def make_spaces(config: Config) -> tuple[gym.Space[Any], gym.Space[Any]]:
-    """The observation space and the action space."""
-    observations = gym.spaces.Box(*observation_bounds(config), dtype=np.float32)
-    if config.action_mode == "mask":
-        return observations, gym.spaces.MultiBinary(config.num_ues)
-    return observations, gym.spaces.Box(-1, 1, (config.num_ues,), np.float32)
 
 
 def checked_render_mode(mode: str | None, allowed: list[str]) -> str | None:

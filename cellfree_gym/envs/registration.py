@@ -6,6 +6,7 @@ import gymnasium as gym
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
+from cellfree_gym.envs.tasks import task_config
 from cellfree_gym.envs.vector import CellFreeVectorEnv
 
 
@@ -26,12 +27,8 @@ def register_envs() -> None:
 
 
 def small_env(config: Config | None = None, **arguments: Any) -> CellFreeUplinkEnv:
-    from cellfree_gym.envs.small import SMALL_CONFIG
-
-    return CellFreeUplinkEnv(config or SMALL_CONFIG, **arguments)
+    return CellFreeUplinkEnv(task_config("CellFreeUL-Small-v0", config), **arguments)
 
 
 def small_vector_env(config: Config | None = None, **arguments: Any) -> CellFreeVectorEnv:
-    from cellfree_gym.envs.small import SMALL_CONFIG
-
-    return CellFreeVectorEnv(config=config or SMALL_CONFIG, **arguments)
+    return CellFreeVectorEnv(config=task_config("CellFreeUL-Small-v0", config), **arguments)

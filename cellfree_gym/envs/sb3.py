@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.batch import Batch
-from cellfree_gym.simulator import Slot
+from cellfree_gym.physics import Uplink
 
 try:
     from stable_baselines3.common.vec_env.base_vec_env import (
@@ -36,10 +36,11 @@ class CellFreeVecEnv(VecEnv):
         *,
         num_threads: int | None = None,
         render_mode: str | None = None,
+        physics: Uplink | None = None,
         **fields: Any,
     ) -> None:
         self.config = merged_config(config, fields)
-        self._batch = Batch(self.config, num_envs, num_threads, render_mode)
+        self._batch = Batch(self.config, num_envs, num_threads, render_mode, physics)
         first = self._batch.envs[0]
         super().__init__(num_envs, first.observation_space, first.action_space)
         self.metadata = dict(first.metadata)
@@ -56,9 +57,10 @@ class CellFreeVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, report = self._batch.step(self._actions)
         done = self._batch.slots >= self.config.episode_slots
-        keys = (*Slot._fields, "TimeLimit.truncated")
+        keys = (*report, "TimeLimit.truncated")
         infos = [
-            dict(zip(keys, row, strict=True)) for row in zip(*report, done.tolist(), strict=True)
+            dict(zip(keys, row, strict=True))
+            for row in zip(*report.values(), done.tolist(), strict=True)
         ]
         if ended := np.flatnonzero(done).tolist():
             for index in ended:

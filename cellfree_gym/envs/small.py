@@ -7,7 +7,6 @@ so that the network is the same in every release.
 
 import numpy as np
 
-from cellfree_gym.config import Config
 from cellfree_gym.layout import Layout
 
 _RUS_M = np.array([[10.0, 15.0], [50.0, 15.0]])
@@ -18,15 +17,15 @@ _SNR_DB = [
 ]
 _EAST_M, _NORTH_M = (_UES_M[:, axis] - _RUS_M[:, axis, None] for axis in (0, 1))
 
-SMALL_CONFIG = Config(
-    layout=Layout(
+SMALL_FIELDS = {
+    "layout": Layout(
         _SNR_DB,
         np.arctan2(_NORTH_M, _EAST_M).round(3),
         ru_positions_m=_RUS_M,
         ue_positions_m=_UES_M,
     ),
-    max_active=3,
-    observed_links=2,
-    episode_slots=200,
-    reward_window_slots=10,
-)
+    "max_active": 3,
+    "observed_links": 2,
+    "episode_slots": 200,
+    "reward_window_slots": 10,
+}

@@ -12,7 +12,7 @@ from cellfree_gym.base.arrays import Bools, Floats, Floats32
 from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.batch import RENDER_MODES, Batch
 from cellfree_gym.envs.env import CellFreeUplinkEnv
-from cellfree_gym.simulator import Slot
+from cellfree_gym.physics import Uplink
 
 
 class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
@@ -37,12 +37,13 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
+        physics: Uplink | None = None,
         **fields: Any,
     ) -> None:
         self.config = merged_config(config, fields)
         self.autoreset_mode = _checked_mode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._batch = Batch(self.config, num_envs, num_threads, render_mode)
+        self._batch = Batch(self.config, num_envs, num_threads, render_mode, physics)
         self._last_slot = min(self.config.episode_slots, max_episode_steps or np.inf)
         self.num_envs, self.render_mode = num_envs, render_mode
         self.single_observation_space = self._batch.envs[0].observation_space
@@ -132,11 +133,11 @@ def _indices(mask: Bools) -> list[int]:
     return [int(index) for index in np.flatnonzero(mask)]
 
 
-def _infos(report: Slot, present: Bools) -> dict[str, Any]:
+def _infos(report: dict[str, Any], present: Bools) -> dict[str, Any]:
     """Gymnasium's batched info: zeros for the envs that have none, and a mask beside each key."""
     count, infos = np.count_nonzero(present), {}
     if count:
-        for name, rows in zip(Slot._fields, report, strict=True):
+        for name, rows in report.items():
             infos[name] = rows if count == len(present) else rows * present[:, None]
             infos["_" + name] = present.copy()
     return infos

@@ -13,8 +13,8 @@ from cellfree_gym.kernel.compiler import (
     store,
     total,
 )
-from cellfree_gym.kernel.radio.draws import GAMMA, random_word
 from cellfree_gym.kernel.service.selection import nth_largest
+from cellfree_gym.kernel.words import GAMMA, random_word
 
 __all__ = [
     "GAMMA",

@@ -8,13 +8,13 @@ import numpy as np
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Floats
 from cellfree_gym.config import Config
-from cellfree_gym.layout import Layout, Site, offsets_m
+from cellfree_gym.layout import Layout, LayoutSet, Site, offsets_m
 from cellfree_gym.network.pathloss import MODELS, Paths
 
 
 def draw_layout(config: Config, rng: np.random.Generator) -> Layout:
     """The config's fixed layout, or a new one on its site or on the paper's torus."""
-    site = config.layout
+    site = config.layout.pick(rng) if isinstance(config.layout, LayoutSet) else config.layout
     if isinstance(site, Layout):
         return _at_power(site, config.tx_power_dbm)
     if site is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.interface.observation import ObservationView
+from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.layout import Layout
 from cellfree_gym.simulator import Simulator
 

@@ -19,7 +19,7 @@ from cellfree_agents.training.trainer import Job
 from cellfree_agents.weights import load_weights
 from cellfree_gym import TRAINING_SEEDS, TUNING_SEEDS, evaluate
 from cellfree_gym.cli import main
-from cellfree_gym.envs.small import SMALL_CONFIG
+from cellfree_gym.envs.tasks import task_config
 from cellfree_gym.sb3 import CellFreeVecEnv
 from cellfree_gym.simulator import Simulator
 
@@ -216,23 +216,31 @@ def test_an_sb3_zip_loads_with_a_word_on_pickles(tmp_path, algorithm):
 def test_the_ppo_updates_alone_learn_to_avoid_collisions(monkeypatch, make_weights):
     monkeypatch.setattr(ppo_trainer, "WARM_START_SHARE", 0)
     torch.manual_seed(0)
-    job, rng = Job(SMALL_CONFIG, seed=0, steps=9600), np.random.default_rng(0)
+    job, rng = Job(task_config("CellFreeUL-Small-v0"), seed=0, steps=9600), np.random.default_rng(0)
     trainer, done = ppo_trainer.PPOTrainer(job), 0
     policies = {"before": PPOScheduler(make_weights(arrays=trainer.arrays()))}
     while done < job.steps:
         done += sum(progress.steps for progress in trainer.run_round(done, rng))
     policies["after"] = PPOScheduler(make_weights(arrays=trainer.arrays()))
-    results = evaluate(policies, TUNING_SEEDS[:4], config=SMALL_CONFIG, progress=False)
+    results = evaluate(
+        policies, TUNING_SEEDS[:4], config=task_config("CellFreeUL-Small-v0"), progress=False
+    )
     assert results.gain("after").mean > 0.2
 
 
 def test_stock_ppo_learns_the_small_network():
-    envs = CellFreeVecEnv(16, SMALL_CONFIG, num_threads=1)
+    envs = CellFreeVecEnv(16, task_config("CellFreeUL-Small-v0"), num_threads=1)
     # A short horizon and large batches learn in seconds what the defaults learn in a minute.
     options = {"n_steps": 64, "batch_size": 256, "gamma": 0.5, "learning_rate": 2e-3}
     model = PPO("MlpPolicy", envs, seed=TRAINING_SEEDS[0], **options).learn(25_000)
     policies = {"random": "random", "model": model}
-    results = evaluate(policies, range(5), config=SMALL_CONFIG, reference="random", progress=False)
+    results = evaluate(
+        policies,
+        range(5),
+        config=task_config("CellFreeUL-Small-v0"),
+        reference="random",
+        progress=False,
+    )
     assert results.gain("model").low > 0.15
 
 

@@ -3,7 +3,9 @@ import pytest
 
 from cellfree_gym.kernel.radio.draws import FADING, PILOT_NOISE
 from cellfree_gym.network.links import make_links
-from cellfree_gym.physics import steps as reference
+from cellfree_gym.physics import checked
+from cellfree_gym.physics.slot import Draws, associate, receive
+from cellfree_gym.physics.uplink import dft
 
 
 @pytest.fixture(scope="session")
@@ -16,10 +18,11 @@ def replay_on_reference(simulator):
 
     Returns the pilots, clusters and mutual information of all UEs.
     """
-    config, state = simulator.config, simulator._episode.state
+    config, radio = simulator.config, simulator._episode.radio
     links = make_links(simulator.layout, config)
-    order = state.order[: state.num_active].astype(int)
-    association = reference.associate(links, order, config)
+    order = radio.order[: radio.num_active].astype(int)
+    uplink = checked.start(None, config, None)
+    association = associate(uplink, links, order)
 
     antennas = config.num_antennas
     fading = np.zeros(association.support.shape, complex)
@@ -28,14 +31,14 @@ def replay_on_reference(simulator):
         for ru in range(config.num_rus):
             taps = np.arange(links.beam_count[ru, order[k]])
             beams = (links.first_beam[ru, order[k]] + taps) % antennas
-            fading[ru, k, beams] = state.draws[FADING, ru, taps, place]
+            fading[ru, k, beams] = radio.draws[FADING, ru, taps, place]
             if association.serves[ru, k]:
-                noise[ru, association.pilot[k], beams] = state.draws[PILOT_NOISE, ru, taps, place]
+                noise[ru, association.pilot[k], beams] = radio.draws[PILOT_NOISE, ru, taps, place]
 
     pilots, information = np.full(config.num_ues, -1), np.zeros(config.num_ues)
     clusters = np.zeros(links.gain.shape, bool)
     pilots[order], clusters[:, order] = association.pilot, association.serves
     if len(order):
-        draws = reference.Draws(fading, noise @ reference.dft(antennas))
-        information[order] = reference.receive(association, draws, config)
+        draws = Draws(fading, noise @ dft(antennas))
+        information[order] = receive(uplink, association, draws)
     return pilots, clusters, information

@@ -89,7 +89,7 @@ def test_compiled_draws_are_independent_complex_normals():
     slots = []
     for _ in range(300):
         simulator.step(np.ones(100))
-        slots.append(simulator._episode.state.draws.astype(complex).ravel())
+        slots.append(simulator._episode.radio.draws.astype(complex).ravel())
     draws = np.concatenate(slots)
     assert stats.kstest(np.abs(draws) ** 2, "expon").pvalue > 0.01
     assert stats.kstest(np.angle(draws), stats.uniform(-np.pi, 2 * np.pi).cdf).pvalue > 0.01

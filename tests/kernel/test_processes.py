@@ -11,10 +11,12 @@ import sys
 from pathlib import Path
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 
 import cellfree_gym
+from cellfree_gym.kernel.compiler import entry
 
 PACKAGE = Path(cellfree_gym.__file__).parent
 
@@ -113,21 +115,41 @@ def test_the_cache_is_announced_once_and_never_serves_old_code(tmp_path):
     assert ["compiling a toy" in run.stderr for run in runs] == [True, True, False]
 
 
+def answer() -> int:
+    return 42
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:-99] + bytes(60) + x[-39:]])
+def test_a_damaged_cache_is_compiled_anew(tmp_path, monkeypatch, capsys, suffix, damage):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    entry("int64()", "a toy")(answer).compiled()
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    assert [entry("int64()", "a toy")(answer).compiled() for _ in range(2)] == [42, 42]
+    assert capsys.readouterr().err.count("compiling a toy") == 2
+
+
+def test_a_disabled_compiler_is_named(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    with pytest.raises(RuntimeError, match="unset NUMBA_DISABLE_JIT"):
+        entry("int64()", "a toy")(answer).compiled()
+
+
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_hot_loops_compile_to_vector_instructions():
-    import numba
-
     from cellfree_gym.kernel.radio.draws import draw_normals
     from cellfree_gym.kernel.radio.solver import solve_systems
+    from cellfree_gym.kernel.radio.state import Radio
     from cellfree_gym.kernel.service.rate_memory import remember
-    from cellfree_gym.kernel.state import State
+    from cellfree_gym.kernel.service.state import Service
 
-    at = State.at
+    at, service_at = Radio.at, Service.at
 
     @numba.njit("void(int64)")
     def call_them(address):
         draw_normals(at(address))
-        remember(at(address))
+        remember(service_at(address), at(address))
         solve_systems(at(address), address, address)
 
     for stage, packed in ((draw_normals, "sqrtps"), (remember, "maxpd"), (solve_systems, "divpd")):

@@ -9,7 +9,8 @@ from scipy import stats
 from cellfree_gym import Config, Layout, Simulator
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.links import make_links
-from cellfree_gym.physics import steps as reference
+from cellfree_gym.physics import checked
+from cellfree_gym.physics.slot import associate, draw, unknown_power
 
 BACKENDS = ["numba", "numpy"]
 
@@ -18,7 +19,7 @@ def one_slot(seed=0, **fields):
     config, rng = Config(**fields), np.random.default_rng(seed)
     links = make_links(draw_layout(config, rng), config)
     order = rng.permutation(np.flatnonzero(links.covered))[: config.max_active]
-    return config, links, order, reference.associate(links, order, config), rng
+    return config, links, order, associate(checked.start(None, config, rng), links, order), rng
 
 
 def informations(simulator, slots):
@@ -62,11 +63,11 @@ def test_estimation_error_is_noise_plus_contamination():
     config, _, _, association, rng = one_slot(
         num_antennas=32, pilot_length=3, num_rus=4, max_active=12
     )
-    errors = []
+    errors, uplink = [], checked.start(None, config, rng)
     for _ in range(600):
-        draws = reference.draw(association, rng)
-        channel = reference.fade(association, draws.fading)
-        estimate = reference.estimate_channels(association, channel, draws.pilot_noise, 3)
+        draws = draw(association, rng)
+        channel = uplink.fade(association, draws.fading)
+        estimate = uplink.estimate(association, channel, draws.pilot_noise)
         errors.append(np.sum(np.abs(estimate - channel) ** 2, axis=-1))
     support, contaminated = association.support, 0
     for ru, k in np.argwhere(association.serves):
@@ -87,14 +88,12 @@ def test_estimation_error_is_noise_plus_contamination():
 @pytest.mark.parametrize("antennas", [8, 32])
 def test_no_other_combiner_beats_ours_on_its_own_objective(antennas):
     config, _, _, association, rng = one_slot(num_antennas=antennas)
-    draws = reference.draw(association, rng)
-    channel = reference.fade(association, draws.fading)
-    estimate = reference.estimate_channels(
-        association, channel, draws.pilot_noise, config.pilot_length
-    )
-    unknown = reference.unknown_power(association)
-    combiner = reference.local_lmmse(estimate, unknown)
-    weight = reference.cluster_weights(association.serves, combiner, estimate, unknown)
+    draws, uplink = draw(association, rng), checked.start(None, config, rng)
+    channel = uplink.fade(association, draws.fading)
+    estimate = uplink.estimate(association, channel, draws.pilot_noise)
+    unknown = unknown_power(association)
+    combiner = uplink.local_combiner(estimate, unknown)
+    weight = uplink.cluster_weights(association.serves, combiner, estimate, unknown)
 
     def nominal_sinr(k, rus, receiver):
         power = np.abs(np.einsum("lm,ljm->j", receiver.conj(), estimate[rus])) ** 2

@@ -4,10 +4,13 @@
 it is compiled or read from the cache on first use, with all its stages inside.
 """
 
+import hashlib
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, TypeVar, cast
 
@@ -58,6 +61,10 @@ class Entry(Generic[Function]):
 
     @cached_property
     def compiled(self) -> Function:
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "cellfree-gym needs numba's compiler on both back ends: unset NUMBA_DISABLE_JIT"
+            )
         with _COMPILING:
             dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
             try:
@@ -66,7 +73,8 @@ class Entry(Generic[Function]):
             except RuntimeError:
                 remark = "in each process, until NUMBA_CACHE_DIR names a writable folder"
             notice = _Notice(f"cellfree-gym: compiling {self._purpose} ({remark})...")
-            with event.install_listener("numba:compile", notice):
+            sealed = _sealed(dispatcher.stats.cache_path, self._function.__qualname__)
+            with sealed, event.install_listener("numba:compile", notice):
                 try:
                     dispatcher.compile(self._signature)
                 except OSError:  # A full disk spoils the cache, not the compiled code.
@@ -95,6 +103,35 @@ def _stamped(function: FunctionType) -> FunctionType:
     copy = FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__name__}_{import_digest(function.__module__)}"
     return copy
+
+
+@contextmanager
+def _sealed(folder: str | None, name: str) -> Iterator[None]:
+    """Delete an entry's cache files unless they match their checksum, and renew that afterwards.
+
+    Numba trusts its files. A cut one stops every run, and a changed one is wrong machine code.
+    """
+    if folder is None:
+        yield
+        return
+    seal, sealed = Path(folder, f"{name}.sha256"), b""
+
+    def files() -> list[Path]:
+        return sorted(seal.parent.glob(f"*.{name}-*.nb[ic]"))
+
+    def checksum() -> bytes:
+        return hashlib.sha256(b"".join(file.read_bytes() for file in files())).digest()
+
+    with suppress(OSError):
+        sealed = seal.read_bytes()
+    with suppress(OSError):
+        if checksum() != sealed:
+            for file in files():
+                file.unlink()
+    yield
+    with suppress(OSError):
+        if (now := checksum()) != sealed:
+            seal.write_bytes(now)
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

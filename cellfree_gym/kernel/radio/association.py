@@ -23,98 +23,98 @@ from cellfree_gym.kernel.compiler import (
     store,
     where,
 )
-from cellfree_gym.kernel.state import State
+from cellfree_gym.kernel.radio.state import Radio
 
 _PER_HOLDER = 2**20
 """`pilot_rank` is holders·2²⁰ + pilot, so that one comparison applies both tie rules."""
 
 
 @stage
-def choose_leaders(state: State) -> None:
+def choose_leaders(radio: Radio) -> None:
     """Give each active UE in turn a leader and a pilot. Those that find one are the senders."""
     short_loops()
-    _clear(state)
+    _clear(radio)
     place = 0
-    for index in range(state.num_active):
-        ue = state.order[index]
-        for rank in range(state.usable_count[ue]):
-            ru = state.by_strength[ue, rank]
-            found = _best_free_pilot(state, ue, ru)
+    for index in range(radio.num_active):
+        ue = radio.order[index]
+        for rank in range(radio.usable_count[ue]):
+            ru = radio.by_strength[ue, rank]
+            found = _best_free_pilot(radio, ue, ru)
             if found >= 0:
                 pilot = np.uint32(found)
-                state.sender[place], state.pilot[place] = ue, pilot
-                state.leader_rank[place], state.cluster[place, 0] = rank, ru
-                _hold_pilot(state, place, ue, pilot)
-                _take(state, ue, ru, pilot)
-                state.serves[ru, place] = 1
+                radio.sender[place], radio.pilot[place] = ue, pilot
+                radio.leader_rank[place], radio.cluster[place, 0] = rank, ru
+                _hold_pilot(radio, place, ue, pilot)
+                _take(radio, ue, ru, pilot)
+                radio.serves[ru, place] = 1
                 place += 1
                 break
-    state.num_senders = place
+    radio.num_senders = place
 
 
 @stage
-def grow_clusters(state: State) -> None:
+def grow_clusters(radio: Radio) -> None:
     """Add RUs by falling gain wherever the UE's pilot is free. Above the leader, none is."""
     short_loops()
-    for place in range(state.num_senders):
-        ue, pilot, size = state.sender[place], state.pilot[place], 1
-        for rank in range(state.leader_rank[place] + 1, state.usable_count[ue]):
-            if size == len(state.floor):
+    for place in range(radio.num_senders):
+        ue, pilot, size = radio.sender[place], radio.pilot[place], 1
+        for rank in range(radio.leader_rank[place] + 1, radio.usable_count[ue]):
+            if size == len(radio.floor):
                 break
-            ru = state.by_strength[ue, rank]
-            if _is_free(state, ue, ru, pilot):
-                _take(state, ue, ru, pilot)
-                state.serves[ru, place] = 1
-                state.cluster[place, size] = ru
+            ru = radio.by_strength[ue, rank]
+            if _is_free(radio, ue, ru, pilot):
+                _take(radio, ue, ru, pilot)
+                radio.serves[ru, place] = 1
+                radio.cluster[place, size] = ru
                 size += 1
-        state.cluster_size[place] = size
+        radio.cluster_size[place] = size
 
 
 @inline
-def is_narrow(state: State) -> bool:
+def is_narrow(radio: Radio) -> bool:
     """Whether every support is one beam. The compiler gives that case loops of its own."""
-    return state.draws.shape[2] == 1  # type: ignore[no-any-return]
+    return radio.draws.shape[2] == 1  # type: ignore[no-any-return]
 
 
 @inline
-def beam_of(state: State, ue: int, ru: int, tap: int) -> np.uint64:
-    beam, beams = state.first_beam[ue, ru] + tap, len(state.pilot_signal)
+def beam_of(radio: Radio, ue: int, ru: int, tap: int) -> np.uint64:
+    beam, beams = radio.first_beam[ue, ru] + tap, len(radio.pilot_signal)
     return np.uint64(beam if tap == 0 or beam < beams else beam - beams)
 
 
 @inline
-def _taps(state: State, ue: int, ru: int) -> int:
-    return 1 if is_narrow(state) else state.beam_count[ue, ru]
+def _taps(radio: Radio, ue: int, ru: int) -> int:
+    return 1 if is_narrow(radio) else radio.beam_count[ue, ru]
 
 
 @inline
-def _port(state: State, ue: int, ru: int, tap: int) -> np.uint64:
-    return np.uint64(ru * len(state.pilot_signal)) + beam_of(state, ue, ru, tap)
+def _port(radio: Radio, ue: int, ru: int, tap: int) -> np.uint64:
+    return np.uint64(ru * len(radio.pilot_signal)) + beam_of(radio, ue, ru, tap)
 
 
 @inline
-def _clear(state: State) -> None:
-    for first in range(0, len(state.pilot_rank), LANES):
+def _clear(radio: Radio) -> None:
+    for first in range(0, len(radio.pilot_rank), LANES):
         pilots = count_from(first)
-        store(pilots, state.pilot_rank, first)
-        blank = where(pilots < state.num_pilots, 0.0, math.inf)
-        for port in range(len(state.contamination)):
-            store(blank, state.contamination, port, first)
-    serves = flat(state.serves)
+        store(pilots, radio.pilot_rank, first)
+        blank = where(pilots < radio.num_pilots, 0.0, math.inf)
+        for port in range(len(radio.contamination)):
+            store(blank, radio.contamination, port, first)
+    serves = flat(radio.serves)
     for index in range(len(serves)):
         serves[index] = 0
 
 
 @inline
-def _best_free_pilot(state: State, ue: int, ru: int) -> int:
+def _best_free_pilot(radio: Radio, ue: int, ru: int) -> int:
     """The least contaminated, then least held, then lowest free pilot, or −1."""
     short_loops()
     best, best_rank = splat(math.inf), splat(math.inf)
-    for first in range(0, len(state.pilot_rank), LANES):
-        contamination = load(state.contamination, _port(state, ue, ru, 0), first)
-        for tap in range(1, _taps(state, ue, ru)):
-            contamination += load(state.contamination, _port(state, ue, ru, tap), first)
-        rank = load(state.pilot_rank, first)
+    for first in range(0, len(radio.pilot_rank), LANES):
+        contamination = load(radio.contamination, _port(radio, ue, ru, 0), first)
+        for tap in range(1, _taps(radio, ue, ru)):
+            contamination += load(radio.contamination, _port(radio, ue, ru, tap), first)
+        rank = load(radio.pilot_rank, first)
         better = (contamination < best) | ((contamination == best) & (rank < best_rank))
         best, best_rank = where(better, contamination, best), where(better, rank, best_rank)
     lowest = least(best)
@@ -124,36 +124,36 @@ def _best_free_pilot(state: State, ue: int, ru: int) -> int:
 
 
 @inline
-def _hold_pilot(state: State, place: int, ue: int, pilot: np.uint32) -> None:
+def _hold_pilot(radio: Radio, place: int, ue: int, pilot: np.uint32) -> None:
     """Contaminate the pilot everywhere, and copy the UE's links to its place on the way."""
     short_loops()
-    state.pilot_rank[pilot] += _PER_HOLDER * state.spread_pilots
-    weight = state.contamination_weight
-    for ru in range(len(state.serves)):
-        gain, beam = state.gain[ue, ru], state.first_beam[ue, ru]
-        state.link_gain[ru, place], state.link_beam[ru, place] = gain, beam
-        if is_narrow(state):
-            state.contamination[np.uint64(ru * len(state.pilot_signal) + beam), pilot] += (
+    radio.pilot_rank[pilot] += _PER_HOLDER * radio.spread_pilots
+    weight = radio.contamination_weight
+    for ru in range(len(radio.serves)):
+        gain, beam = radio.gain[ue, ru], radio.first_beam[ue, ru]
+        radio.link_gain[ru, place], radio.link_beam[ru, place] = gain, beam
+        if is_narrow(radio):
+            radio.contamination[np.uint64(ru * len(radio.pilot_signal) + beam), pilot] += (
                 weight * gain
             )
         else:
-            for tap in range(state.beam_count[ue, ru]):
-                share = weight * gain / state.beam_count[ue, ru]
-                state.contamination[_port(state, ue, ru, tap), pilot] += share
+            for tap in range(radio.beam_count[ue, ru]):
+                share = weight * gain / radio.beam_count[ue, ru]
+                radio.contamination[_port(radio, ue, ru, tap), pilot] += share
 
 
 @inline
-def _is_free(state: State, ue: int, ru: int, pilot: np.uint32) -> bool:
+def _is_free(radio: Radio, ue: int, ru: int, pilot: np.uint32) -> bool:
     short_loops()
-    contamination: float = state.contamination[_port(state, ue, ru, 0), pilot]
-    for tap in range(1, _taps(state, ue, ru)):
-        contamination += state.contamination[_port(state, ue, ru, tap), pilot]
+    contamination: float = radio.contamination[_port(radio, ue, ru, 0), pilot]
+    for tap in range(1, _taps(radio, ue, ru)):
+        contamination += radio.contamination[_port(radio, ue, ru, tap), pilot]
     return contamination < math.inf
 
 
 @inline
-def _take(state: State, ue: int, ru: int, pilot: np.uint32) -> None:
+def _take(radio: Radio, ue: int, ru: int, pilot: np.uint32) -> None:
     short_loops()
-    state.contamination[_port(state, ue, ru, 0), pilot] = math.inf
-    for tap in range(1, _taps(state, ue, ru)):
-        state.contamination[_port(state, ue, ru, tap), pilot] = math.inf
+    radio.contamination[_port(radio, ue, ru, 0), pilot] = math.inf
+    for tap in range(1, _taps(radio, ue, ru)):
+        radio.contamination[_port(radio, ue, ru, tap), pilot] = math.inf

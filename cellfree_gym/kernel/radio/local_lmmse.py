@@ -6,51 +6,51 @@ corners. Its LDLᴴ factor keeps to the band, but for the last rows, which the w
 
 from cellfree_gym.kernel.compiler import LANES, add_product, inline, load, short_loops, stage, store
 from cellfree_gym.kernel.radio.association import beam_of
-from cellfree_gym.kernel.state import State
+from cellfree_gym.kernel.radio.state import Radio
 
 
 @stage
-def combine_locally(state: State) -> None:
+def combine_locally(radio: Radio) -> None:
     """Set `combiner` and its squared norm `combiner_power` for every member of every cluster."""
     short_loops()
-    for ru in range(len(state.serves)):
+    for ru in range(len(radio.serves)):
         count = 0
-        for place in range(state.num_senders):
-            state.served[count] = place
-            count += state.serves[ru, place] > 0
+        for place in range(radio.num_senders):
+            radio.served[count] = place
+            count += radio.serves[ru, place] > 0
         if count:
-            _pose_system(state, ru, count)
-            _factorise(state, state.unknown_power[ru])
-            _solve(state, count)
-            _hand_to_clusters(state, ru, count)
+            _pose_system(radio, ru, count)
+            _factorise(radio, radio.unknown_power[ru])
+            _solve(radio, count)
+            _hand_to_clusters(radio, ru, count)
 
 
 @inline
-def _first_column(state: State, row: int) -> int:
-    reach: int = state.channel.shape[1] - 1
-    return max(row - reach, 0) if row < len(state.covariance) - reach else 0
+def _first_column(radio: Radio, row: int) -> int:
+    reach: int = radio.channel.shape[1] - 1
+    return max(row - reach, 0) if row < len(radio.covariance) - reach else 0
 
 
 @inline
-def _pose_system(state: State, ru: int, count: int) -> None:
+def _pose_system(radio: Radio, ru: int, count: int) -> None:
     """The covariance's lower triangle, and one estimate per column of `local_solution`."""
     short_loops()
-    covariance = state.covariance
+    covariance = radio.covariance
     for row in range(len(covariance)):
-        for column in range(_first_column(state, row), row):
+        for column in range(_first_column(radio, row), row):
             covariance[row, column] = 0
-        covariance[row, row] = state.unknown_power[ru]
+        covariance[row, row] = radio.unknown_power[ru]
         for first in range(0, count, LANES):
-            store(0j, state.local_solution, row, first)
+            store(0j, radio.local_solution, row, first)
     for index in range(count):
-        place = state.served[index]
-        ue = state.sender[place]
-        for tap in range(state.beam_count[ue, ru]):
-            beam, estimate = beam_of(state, ue, ru, tap), state.estimate[ru, tap, place]
-            state.local_solution[beam, index] = estimate
+        place = radio.served[index]
+        ue = radio.sender[place]
+        for tap in range(radio.beam_count[ue, ru]):
+            beam, estimate = beam_of(radio, ue, ru, tap), radio.estimate[ru, tap, place]
+            radio.local_solution[beam, index] = estimate
             for other in range(tap + 1):
-                other_beam = beam_of(state, ue, ru, other)
-                product = estimate * state.estimate[ru, other, place].conjugate()
+                other_beam = beam_of(radio, ue, ru, other)
+                product = estimate * radio.estimate[ru, other, place].conjugate()
                 if other_beam <= beam:
                     covariance[beam, other_beam] += product
                 else:
@@ -58,15 +58,15 @@ def _pose_system(state: State, ru: int, count: int) -> None:
 
 
 @inline
-def _factorise(state: State, noise: float) -> None:
+def _factorise(radio: Radio, noise: float) -> None:
     """In place: L below the diagonal, and 1/D on it. No pivot is truly below the noise."""
     short_loops()
-    matrix = state.covariance
+    matrix = radio.covariance
     for row in range(len(matrix)):
-        start = _first_column(state, row)
+        start = _first_column(radio, row)
         for column in range(start, row):
             entry = matrix[row, column]
-            for inner in range(max(start, _first_column(state, column)), column):
+            for inner in range(max(start, _first_column(radio, column)), column):
                 entry -= matrix[row, inner] * matrix[column, inner].conjugate()
             matrix[row, column] = entry
         pivot = matrix[row, row].real
@@ -78,21 +78,21 @@ def _factorise(state: State, noise: float) -> None:
 
 
 @inline
-def _solve(state: State, count: int) -> None:
+def _solve(radio: Radio, count: int) -> None:
     """Forward and back substitution, with the RU's UEs along the lanes."""
     short_loops()
-    factor, solution = state.covariance, state.local_solution
+    factor, solution = radio.covariance, radio.local_solution
     for row in range(len(factor)):
         for first in range(0, count, LANES):
             value = load(solution, row, first)
-            for column in range(_first_column(state, row), row):
+            for column in range(_first_column(radio, row), row):
                 value = add_product(value, -factor[row, column], load(solution, column, first))
             store(value, solution, row, first)
     for row in range(len(factor)):
         for first in range(0, count, LANES):
             store(load(solution, row, first) * factor[row, row].real, solution, row, first)
     for row in range(len(factor) - 1, 0, -1):
-        for column in range(_first_column(state, row), row):
+        for column in range(_first_column(radio, row), row):
             entry = -factor[row, column].conjugate()
             for first in range(0, count, LANES):
                 value = load(solution, column, first)
@@ -102,18 +102,18 @@ def _solve(state: State, count: int) -> None:
 
 
 @inline
-def _hand_to_clusters(state: State, ru: int, count: int) -> None:
+def _hand_to_clusters(radio: Radio, ru: int, count: int) -> None:
     """Each combiner is followed by its own start, so that a run of beams need not wrap."""
     short_loops()
-    beams = len(state.covariance)
+    beams = len(radio.covariance)
     for index in range(count):
-        place, member = state.served[index], 0
-        while state.cluster[place, member] != ru:
+        place, member = radio.served[index], 0
+        while radio.cluster[place, member] != ru:
             member += 1
-        combiner, power = state.combiner[place, member], 0.0
+        combiner, power = radio.combiner[place, member], 0.0
         for beam in range(beams):
-            combiner[beam] = value = state.local_solution[beam, index]
+            combiner[beam] = value = radio.local_solution[beam, index]
             power += value.real**2 + value.imag**2
         for beam in range(beams, len(combiner)):
             combiner[beam] = combiner[beam - beams]
-        state.combiner_power[place, member] = power
+        radio.combiner_power[place, member] = power

@@ -17,37 +17,37 @@ from cellfree_gym.kernel.compiler import (
     stage,
     store_split,
 )
-from cellfree_gym.kernel.radio.draws import GAMMA
 from cellfree_gym.kernel.radio.solver import largest_cluster
-from cellfree_gym.kernel.state import State
+from cellfree_gym.kernel.radio.state import Radio
+from cellfree_gym.kernel.words import GAMMA
 
 _ENTRY_STEP = 2 * LANES
 """From one column of a UE's system to the next, in the flat `system`."""
 
 
 @stage
-def pose_gram_matrices(state: State) -> None:
+def pose_gram_matrices(radio: Radio) -> None:
     """Fill the lower triangles of `system` from `member_port` and `member_estimate`."""
-    _clear_table(state)
-    _own_products(state)
-    _share_sums(state, _chain_entries(state))
+    _clear_table(radio)
+    _own_products(radio)
+    _share_sums(radio, _chain_entries(radio))
 
 
 @stage
-def _clear_table(state: State) -> None:
-    for cell in range(len(state.pair_last)):
-        state.pair_last[cell] = 0
-    for cell in range(len(state.pair_key)):
-        state.pair_key[cell] = 0
+def _clear_table(radio: Radio) -> None:
+    for cell in range(len(radio.pair_last)):
+        radio.pair_last[cell] = 0
+    for cell in range(len(radio.pair_key)):
+        radio.pair_key[cell] = 0
 
 
 @stage
-def _own_products(state: State) -> None:
+def _own_products(radio: Radio) -> None:
     short_loops()
-    estimate = state.member_estimate
-    for first in range(0, state.num_senders, LANES):
-        system = state.system[first // LANES]
-        for row in range(largest_cluster(state, first)):
+    estimate = radio.member_estimate
+    for first in range(0, radio.num_senders, LANES):
+        system = radio.system[first // LANES]
+        for row in range(largest_cluster(radio, first)):
             own = load_split(estimate, row, first)
             for column in range(row + 1):
                 product = own * conj(load_split(estimate, column, first))
@@ -55,21 +55,21 @@ def _own_products(state: State) -> None:
 
 
 @stage
-def _chain_entries(state: State) -> int:
+def _chain_entries(radio: Radio) -> int:
     """List each entry whose pair of ports came up before, with the last entry that had it.
 
     An entry is named by the index of its imaginary part in the flat `system`, which is never 0.
     """
     short_loops()
-    later, earlier, last = state.chain[0], state.chain[1], state.pair_last
-    ports, members, links = len(state.contamination), state.system.shape[1], np.uint64(0)
-    for place in range(state.num_senders):
-        port = state.member_port[place]
+    later, earlier, last = radio.chain[0], radio.chain[1], radio.pair_last
+    ports, members, links = len(radio.contamination), radio.system.shape[1], np.uint64(0)
+    for place in range(radio.num_senders):
+        port = radio.member_port[place]
         corner = place // LANES * members**2 * _ENTRY_STEP + LANES + place % LANES
-        for row in range(state.cluster_size[place]):
+        for row in range(radio.cluster_size[place]):
             entry, row_pair = corner + row * members * _ENTRY_STEP, port[row] * ports
             for column in range(row + 1):
-                cell = _cell_of(state, np.uint64(row_pair + port[column]))
+                cell = _cell_of(radio, np.uint64(row_pair + port[column]))
                 previous, last[cell] = last[cell], entry
                 later[links], earlier[links] = entry, previous
                 links += np.uint64(previous != 0)
@@ -78,9 +78,9 @@ def _chain_entries(state: State) -> int:
 
 
 @inline
-def _cell_of(state: State, pair: np.uint64) -> np.uint64:
+def _cell_of(radio: Radio, pair: np.uint64) -> np.uint64:
     """A small network has a cell for every pair of ports. A large one hashes the pairs in use."""
-    keys = state.pair_key
+    keys = radio.pair_key
     if len(keys) == 0:
         return pair
     key, last = pair + np.uint64(1), np.uint64(len(keys) - 1)
@@ -92,10 +92,10 @@ def _cell_of(state: State, pair: np.uint64) -> np.uint64:
 
 
 @stage
-def _share_sums(state: State, links: int) -> None:
+def _share_sums(radio: Radio, links: int) -> None:
     """Add up along each chain, and hand the total back down it."""
     short_loops()
-    values, later, earlier = flat(state.system), state.chain[0], state.chain[1]
+    values, later, earlier = flat(radio.system), radio.chain[0], radio.chain[1]
     to_real = np.uint64(LANES)
     for link in range(links):
         entry, previous = later[link], earlier[link]

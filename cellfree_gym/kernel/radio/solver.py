@@ -28,30 +28,30 @@ from cellfree_gym.kernel.compiler import (
     total,
     where,
 )
-from cellfree_gym.kernel.state import IMAG, REAL, State
+from cellfree_gym.kernel.radio.state import IMAG, REAL, Radio
 
 
 @inline
-def largest_cluster(state: State, first: int) -> int:
+def largest_cluster(radio: Radio, first: int) -> int:
     """Among the eight senders from `first` on."""
     short_loops()
     size = 0
-    for place in range(first, min(first + LANES, state.num_senders)):
-        size = max(size, state.cluster_size[place])
+    for place in range(first, min(first + LANES, radio.num_senders)):
+        size = max(size, radio.cluster_size[place])
     return size
 
 
 @stage
-def solve_systems(state: State, block: int, size: int) -> None:
+def solve_systems(radio: Radio, block: int, size: int) -> None:
     """Turn `weight` from a into w, given σ²‖v‖² in `floor` and GGᴴ's lower triangle in `system`.
 
     The LDLᴴ factorisation leaves −L below the diagonal, DLᴴ above it, and 1/D in `floor`.
     No pivot is truly below its row's noise.
     """
     short_loops()
-    system, weight = state.system[block], state.weight
+    system, weight = radio.system[block], radio.weight
     for step in range(size):
-        noise = load(state.floor, step, 0)
+        noise = load(radio.floor, step, 0)
         pivot, known = load_split(system, step, step, 0), load_split(weight, step, 0)
         for inner in range(step):
             factor = load_split(system, step, inner, 0)
@@ -59,7 +59,7 @@ def solve_systems(state: State, block: int, size: int) -> None:
             known = add_product(known, factor, load_split(weight, inner, 0))
         scale = 1.0 / larger(real(pivot) + noise, noise)
         store_split(known, weight, step, 0)
-        store(scale, state.floor, step, 0)
+        store(scale, radio.floor, step, 0)
         for row in range(step + 1, size):
             entry = load_split(system, row, step, 0)
             for inner in range(step):
@@ -68,7 +68,7 @@ def solve_systems(state: State, block: int, size: int) -> None:
             store_split(conj(entry), system, step, row, 0)
             store_split(negative(entry * scale), system, row, step, 0)
     for step in range(size - 1, -1, -1):
-        known = load_split(weight, step, 0) * load(state.floor, step, 0)
+        known = load_split(weight, step, 0) * load(radio.floor, step, 0)
         for row in range(size - 1, step, -1):
             factor = conj(load_split(system, row, step, 0))
             known = add_product(known, factor, load_split(weight, row, 0))
@@ -76,19 +76,19 @@ def solve_systems(state: State, block: int, size: int) -> None:
 
 
 @inline
-def conjugate_weight(state: State, member: int, lane: int) -> complex:
-    return complex(state.weight[member, REAL, lane], -state.weight[member, IMAG, lane])
+def conjugate_weight(radio: Radio, member: int, lane: int) -> complex:
+    return complex(radio.weight[member, REAL, lane], -radio.weight[member, IMAG, lane])
 
 
 @inline
-def report_information(state: State, place: int, noise: float) -> None:
+def report_information(radio: Radio, place: int, noise: float) -> None:
     """I = log2(1 + |uᴴh[k]|² / (‖u‖² + Σ |uᴴh[j]|²)), from uᴴh in `heard`, which it clears."""
     short_loops()
-    heard, interference = state.heard, splat(0.0)
+    heard, interference = radio.heard, splat(0.0)
     signal = heard[REAL, place] ** 2 + heard[IMAG, place] ** 2
-    for first in range(0, state.num_senders, LANES):
+    for first in range(0, radio.num_senders, LANES):
         interference += where(count_from(first) == place, 0.0, squared(load_split(heard, first)))
         store_split(0j, heard, first)
     sinr = signal / (noise + total(interference))
     nats = math.log(1 + sinr) if sinr > 1e-6 else math.log1p(sinr)  # log1p takes thrice as long.
-    state.mutual_information[state.sender[place]] = nats * (1 / math.log(2))
+    radio.information[radio.sender[place]] = nats * (1 / math.log(2))

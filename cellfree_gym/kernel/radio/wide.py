@@ -30,15 +30,15 @@ from cellfree_gym.kernel.radio.solver import (
     report_information,
     solve_systems,
 )
-from cellfree_gym.kernel.state import IMAG, REAL, State
+from cellfree_gym.kernel.radio.state import IMAG, REAL, Radio
 
 
 @stage
-def estimate_wide(state: State) -> None:
+def estimate_wide(radio: Radio) -> None:
     """Set `channel`, `estimate` and σ² as `unknown_power`, RU by RU."""
     short_loops()
-    signal, channel = state.pilot_signal, state.channel
-    antennas, senders, noise_std = len(signal), state.num_senders, state.pilot_noise_std
+    signal, channel = radio.pilot_signal, radio.channel
+    antennas, senders, noise_std = len(signal), radio.num_senders, radio.pilot_noise_std
     for ru in range(len(channel)):
         for beam in range(antennas):
             for first in range(0, signal.shape[1], LANES):
@@ -46,100 +46,100 @@ def estimate_wide(state: State) -> None:
         for tap in range(channel.shape[1]):
             for first in range(0, senders, LANES):
                 store(0j, channel, ru, tap, first)
-                store(0j, state.estimate, ru, tap, first)
+                store(0j, radio.estimate, ru, tap, first)
         unknown = 1.0
         for place in range(senders):
-            ue, gain = state.sender[place], state.link_gain[ru, place]
-            unknown += gain * (1 - state.serves[ru, place])
-            amplitude = math.sqrt(gain * antennas / state.beam_count[ue, ru])
-            for tap in range(state.beam_count[ue, ru]):
-                channel[ru, tap, place] = arriving = amplitude * state.draws[FADING, ru, tap, place]
-                signal[beam_of(state, ue, ru, tap), state.pilot[place]] += arriving
-        state.unknown_power[ru] = unknown
+            ue, gain = radio.sender[place], radio.link_gain[ru, place]
+            unknown += gain * (1 - radio.serves[ru, place])
+            amplitude = math.sqrt(gain * antennas / radio.beam_count[ue, ru])
+            for tap in range(radio.beam_count[ue, ru]):
+                channel[ru, tap, place] = arriving = amplitude * radio.draws[FADING, ru, tap, place]
+                signal[beam_of(radio, ue, ru, tap), radio.pilot[place]] += arriving
+        radio.unknown_power[ru] = unknown
         for place in range(senders):
-            ue = state.sender[place]
-            for tap in range(state.beam_count[ue, ru] * state.serves[ru, place]):
-                noise = noise_std * state.draws[PILOT_NOISE, ru, tap, place]
-                heard = signal[beam_of(state, ue, ru, tap), state.pilot[place]]
-                state.estimate[ru, tap, place] = heard + noise
+            ue = radio.sender[place]
+            for tap in range(radio.beam_count[ue, ru] * radio.serves[ru, place]):
+                noise = noise_std * radio.draws[PILOT_NOISE, ru, tap, place]
+                heard = signal[beam_of(radio, ue, ru, tap), radio.pilot[place]]
+                radio.estimate[ru, tap, place] = heard + noise
 
 
 @stage
-def combine_wide(state: State) -> None:
-    """Set the senders' `mutual_information`."""
+def combine_wide(radio: Radio) -> None:
+    """Set the senders' `information`."""
     short_loops()
-    combine_locally(state)
-    for first in range(0, state.num_senders, LANES):
-        lanes = min(LANES, state.num_senders - first)
-        size = largest_cluster(state, first)
-        _blank_systems(state, size)
+    combine_locally(radio)
+    for first in range(0, radio.num_senders, LANES):
+        lanes = min(LANES, radio.num_senders - first)
+        size = largest_cluster(radio, first)
+        _blank_systems(radio, size)
         for lane in range(lanes):
-            _respond(state, first + lane, lane)
-            _pose_system(state, first + lane, lane)
-        solve_systems(state, 0, size)
+            _respond(radio, first + lane, lane)
+            _pose_system(radio, first + lane, lane)
+        solve_systems(radio, 0, size)
         for lane in range(lanes):
-            _listen(state, first + lane, lane)
+            _listen(radio, first + lane, lane)
 
 
 @stage
-def _respond(state: State, place: int, lane: int) -> None:
+def _respond(radio: Radio, place: int, lane: int) -> None:
     """vᴴĥ[j] and vᴴh[j] for all senders j, with this UE's local combiner v at each member."""
     short_loops()
-    for member in range(state.cluster_size[place]):
-        ru = state.cluster[place, member]
-        for first in range(0, state.num_senders, LANES):
+    for member in range(radio.cluster_size[place]):
+        ru = radio.cluster[place, member]
+        for first in range(0, radio.num_senders, LANES):
             known, true = splat(0j), splat(0j)
-            for tap in range(state.channel.shape[1]):
+            for tap in range(radio.channel.shape[1]):
                 combiner = conj(
-                    gather(state.combiner[place, member, tap:], state.link_beam[ru, first:])
+                    gather(radio.combiner[place, member, tap:], radio.link_beam[ru, first:])
                 )
-                known = add_product(known, combiner, load(state.estimate, ru, tap, first))
-                true = add_product(true, combiner, load(state.channel, ru, tap, first))
-            store_split(known, state.known_response, member, first)
-            store_split(true, state.true_response, lane, member, first)
+                known = add_product(known, combiner, load(radio.estimate, ru, tap, first))
+                true = add_product(true, combiner, load(radio.channel, ru, tap, first))
+            store_split(known, radio.known_response, member, first)
+            store_split(true, radio.true_response, lane, member, first)
 
 
 @inline
-def _blank_systems(state: State, size: int) -> None:
+def _blank_systems(radio: Radio, size: int) -> None:
     short_loops()
     for row in range(size):
-        store(1.0, state.floor, row, 0)
-        store_split(0j, state.weight, row, 0)
+        store(1.0, radio.floor, row, 0)
+        store_split(0j, radio.weight, row, 0)
         for column in range(row + 1):
-            store_split(0j, state.system, 0, row, column, 0)
+            store_split(0j, radio.system, 0, row, column, 0)
 
 
 @inline
-def _pose_system(state: State, place: int, lane: int) -> None:
+def _pose_system(radio: Radio, place: int, lane: int) -> None:
     short_loops()
-    response, senders = state.known_response, state.num_senders
-    for row in range(state.cluster_size[place]):
-        noise = state.unknown_power[state.cluster[place, row]] * state.combiner_power[place, row]
-        state.floor[row, lane] = noise
+    response, senders = radio.known_response, radio.num_senders
+    for row in range(radio.cluster_size[place]):
+        noise = radio.unknown_power[radio.cluster[place, row]] * radio.combiner_power[place, row]
+        radio.floor[row, lane] = noise
         for part in (REAL, IMAG):
-            state.weight[row, part, lane] = response[row, part, place]
+            radio.weight[row, part, lane] = response[row, part, place]
         for column in range(row + 1):
             entry = splat(0j)
             for first in range(0, senders, LANES):
                 other = conj(load_split(response, column, first))
                 entry = add_product(entry, load_split(response, row, first), other)
             summed = total(entry)
-            state.system[0, row, column, REAL, lane] = summed.real
-            state.system[0, row, column, IMAG, lane] = summed.imag
+            radio.system[0, row, column, REAL, lane] = summed.real
+            radio.system[0, row, column, IMAG, lane] = summed.imag
 
 
 @inline
-def _listen(state: State, place: int, lane: int) -> None:
+def _listen(radio: Radio, place: int, lane: int) -> None:
     """Apply one UE's weights to the true channels of all senders."""
     short_loops()
-    size, noise = state.cluster_size[place], 0.0
+    size, noise = radio.cluster_size[place], 0.0
     for member in range(size):
-        weight = conjugate_weight(state, member, lane)
-        noise += (weight.real**2 + weight.imag**2) * state.combiner_power[place, member]
-    for first in range(0, state.num_senders, LANES):
+        weight = conjugate_weight(radio, member, lane)
+        noise += (weight.real**2 + weight.imag**2) * radio.combiner_power[place, member]
+    for first in range(0, radio.num_senders, LANES):
         heard = splat(0j)
         for member in range(size):
-            response = load_split(state.true_response, lane, member, first)
-            heard = add_product(heard, conjugate_weight(state, member, lane), response)
-        store_split(heard, state.heard, first)
-    report_information(state, place, noise)
+            response = load_split(radio.true_response, lane, member, first)
+            heard = add_product(heard, conjugate_weight(radio, member, lane), response)
+        store_split(heard, radio.heard, first)
+    report_information(radio, place, noise)

@@ -22,39 +22,40 @@ from cellfree_gym.kernel.compiler import (
     store,
     where,
 )
-from cellfree_gym.kernel.state import State
+from cellfree_gym.kernel.radio.state import Radio
+from cellfree_gym.kernel.service.state import Service
 
 
 @stage
-def serve(state: State) -> None:
+def serve(service: Service, radio: Radio) -> None:
     """R = (1 − τp/T)·r if r < I, else 0, with the rate r that was allocated before this slot."""
-    data_share = state.data_share
-    for ue in range(len(state.rate)):
-        rate = state.allocated_rates[ue] = state.rate[ue]
-        information = state.mutual_information[ue] = np.float32(state.mutual_information[ue])
-        state.service_rates[ue] = data_share * rate if rate < information else 0.0
+    data_share = service.data_share
+    for ue in range(len(service.rate)):
+        rate = service.allocated_rates[ue] = service.rate[ue]
+        information = service.mutual_information[ue] = np.float32(radio.information[ue])
+        service.service_rates[ue] = data_share * rate if rate < information else 0.0
 
 
 @stage
-def remember(state: State) -> None:
+def remember(service: Service, radio: Radio) -> None:
     """Put each active UE's I in place of its oldest sample, and choose its next rate."""
     short_loops()
-    length = state.history.shape[1]
-    for index in range(state.num_active):
-        ue = state.order[index]
-        oldest = state.oldest[ue]
-        leaving, entering = state.history[ue, oldest], np.float32(state.mutual_information[ue])
-        state.history[ue, oldest] = entering
-        state.oldest[ue] = oldest + 1 if oldest + 1 < length else 0
-        state.samples_seen[ue] += 1
-        rate, payoff = _replace_and_scan(state, ue, leaving, entering)
-        state.rate[ue] = rate
-        state.expected_rate[ue] = payoff / min(state.samples_seen[ue], length)
+    length = service.history.shape[1]
+    for index in range(radio.num_active):
+        ue = radio.order[index]
+        oldest = service.oldest[ue]
+        leaving, entering = service.history[ue, oldest], np.float32(radio.information[ue])
+        service.history[ue, oldest] = entering
+        service.oldest[ue] = oldest + 1 if oldest + 1 < length else 0
+        service.samples_seen[ue] += 1
+        rate, payoff = _replace_and_scan(service, ue, leaving, entering)
+        service.rate[ue] = rate
+        service.expected_rate[ue] = payoff / min(service.samples_seen[ue], length)
 
 
 @inline
 def _replace_and_scan(
-    state: State, ue: int, leaving: np.float32, entering: np.float32
+    service: Service, ue: int, leaving: np.float32, entering: np.float32
 ) -> tuple[float, float]:
     """One pass over `ranked`, with no search. Returns the best x, and x·(number of samples ≥ x).
 
@@ -62,7 +63,7 @@ def _replace_and_scan(
     the median of itself, its predecessor and `entering`.
     """
     short_loops()
-    ranked = state.ranked
+    ranked = service.ranked
     best_payoff, best_rate = splat(0.0), splat(0.0)
     counts = count_from(1)
     before = load(ranked, ue, LANES - 1)

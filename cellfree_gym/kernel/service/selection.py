@@ -4,24 +4,27 @@ The loops here write an entry and then decide whether to keep it. A branch on a 
 mispredicted half of the time.
 """
 
-from cellfree_gym.base.arrays import Floats
+import numpy as np
+
+from cellfree_gym.base.arrays import Floats, Indices
 from cellfree_gym.kernel.compiler import inline, short_loops, stage
-from cellfree_gym.kernel.radio.draws import random_below
-from cellfree_gym.kernel.state import Indices, State
+from cellfree_gym.kernel.radio.state import Radio
+from cellfree_gym.kernel.service.state import Service
+from cellfree_gym.kernel.words import GAMMA, random_word
 
 
 @stage
-def choose_ues(state: State) -> None:
-    """From `scores`, set `active`, and list the active UEs in a fresh random `order`."""
+def choose_ues(service: Service, radio: Radio) -> None:
+    """From the `action`, set `active`, and list the active UEs in a fresh random `order`."""
     short_loops()
-    scores, askers, order = state.scores, state.askers, state.order
-    asked, spare, num_askers = state.ranking[0], state.ranking[1], 0
+    scores, askers, order = service.action, service.askers, radio.order
+    asked, spare, num_askers = service.ranking[0], service.ranking[1], 0
     for ue in range(len(scores)):
         askers[num_askers], asked[num_askers] = ue, scores[ue]
-        num_askers += (scores[ue] > 0) & state.covered[ue]
-        state.active[ue] = False
-        state.mutual_information[ue] = 0
-    count = min(num_askers, state.max_active)
+        num_askers += (scores[ue] > 0) & service.covered[ue]
+        service.active[ue] = False
+        radio.information[ue] = 0
+    count = min(num_askers, service.max_active)
     bar = nth_largest(asked[:num_askers], count, asked, spare) if num_askers > count else 0.0
 
     num_above, num_tied = 0, 0
@@ -30,14 +33,14 @@ def choose_ues(state: State) -> None:
         order[num_above] = askers[num_tied] = ue
         num_above += scores[ue] > bar
         num_tied += scores[ue] == bar
-    _shuffle(state, askers, num_tied, count - num_above)
+    _shuffle(service, askers, num_tied, count - num_above)
     for index in range(count - num_above):
         order[num_above + index] = askers[index]
 
-    _shuffle(state, order, count, count)
+    _shuffle(service, order, count, count)
     for index in range(count):
-        state.active[order[index]] = True
-    state.num_active = count
+        service.active[order[index]] = True
+    radio.num_active = count
 
 
 @stage
@@ -62,9 +65,11 @@ def nth_largest(values: Floats, rank: int, larger: Floats, smaller: Floats) -> f
 
 
 @inline
-def _shuffle(state: State, ues: Indices, count: int, front: int) -> None:
+def _shuffle(service: Service, ues: Indices, count: int, front: int) -> None:
     """Bring a random `front` of the first `count` UEs to the front, in random order."""
     short_loops()
     for index in range(front):
-        other = index + random_below(state, count - index)
+        service.stream += GAMMA
+        bits = random_word(service.stream) >> np.uint64(24)
+        other = index + int(bits * np.uint64(count - index) >> np.uint64(40))
         ues[index], ues[other] = ues[other], ues[index]

@@ -1,0 +1,103 @@
+"""One slot from a schedule to the mutual informations, by the steps of an `Uplink`.
+
+The notation is that of uplink.py. Tests hold the compiled path to these functions.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellfree_gym.base.arrays import Complexes, Floats, Ints
+from cellfree_gym.network.links import Links
+from cellfree_gym.physics.uplink import NO_PILOT, Association, Uplink
+
+
+@dataclass(frozen=True)
+class Draws:
+    """One slot's independent CN(0, 1) samples."""
+
+    fading: Complexes
+    """(L, n, M) ν, by beam. Only the beams of a support are used."""
+    pilot_noise: Complexes
+    """(L, pilots in use, M), by antenna."""
+
+
+def unassociated(links: Links, ues: Ints, antennas: int) -> Association:
+    """Some UEs' links, without pilots or clusters yet."""
+    gain = links.gain[:, ues]
+    beyond_first = np.arange(antennas) - links.first_beam[:, ues, None]
+    return Association(
+        ues,
+        gain,
+        support=beyond_first % antennas < links.beam_count[:, ues, None],
+        candidates=[links.by_strength[: links.usable[:, ue].sum(), ue] for ue in ues],
+        pilot=np.full(len(ues), NO_PILOT),
+        serves=np.zeros(gain.shape, dtype=bool),
+    )
+
+
+def associate(uplink: Uplink, links: Links, order: Ints) -> Association:
+    """Steps 1 and 2: first a leader and a pilot for each UE in `order`, then the clusters.
+
+    A pilot is free for a UE at an RU if no UE served there on that pilot shares a beam with it.
+    """
+    config = uplink.config
+    association = unassociated(links, order, config.num_antennas)
+    gain, support, pilot = association.gain, association.support, association.pilot
+    power_per_beam = support * (gain / support.sum(axis=-1))[..., None]
+
+    shape = (config.num_rus, config.num_antennas, config.pilot_length)
+    taken, contamination = np.zeros(shape, dtype=bool), np.zeros(shape)
+    holders = np.zeros(shape[-1], dtype=np.int64)
+    for k, rus in enumerate(association.candidates):
+        for ru in rus:
+            beams = support[ru, k]
+            free = np.flatnonzero(~taken[ru, beams].any(axis=0))
+            if len(free):
+                pilot[k] = uplink.choose_pilot(free, contamination[ru, beams].sum(axis=0), holders)
+                association.serves[ru, k] = taken[ru, beams, pilot[k]] = True
+                holders[pilot[k]] += 1
+                contamination[..., pilot[k]] += power_per_beam[:, k]
+                break
+
+    association = replace(association, gain=gain * (pilot != NO_PILOT))
+    return replace(association, serves=uplink.clusters(association) & (pilot != NO_PILOT))
+
+
+def draw(association: Association, rng: np.random.Generator) -> Draws:
+    def complex_normal(*shape: int) -> Complexes:
+        return rng.normal(scale=0.5**0.5, size=(*shape, 2)).view(np.complex128)[..., 0]
+
+    rus, ues, antennas = association.support.shape
+    pilots = association.pilot.max() + 1
+    return Draws(complex_normal(rus, ues, antennas), complex_normal(rus, pilots, antennas))
+
+
+def receive(uplink: Uplink, association: Association, draws: Draws) -> Floats:
+    """Steps 3 to 7: the (n,) mutual informations in bit/s/Hz."""
+    channel = uplink.fade(association, draws.fading)
+    estimate = uplink.estimate(association, channel, draws.pilot_noise)
+    unknown = unknown_power(association)
+    combiner = uplink.local_combiner(estimate, unknown)
+    weight = uplink.cluster_weights(association.serves, combiner, estimate, unknown)
+    return mutual_information(weight[..., None] * combiner, channel)
+
+
+def unknown_power(association: Association) -> Floats:
+    """σ²[l] = 1 + Σ g[l,j] over the transmitting j that l does not serve, as (L,)."""
+    power: Floats = 1 + np.sum(association.gain, axis=1, where=~association.serves)
+    return power
+
+
+def mutual_information(receiver: Complexes, channel: Complexes) -> Floats:
+    """Step 7: I[k] = log2(1 + |uᴴh[k]|² / (‖u‖² + Σ |uᴴh[j]|² over j ≠ k)), as (n,).
+
+    u stacks the (L, n, M) `receiver` over the RUs. A silent UE has u = 0, and gets I = 0.
+    """
+    stacked, true = (x.swapaxes(0, 1).reshape(x.shape[1], -1) for x in (receiver, channel))
+    power = np.abs(stacked.conj() @ true.T) ** 2
+    signal = power.diagonal().copy()
+    np.fill_diagonal(power, 0)
+    rest = np.vecdot(stacked, stacked).real + power.sum(axis=1)
+    information: Floats = np.log1p(signal / np.where(rest > 0, rest, 1)) / np.log(2)
+    return information

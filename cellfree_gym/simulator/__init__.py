@@ -1,0 +1,92 @@
+"""One network, slot by slot, without Gymnasium."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cellfree_gym.base.arrays import Bools, Floats32, Ints
+from cellfree_gym.config import Config, check_memory, merged_config
+from cellfree_gym.interface.action import checked_action
+from cellfree_gym.interface.info import Slot, report_type
+from cellfree_gym.kernel.service.state import Service
+from cellfree_gym.layout import Layout
+from cellfree_gym.network.plausibility import warn_of_doubts
+from cellfree_gym.physics.checked import check_physics
+from cellfree_gym.physics.uplink import Uplink
+from cellfree_gym.simulator.episode import Episode
+
+
+class Simulator:
+    """The uplink of one network. Call `reset`, then `step` for as many slots as you like.
+
+    With `physics`, the slots run on the NumPy path whatever the config's `backend` is. A new
+    `config` takes effect at the next reset.
+    """
+
+    def __init__(self, config: Config | None = None, *, physics: Uplink | None = None) -> None:
+        self.config = merged_config(config, {})
+        if physics is not None:
+            check_physics(physics)
+            check_memory(self.config.replace(backend="numpy"))
+        warn_of_doubts(self.config)
+        self.physics = physics
+        self._rng = np.random.default_rng()
+        self._episode: Episode | None = None
+
+    def reset(self, seed: int | np.random.Generator | None = None) -> None:
+        """Draw a network and run its start-up phase. Without a seed, draw the next one."""
+        if seed is not None:
+            self._rng = np.random.default_rng(seed)
+        self._episode = Episode(self.config, self.physics, self._rng)
+
+    def step(self, action: ArrayLike) -> Slot:
+        """Run one slot. The `max_active` UEs with the highest positive numbers transmit."""
+        report: Slot = report_type(self._current().config)(**self._advance(action)[1])
+        return report
+
+    def _advance(self, action: ArrayLike) -> tuple[Service, dict[str, Any]]:
+        """`step` for the env, to which every Python call is half a per cent of a slot."""
+        episode = self._episode or self._current()
+        service = episode.service
+        service.action[...] = checked_action(action, service.action.shape, episode.config)
+        episode.step()
+        arrays = vars(service)
+        return service, {key: arrays[key].copy() for key in episode.info_keys}
+
+    def observation(self) -> Floats32:
+        """The env's flat observation, as a new array."""
+        return self._current().service.observation.flatten()
+
+    @property
+    def slots(self) -> int:
+        """The slots run since the reset."""
+        return self._current().service.slots.item()
+
+    @property
+    def reward(self) -> float:
+        """The env's reward for the last slot."""
+        return self._current().service.reward.item()
+
+    @property
+    def layout(self) -> Layout:
+        """This episode's network."""
+        return self._current().layout
+
+    @property
+    def covered(self) -> Bools:
+        """(UE,) whether any RU can serve the UE."""
+        return self._current().service.covered.copy()
+
+    def pilots(self) -> Ints:
+        """(UE,) the pilots of the last slot, and −1 for a UE that did not transmit."""
+        return self._current().association()[0]
+
+    def clusters(self) -> Bools:
+        """(RU, UE) whether the RU served the UE in the last slot."""
+        return self._current().association()[1]
+
+    def _current(self) -> Episode:
+        if self._episode is None:
+            raise RuntimeError("call reset() first")
+        return self._episode

@@ -1,0 +1,63 @@
+"""Episodes that one compiled call steps together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellfree_gym.base.arrays import Bools
+from cellfree_gym.kernel import slot
+from cellfree_gym.kernel.radio.state import SCRATCH
+from cellfree_gym.simulator import Simulator
+from cellfree_gym.simulator.episode import Episode
+
+
+class Group:
+    """The episodes' inputs and outputs become rows of shared arrays.
+
+    Each of `parts` is the range of episodes that one thread steps. They share their scratch
+    memory too, which keeps it in that core's cache.
+    """
+
+    def __init__(self, parts: Sequence[range]) -> None:
+        self._size = parts[-1].stop
+        self._episodes: dict[int, Episode] = {}
+        self._shared: dict[str, NDArray[Any]] = {}
+        self._scratch: dict[range, dict[object, NDArray[Any]]] = {part: {} for part in parts}
+        self._addresses = np.zeros((self._size, 2), dtype=np.int64)
+        self._together = True
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        """The rows of "action", "observation", "reward", "slots" or one of the info's keys."""
+        if len(self._episodes) < self._size:
+            raise RuntimeError("call reset() for all envs first")
+        return self._shared[name]
+
+    def adopt(self, simulators: Sequence[Simulator]) -> None:
+        """Take in the episodes that are new. Their configs must give arrays of one shape."""
+        for index, simulator in enumerate(simulators):
+            episode = simulator._episode
+            if episode is None or episode is self._episodes.get(index):
+                continue
+            for name in ("action", "observation", "reward", "slots", *episode.info_keys):
+                own = getattr(episode.service, name)
+                if name not in self._shared:
+                    self._shared[name] = np.zeros((self._size, *own.shape), own.dtype)
+                self._shared[name][index] = own
+                episode.service.bind(name, self._shared[name][index])
+            scratch = next(arrays for part, arrays in self._scratch.items() if index in part)
+            for name in SCRATCH:
+                own = getattr(episode.radio, name)
+                episode.radio.bind(name, scratch.setdefault((name, own.shape), own))
+            self._episodes[index], self._addresses[index] = episode, episode.addresses[0]
+        self._together = all(episode.is_compiled for episode in self._episodes.values())
+
+    def step(self, start: int, stop: int, chosen: Bools | None = None) -> None:
+        """Run a slot in the episodes of one part, or in those of them that are `chosen`."""
+        if chosen is None and self._together:
+            slot.run_slots.compiled(self._addresses[start:stop], slot.WHOLE_SLOT, 1)
+            return
+        for index in range(start, stop):
+            if chosen is None or chosen[index]:
+                self._episodes[index].step()
