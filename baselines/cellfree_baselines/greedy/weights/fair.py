@@ -53,6 +53,6 @@ class FairWeights:
         logs = -alpha * np.log(self._totals)
         if alpha < self._alpha:
             logs -= _TILT * (1 - alpha / self._alpha) * self._strength
-        logs -= logs.max(where=view.covered, initial=logs.min())
-        values: Floats = np.exp(np.minimum(np.maximum(logs, _LEAST_LOG_WEIGHT), 0)) * rates
+        logs = np.where(view.covered, logs, logs.min())
+        values: Floats = np.exp(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT)) * rates
         return values
