@@ -2,7 +2,7 @@
 
 from cellfree_gym.kernel.compiler import (
     LANES,
-    Entry,
+    Record,
     entry,
     inline,
     larger,
@@ -19,7 +19,7 @@ from cellfree_gym.kernel.words import GAMMA, random_word
 __all__ = [
     "GAMMA",
     "LANES",
-    "Entry",
+    "Record",
     "entry",
     "inline",
     "larger",

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cellfree_baselines.greedy.kernel.chance import PADDED_TERMS, TERMS
-from cellfree_baselines.greedy.kernel.search import choose_set
-from cellfree_baselines.greedy.kernel.walk import Graph
+from cellfree_baselines.greedy.kernel.search import Sets, choose_set
+from cellfree_baselines.greedy.kernel.walk import Graph, Walk
 from cellfree_baselines.greedy.model import ChanceModel
 from cellfree_gym.internal import Bools, Floats, Floats32, Ints
 
@@ -15,55 +15,37 @@ class SetPool:
     """The good sets that the search has found so far."""
 
     def __init__(self, model: ChanceModel, places: int, members: Bools, last_used: Ints) -> None:
-        """It starts from the (UE, set) `members`, and changes them and (set,) `last_used`."""
-        graph = _graph(model)
-        self._graph = tuple(graph)  # Numba takes a plain tuple much faster.
-        self._places = places
-        self.members = members
-        self._sets = (members, _loads(graph, members), last_used)
+        """It starts from the (UE, set) `members`. A larger (set,) `last_used` is more recent."""
+        num_ues, width = model.neighbours.shape
+        axes = {"ue": num_ues, "neighbour": width, "term": TERMS, "padded_term": PADDED_TERMS}
+        self._graph, self._walk = _graph(model, axes), Walk(**axes)
+        self.sets = sets = Sets(**axes, set=len(last_used))
+        sets.places, sets.members, sets.last_used = places, members, last_used
+        for start in range(0, num_ues, _UES_AT_ONCE):
+            ues = slice(start, start + _UES_AT_ONCE)
+            company = members[model.neighbours[ues]].astype(np.float32)
+            sets.loads[ues] = model.floor[ues, :, None] + self._graph.harm[ues] @ company
 
     def choose(self, values: Floats, thresholds: Floats, tenures: Ints) -> tuple[Bools, Floats32]:
         """The set with the largest Σ value·chance, and each UE's chance were it a member.
 
         A tabu search starts from the pool's best set, and makes one flip for each of `tenures`.
         """
-        chosen, chances = np.empty(len(values), np.bool_), np.empty(len(values), np.float32)
-        stakes = (values / (values.max() or 1)).astype(np.float32), thresholds.astype(np.float32)
-        choose_set.compiled(
-            self._graph, *self._sets, *stakes, self._places, tenures, chosen, chances
-        )
-        return chosen, chances
+        walk, sets = self._walk, self.sets
+        walk.values[:], walk.thresholds[:] = values / (values.max() or 1), thresholds
+        choose_set.compiled(self._graph.address, walk.address, sets.address, tenures)
+        return sets.chosen.copy(), sets.chosen_chances.copy()
 
 
-def _graph(model: ChanceModel) -> Graph:
-    real = model.neighbours != np.arange(len(model.neighbours))[:, None]
-    victim, place = np.nonzero(real)
+def _graph(model: ChanceModel, axes: dict[str, int]) -> Graph:
+    real = model.neighbours != np.arange(axes["ue"])[:, None]
     source = model.neighbours[real]
     order = np.argsort(source, kind="stable")
-    victim, place = victim[order], place[order]
-    edge_harm = _padded(model.harm[victim, place])
-    return Graph(
-        _padded(model.floor),
-        _padded(model.worth),
-        np.multiply(model.harm.mT, real[:, None], dtype=np.float32, order="C"),
-        np.ascontiguousarray(model.neighbours),
-        np.searchsorted(source[order], np.arange(len(real) + 1)),
-        victim,
-        place,
-        edge_harm,
-    )
-
-
-def _loads(graph: Graph, members: Bools) -> Floats32:
-    """(UE, TERMS, set)"""
-    loads = np.repeat(graph.floor[:, :TERMS, None], members.shape[1], axis=2)
-    for start in range(0, len(members), _UES_AT_ONCE):
-        ues = slice(start, start + _UES_AT_ONCE)
-        loads[ues] += graph.harm[ues] @ members[graph.neighbours[ues]].astype(np.float32)
-    return loads
-
-
-def _padded(terms: Floats32) -> Floats32:
-    rows = np.zeros((len(terms), PADDED_TERMS), np.float32)
-    rows[:, :TERMS] = terms
-    return rows
+    graph = Graph(**axes, ue_and_end=axes["ue"] + 1, edge=len(source))
+    graph.floor[:, :TERMS], graph.worth[:, :TERMS] = model.floor, model.worth
+    np.multiply(model.harm.mT, real[:, None], out=graph.harm)
+    graph.neighbours = model.neighbours
+    graph.first_edge = np.searchsorted(source[order], np.arange(axes["ue"] + 1))
+    graph.edge_victim, graph.edge_place = (index[order] for index in np.nonzero(real))
+    graph.edge_harm[:, :TERMS] = model.harm[graph.edge_victim, graph.edge_place]
+    return graph

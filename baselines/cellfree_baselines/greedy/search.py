@@ -32,18 +32,18 @@ class SetSearch:
         self._config, self._effort, self._rng = config, effort, rng
         self._pool: SetPool | None = None
         self._ues: Ints = np.zeros(0, np.int64)
-        self._last_used = np.zeros(effort.pool_size, np.int64)
         self._slot = 0
 
     def adopt(self, model: ChanceModel, view: ObservationView) -> None:
         """Go on with a model of the UEs that are covered in `view`. The others leave the sets."""
         members = np.zeros((self._config.num_ues, self._effort.pool_size), np.bool_)
+        last_used = np.zeros(self._effort.pool_size, np.int64)
         if self._pool is not None:
-            members[self._ues] = self._pool.members
+            members[self._ues], last_used = self._pool.sets.members, self._pool.sets.last_used
         self._pool = None  # Or two pools would be in memory at once.
         self._ues = np.flatnonzero(view.covered)
         self._places = min(self._config.max_active, len(self._ues))
-        self._pool = SetPool(model, self._places, members[self._ues], self._last_used)
+        self._pool = SetPool(model, self._places, members[self._ues], last_used)
 
     def choose(self, values: Floats, thresholds: Floats) -> tuple[Bools, Floats32]:
         """The set with the largest Σ value·chance, and each UE's chance were it a member.

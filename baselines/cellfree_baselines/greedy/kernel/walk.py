@@ -4,7 +4,7 @@ The set's value is Σ value[k]·chance[k] over its members. A flip touches only 
 the flipped one as a neighbour, so its cost does not grow with the network.
 """
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
@@ -15,46 +15,48 @@ from cellfree_baselines.greedy.kernel.chance import (
     chances_after_flips,
 )
 from cellfree_gym.internal import Bools, Floats, Floats32, Ints
-from cellfree_gym.internal.compiled import LANES, inline, load, stage, store
+from cellfree_gym.internal.compiled import LANES, Record, inline, load, stage, store
 
 
-class Graph(NamedTuple):
+class Graph(Record):
     """Who harms whom. An edge is one place in one UE's list of neighbours."""
 
-    floor: Floats32  # (UE, PADDED_TERMS)
-    worth: Floats32  # (UE, PADDED_TERMS)
-    harm: Floats32  # (UE, TERMS, neighbour)
-    neighbours: Ints  # (UE, neighbour)
-    first_edge: Ints  # (UE + 1,): the edges are sorted by the UE that does the harm
-    edge_victim: Ints
-    edge_place: Ints
-    edge_harm: Floats32  # (edge, PADDED_TERMS)
+    floor: Annotated[Floats32, "ue", "padded_term"]
+    worth: Annotated[Floats32, "ue", "padded_term"]
+    harm: Annotated[Floats32, "ue", "term", "neighbour"]
+    neighbours: Annotated[Ints, "ue", "neighbour"]
+    first_edge: Annotated[Ints, "ue_and_end"]  # The edges are sorted by the UE that does the harm.
+    edge_victim: Annotated[Ints, "edge"]
+    edge_place: Annotated[Ints, "edge"]
+    edge_harm: Annotated[Floats32, "edge", "padded_term"]
 
 
-class Walk(NamedTuple):
+class Walk(Record):
     """Running sums are 64-bit, so that a strong UE's leaving does not swamp the weak ones."""
 
-    values: Floats32
-    thresholds: Floats32
-    active: Bools
-    loads: Floats  # (UE, PADDED_TERMS)
-    signs: Floats32  # (UE, neighbour): −1 for an active neighbour, else 1
-    own: Floats  # (UE,): value × chance, were the UE active
-    effects: Floats32  # (UE, neighbour): what a neighbour's flip changes for an active UE
-    on_others: Floats  # (UE,): the sum of the effects of its flip
-    rounded_loads: Floats32  # (TERMS,) scratch
-    chances: Floats32  # (neighbour,) scratch
+    values: Annotated[Floats32, "ue"]
+    thresholds: Annotated[Floats32, "ue"]
+    active: Annotated[Bools, "ue"]
+    loads: Annotated[Floats, "ue", "padded_term"]
+    signs: Annotated[Floats32, "ue", "neighbour"]  # −1 for an active neighbour, else 1
+    own: Annotated[Floats, "ue"]  # Value × chance, were the UE active
+    effects: Annotated[Floats32, "ue", "neighbour"]  # Of a neighbour's flip, on an active UE
+    on_others: Annotated[Floats, "ue"]  # The sum of the effects of its flip
+    free_at: Annotated[Ints, "ue"]  # The step from which it may flip again
+    # Scratch
+    rounded_loads: Annotated[Floats32, "term"]
+    chances: Annotated[Floats32, "neighbour"]
 
 
 @stage
 def enter(graph: Graph, walk: Walk, members: Bools) -> None:
-    """Build the loads and signs of a set from nothing."""
+    """Build the loads and signs of a set from nothing, and clear the rest."""
     for ue in range(len(members)):
-        walk.active[ue] = False
+        walk.active[ue], walk.on_others[ue], walk.free_at[ue] = False, 0, 0
         for term in range(0, PADDED_TERMS, LANES):
             store(load(graph.floor, ue, term), walk.loads, ue, term)
         for place in range(walk.signs.shape[1]):
-            walk.signs[ue, place] = 1
+            walk.signs[ue, place], walk.effects[ue, place] = 1, 0
     for ue in range(len(members)):
         if members[ue]:
             _toggle(graph, walk, ue)
