@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32, Ints, row_width
+from cellfree_gym.internal import Bools, Floats32, Ints
 
 _STREAM = int.from_bytes(b"scheduler")
 """Keeps a scheduler's draws apart from those of an env that has the same seed."""
@@ -22,7 +22,7 @@ class Scheduler(ABC):
         """Start an episode."""
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_STREAM]))
         self._config = config
-        self._shape = (config.num_ues * row_width(config),)
+        self._checked_shape: tuple[int, ...] | None = None
         self._slot = 0
 
     def act(self, observation: Floats32) -> Bools:
@@ -31,11 +31,13 @@ class Scheduler(ABC):
         if config is None:
             raise RuntimeError(f"call {type(self).__name__}.reset(config, seed) before act")
         observation = np.asarray(observation, np.float32)
-        if observation.shape != self._shape:
-            raise ValueError(
-                f"the observation has shape {observation.shape}, but {type(self).__name__} takes "
-                f"one of shape {self._shape} at a time, by the config of its last reset"
-            )
+        if observation.shape != self._checked_shape:
+            if ObservationView(observation, config).covered.ndim > 1:
+                raise ValueError(
+                    f"the observation has shape {observation.shape}, but {type(self).__name__} "
+                    "takes one observation at a time, not a batch"
+                )
+            self._checked_shape = observation.shape
         chosen = np.zeros(config.num_ues, np.bool_)
         self._choose(observation, config, chosen)
         self._slot += 1

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cellfree_gym.base.arrays import Floats32, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.interface.observation import ObservationView
+from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.network.links import angular_support
 
 LINKS = 10

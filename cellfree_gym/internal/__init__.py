@@ -6,8 +6,7 @@ None of it is a promise to users. The modules are apart so that each loads only 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config import OBJECTIVE_ALPHAS
-from cellfree_gym.interface.observation import COVERED, EXPECTED_RATE, SERVICE_RATE, row_width
-from cellfree_gym.network.links import angular_support
+from cellfree_gym.interface.observation import COVERED, EXPECTED_RATE, SERVICE_RATE
 
 __all__ = [
     "COVERED",
@@ -18,7 +17,5 @@ __all__ = [
     "Floats",
     "Floats32",
     "Ints",
-    "angular_support",
     "atomic_write",
-    "row_width",
 ]

@@ -141,8 +141,9 @@ def test_misuse_is_named(kind, observe):
     with pytest.raises(RuntimeError, match="reset"):
         kind().act(observe(SMALL))
     policy = started(kind, SMALL)
-    for wrong in (observe(Config()), observe(SMALL)[None]):
-        with pytest.raises(ValueError, match=r"one of shape \(444,\)"):
+    policy.act(observe(SMALL))
+    for wrong, cause in [(observe(Config()), "444 numbers"), (observe(SMALL)[None], "a batch")]:
+        with pytest.raises(ValueError, match=cause):
             policy.act(wrong)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats, Floats32, Ints, angular_support
+from cellfree_gym.internal import Floats, Floats32, Ints
 
 RANKED_LINKS = 4
 """A UE's strongest links, which are described one by one."""
@@ -116,7 +116,7 @@ def read_graph_in_parts(view: ObservationView, config: Config) -> Iterator[Graph
 
 def _read_links(view: ObservationView, config: Config) -> _Links:
     ue, rank = np.nonzero((view.link_ru >= 0) & view.covered[:, None])
-    first, beams = angular_support(view.link_angle_rad[ue, rank].astype(np.float64), config)
+    first, beams = view.link_first_beam[ue, rank], view.link_beam_count[ue, rank]
     gain = config.num_antennas * 10 ** (view.link_snr_db[ue, rank].astype(np.float64) / 10)
     ru = view.link_ru[ue, rank]
     order = np.lexsort((-gain, ru))

@@ -22,7 +22,7 @@ from cellfree_agents.ppo.network import TORCH, as_tensors, embed, new_parameters
 from cellfree_agents.ppo.scheduler import SHIPPED_WEIGHTS
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats32, row_width
+from cellfree_gym.internal import Floats32
 
 _VALUE_WIDTH = 32
 _REMEMBERED_LINKS = 200_000
@@ -163,12 +163,14 @@ class SchedulingPolicy(ActorCriticPolicy):
 def _check_spaces(
     observation_space: spaces.Space[Any], action_space: spaces.Space[Any], config: Config
 ) -> None:
-    size = config.num_ues * row_width(config)
-    if observation_space.shape != (size,):
+    try:
+        (size,) = observation_space.shape or ()
+        ObservationView(np.zeros(size), config)
+    except ValueError:
         raise ValueError(
-            f"the env's observations have shape {observation_space.shape}, but the config gives "
-            f"({size},): pass the env's own config, and wrap it in nothing that changes them"
-        )
+            f"the env's observations have shape {observation_space.shape}, which does not fit the "
+            "config: pass the env's own config, and wrap it in nothing that changes them"
+        ) from None
     if isinstance(action_space, spaces.MultiBinary) != (config.action_mode == "mask"):
         raise ValueError(
             f"the env's actions are {action_space}, but the config has "
