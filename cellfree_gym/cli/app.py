@@ -1,13 +1,17 @@
 """Finds the commands, runs one, and turns bad input into a short message."""
 
 import os
+import re
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import EntryPoint, entry_points, version
 from typing import Annotated
 
 import typer
+
+from cellfree_gym.cli.streams import make_output_safe
 
 _GROUP = "cellfree_gym.commands"
 _BUILT_IN = ("compare", "render", "bench")
@@ -19,15 +23,18 @@ _EXTRAS = {
     "distributed": "cluster",
 }
 _INTERRUPTED = 130
+_NO_MEMORY = re.compile(
+    "can't allocate memory|not enough memory|out of memory|bad_alloc|can't start new thread"
+)
+"""Torch and Python's threads say it with a `RuntimeError`."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit code."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    make_output_safe()
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            code = _app(arguments[0])(arguments, prog_name="cellfree-gym", standalone_mode=False)
+        code = _run(arguments)
     except (KeyboardInterrupt, typer.Abort):
         code = _INTERRUPTED
     except Exception as error:
@@ -39,6 +46,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if code == _INTERRUPTED:
         print("Interrupted.", file=sys.stderr)
     return code if isinstance(code, int) else 0
+
+
+def _run(arguments: list[str]) -> object:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _app(arguments[0])(arguments, prog_name="cellfree-gym", standalone_mode=False)
+    except typer.Abort as abort:
+        # Typer takes any `EOFError` for Ctrl-D at a prompt, but it may come from a cut file.
+        if isinstance(abort.__cause__, EOFError):
+            raise abort.__cause__ from None
+        raise
 
 
 def _app(first_word: str) -> typer.Typer:
@@ -107,4 +126,14 @@ def _explain(error: Exception) -> str | None:
         return "\n".join([cause, *getattr(error, "__notes__", [])])
     if isinstance(error, MemoryError):
         return f"out of memory. {error}".strip()
-    return str(error) if isinstance(error, ValueError) else None
+    if isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)):
+        return "out of memory: free some, or try a smaller network"
+    return str(error) if isinstance(error, ValueError) or _is_our_refusal(error) else None
+
+
+def _is_our_refusal(error: Exception) -> bool:
+    """Whether it is a plain `RuntimeError` that one of our packages raised itself."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return type(error) is RuntimeError and frame.f_globals.get("__name__", "").startswith(
+        "cellfree_"
+    )
