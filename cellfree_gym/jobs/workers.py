@@ -1,14 +1,16 @@
 """Spreads calls over processes, and yields (position, outcome) as each ends."""
 
 import asyncio
+import logging
 import os
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -18,6 +20,7 @@ Calls = Sequence[Callable[[], str | Failure]]
 Outcomes = Generator[tuple[int, str | Failure], None, None]
 
 CONNECT_TIMEOUT_S = 5.0
+_LOST = (CancelledError, OSError)
 
 
 def run_locally(calls: Calls, jobs: int | None) -> Outcomes:
@@ -47,21 +50,45 @@ def run_locally(calls: Calls, jobs: int | None) -> Outcomes:
 
 def run_on_cluster(calls: Calls, address: str) -> Outcomes:
     """Dask repeats the calls of a worker that dies, so only a lost scheduler ends the run."""
-    with connect(address) as client:
-        from distributed import as_completed
-
-        if not client.nthreads():
-            print(f"Waiting for a worker to join {address}...", file=sys.stderr, flush=True)
-        futures = client.map(_call, calls, pure=False)
-        positions = {future.key: position for position, future in enumerate(futures)}
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                outcome = future.result()
-            except (CancelledError, OSError) as error:
+    with _without_logged_tracebacks(), connect(address) as client:
+        try:
+            yield from _gather(calls, client, address)
+        except Exception as error:
+            if isinstance(error, _LOST) or client.status != "running":
                 raise ConnectionError(f"lost the Dask scheduler at {address}") from error
-            except Exception as error:  # The call killed its workers, or they cannot import it.
-                outcome = Failure.of(error)
-            yield positions[future.key], outcome
+            raise
+
+
+def _gather(calls: Calls, client: Any, address: str) -> Outcomes:
+    from distributed import as_completed
+
+    if not client.nthreads():
+        print(f"Waiting for a worker to join {address}...", file=sys.stderr, flush=True)
+    futures = client.map(_call, calls, pure=False)
+    positions = {future.key: position for position, future in enumerate(futures)}
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            outcome = future.result()
+        except _LOST:
+            raise
+        except Exception as error:  # The call killed its workers, or they cannot import it.
+            outcome = Failure.of(error)
+        yield positions[future.key], outcome
+
+
+@contextmanager
+def _without_logged_tracebacks() -> Iterator[None]:
+    """A client logs one when it loses its scheduler, which we report in a line."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_plain)
 
 
 def connect(address: str) -> Any:
@@ -104,8 +131,7 @@ def _call(call: Callable[[], str | Failure]) -> str | Failure:
 def _in_child(
     position: int, call: Callable[[], str | Failure], parent: int
 ) -> tuple[int, str | Failure]:
-    # joblib stays in this process where it cannot start another, and Windows has no such check.
-    if os.getpid() != parent and os.name == "posix":
+    if os.getpid() != parent:  # joblib stays in this process where it cannot start another.
         _end_with(parent)
     return position, call()
 
@@ -120,8 +146,14 @@ def _end_with(parent: int) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        if sys.platform == "win32":  # There, an orphan keeps its parent's id.
+            import _winapi
+
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

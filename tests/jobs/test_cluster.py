@@ -1,6 +1,7 @@
 """Against a real Dask scheduler and worker processes, all on 127.0.0.1."""
 
 import json
+import logging
 import os
 import socket
 import subprocess
@@ -72,7 +73,7 @@ def killer(process):
     return f"killer:Killer:process={process},spared={os.getpid()},marker={marker}"
 
 
-def test_a_cluster_from_start_to_end(cluster, tiny, workspace, monkeypatch, assert_same):
+def test_a_cluster_from_start_to_end(cluster, tiny, workspace, monkeypatch, assert_same, caplog):
     address, (scheduler, *nodes) = cluster
     policies = {"pfs": "pfs", "mine": killer(0)}
     results = evaluate(policies, range(8), config=tiny, cluster=address)
@@ -86,8 +87,10 @@ def test_a_cluster_from_start_to_end(cluster, tiny, workspace, monkeypatch, asse
 
     Path("killed").unlink()
     policies = {"mine": killer(scheduler.pid)}
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [caplog.handler])
     with pytest.raises(ConnectionError, match=f"lost the Dask scheduler at {address}"):
         evaluate(policies, range(8), config=tiny, cluster=address, out="out")
+    assert "Traceback" not in caplog.text
     resumed = evaluate(policies, range(8), config=tiny, out="out")
     assert_same(resumed, evaluate(policies, range(8), config=tiny))
 
