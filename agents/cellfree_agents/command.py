@@ -1,14 +1,22 @@
 """`cellfree-gym train`."""
 
 import enum
+import re
 import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from cellfree_agents.extras import require_train_extra
-from cellfree_gym.internal.commands import ConfigOption, LayoutOption, SetOption, build_config
+from cellfree_gym.internal.commands import (
+    ConfigOption,
+    EnvOption,
+    LayoutOption,
+    SetOption,
+    build_config,
+)
 
 
 class Agent(enum.StrEnum):
@@ -34,6 +42,7 @@ def train(
     seed: Annotated[
         int, typer.Option(metavar="S", min=0, max=2**63 - 1, help="Fixes the whole run.")
     ] = 0,
+    env: EnvOption = None,
     settings: SetOption = None,
     config_file: ConfigOption = None,
     layout_file: LayoutOption = None,
@@ -52,31 +61,44 @@ def train(
 ) -> None:
     """Train a scheduler. The same command resumes it, and `compare DIR` runs the result."""
     require_train_extra("cellfree-gym train", "tensorboard")
-    config = build_config(settings, config_file, layout_file)
+    config = build_config(settings, config_file, layout_file, env)
 
     from cellfree_agents.training.agents import trainer_class
     from cellfree_agents.training.run import Plan, run_training
     from cellfree_agents.training.trainer import Job
 
     steps = trainer_class(agent.value).default_steps if steps is None else steps
-    options = _config_options(settings, config_file, layout_file, names_only=True)
+    options = _config_options(env, settings, config_file, layout_file, names_only=True)
     words = ["cellfree-gym", "train", agent.value, "--steps", str(steps), "--seed", str(seed)]
-    plan = Plan(agent.value, shlex.join(words + options), evaluations, episodes)
+    plan = Plan(agent.value, shlex.join(words + options), evaluations, episodes, env)
     folder = Path("runs", f"{agent.value}-{seed}") if out is None else out
     run_training(plan, Job(config, seed, steps, threads), folder, overwrite=overwrite)
 
-    options = _config_options(settings, config_file, layout_file, names_only=False)
+    options = _config_options(env, settings, config_file, layout_file, names_only=False)
     # A bare folder name could be taken for a scheduler's.
     spec = f"./{folder}" if len(folder.parts) == 1 and not folder.is_absolute() else str(folder)
-    print(f"Next: {shlex.join(['cellfree-gym', 'compare', 'pfs', 'hfs', spec, *options])}")
+    print(f"Next: {_for_this_shell(['cellfree-gym', 'compare', 'pfs', 'hfs', spec, *options])}")
 
 
 def _config_options(
-    settings: list[str] | None, config: Path | None, layout: Path | None, *, names_only: bool
+    env: str | None,
+    settings: list[str] | None,
+    config: Path | None,
+    layout: Path | None,
+    *,
+    names_only: bool,
 ) -> list[str]:
     """With `names_only`, files lose their folders, since weights are passed on to others."""
-    words = [word for setting in settings or () for word in ("--set", setting)]
+    words = [] if env is None else ["--env", env]
+    words += [word for setting in settings or () for word in ("--set", setting)]
     for flag, path in (("--config", config), ("--layout", layout)):
         if path is not None:
             words += [flag, path.name if names_only else str(path)]
     return words
+
+
+def _for_this_shell(words: list[str]) -> str:
+    """cmd.exe knows only double quotes, and in it and PowerShell a backslash needs none."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    return " ".join(word if re.fullmatch(r"[\w./\\:=-]+", word) else f'"{word}"' for word in words)

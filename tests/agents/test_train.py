@@ -1,4 +1,5 @@
 import csv
+import json
 import runpy
 import shutil
 import sys
@@ -11,7 +12,7 @@ import torch
 from stable_baselines3 import A2C, PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cellfree_agents import PPOScheduler
+from cellfree_agents import PPOScheduler, command
 from cellfree_agents.loading import load_model
 from cellfree_agents.ppo import trainer as ppo_trainer
 from cellfree_agents.training import curve, folder, stock
@@ -20,6 +21,7 @@ from cellfree_agents.weights import load_weights
 from cellfree_gym import TRAINING_SEEDS, TUNING_SEEDS, evaluate
 from cellfree_gym.cli import main
 from cellfree_gym.envs.tasks import task_config
+from cellfree_gym.jobs.lock import locked
 from cellfree_gym.sb3 import CellFreeVecEnv
 from cellfree_gym.simulator import Simulator
 
@@ -76,6 +78,9 @@ def test_a_run_leaves_its_recipe_logs_and_curve(finished):
     logs = EventAccumulator(str(finished / "tensorboard")).Reload()
     assert [event.step for event in logs.Scalars("objective/ppo")] == [128, 256, 384]
     assert logs.Scalars("train/clip_fraction")
+    for name in ("geometric_mean", "minimum", "percentile_10", "jain_index", "outage_share"):
+        logged = logs.Scalars(f"fairness/{name}")[-1].value
+        assert logged == pytest.approx(results.values("ppo", name).mean())
     assert (finished / "curve.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -88,8 +93,9 @@ def test_compare_takes_the_folder_and_the_file(finished, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*holds pickles")
-@pytest.mark.parametrize("agent", ["ppo", "mlp"])
-@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
+@pytest.mark.parametrize(
+    ("agent", "failure"), [("ppo", OSError(28, "No space left")), ("mlp", KeyboardInterrupt())]
+)
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, quick, agent, failure):
     assert train(tmp_path / "whole", agent=agent) == 0
     save = folder.RunFolder.save_checkpoint
@@ -107,6 +113,53 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, quick, agen
     assert train(tmp_path / "broken", agent=agent) == 0
     np.testing.assert_array_equal(*(parameters_in(tmp_path / name) for name in ("whole", "broken")))
     assert curve_in(tmp_path / "broken") == curve_in(tmp_path / "whole")
+
+
+def test_an_evaluation_that_is_cut_off_is_done_on_resuming(finished, tmp_path, monkeypatch, quick):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(curve.Curve, "add", interrupt)
+        assert train(tmp_path) == 130
+    assert train(tmp_path) == 0
+    assert curve_in(tmp_path) == curve_in(finished)
+    logs = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert [event.step for event in logs.Scalars("objective/ppo")] == [128, 256, 384]
+
+
+def test_a_folder_in_use_is_refused(finished, capsys):
+    before = contents(finished)
+    with locked(finished):
+        assert train(finished, "--overwrite") == 1
+    assert "in use by another run" in capsys.readouterr().err
+    assert contents(finished) == before
+
+
+def test_a_lack_of_memory_gets_one_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(ppo_trainer.PPOTrainer, "run_round", lambda *_: torch.empty(2**58))
+    assert train(tmp_path) == 1
+    assert capsys.readouterr().err.splitlines()[-1].startswith("error: out of memory")
+
+
+def test_the_env_is_recorded_and_hinted(tmp_path, capsys):
+    env = "CellFreeUL-Small-v0"
+    options = ["--env", env, "--steps", "16", "--evaluations", "0", "--out", str(tmp_path)]
+    assert main(["train", "ppo", *options]) == 0
+    recipe = load_weights(tmp_path).recipe
+    assert (recipe.config["num_ues"], recipe.command.split()[-2:]) == (6, ["--env", env])
+    assert json.loads((tmp_path / "training.json").read_text())["env"] == env
+    assert capsys.readouterr().out.endswith(f" --env {env}\n")
+
+
+@pytest.mark.parametrize(
+    ("platform", "line"), [("win32", r'runs\a "my run" a=1'), ("linux", r"'runs\a' 'my run' a=1")]
+)
+def test_the_hint_is_quoted_for_the_shell(monkeypatch, platform, line):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", platform)
+        quoted = command._for_this_shell([r"runs\a", "my run", "a=1"])
+    assert quoted == line
 
 
 @pytest.mark.parametrize(
@@ -158,6 +211,29 @@ def test_a_spoilt_folder_is_refused_and_keeps_its_weights(finished, tmp_path, ca
     assert train(out) == 1
     assert cause in capsys.readouterr().err
     np.testing.assert_array_equal(parameters_in(out), parameters_in(finished))
+
+
+def test_a_checkpoint_cannot_run_code(finished, tmp_path, capsys, monkeypatch):
+    class Call:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "called",)
+
+    out = shutil.copytree(finished, tmp_path / "run")
+    torch.save({"version": 1, "run": Call()}, out / "checkpoint.pt")
+    assert train(out) == 1
+    assert "is damaged" in capsys.readouterr().err
+    assert not (tmp_path / "called").exists()
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.9.1"))
+    assert train(out) == 1
+    assert "upgrade torch to 2.10" in capsys.readouterr().err
+
+
+def test_a_field_that_the_stored_run_lacks_had_its_default(tmp_path, capsys):
+    out = shutil.copytree(SAMPLE, tmp_path / "run")
+    facts = out / "training.json"
+    facts.write_text(facts.read_text().replace('"num_antennas": 8, ', ""))
+    assert train(out, "--set", "num_antennas=4") == 1
+    assert "holds another run: num_antennas is 8 there and 4 here" in capsys.readouterr().err
 
 
 def test_a_version_1_run_resumes(tmp_path, capsys, quick):

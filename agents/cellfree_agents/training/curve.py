@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_agents.training.folder import CURVE
-from cellfree_gym import TUNING_SEEDS, Config, evaluate, make_policy
+from cellfree_gym import TUNING_SEEDS, Config, evaluate
 from cellfree_gym.internal import atomic_write
 from cellfree_gym.internal.figures import display_name, line_styles, new_figure, save_figure
 
@@ -15,6 +15,7 @@ _OBJECTIVES = {
     1.0: "Geometric mean throughput",
     float("inf"): "Minimum throughput",
 }
+_FAIRNESS = ("geometric_mean", "minimum", "percentile_10", "jain_index", "outage_share")
 
 
 class Curve:
@@ -26,15 +27,19 @@ class Curve:
         self._agent, self._config, self._episodes = agent, config, episodes
         self._rivals = (self.reference, "random")
 
-    def add(self, policy: Any, steps: int, cpu_seconds: float) -> dict[str, float]:
-        """Evaluate the policy. The rivals run once, since the layouts stay the same."""
+    def add(self, policy: Any, steps: int, cpu_seconds: float) -> dict[str, dict[str, float]]:
+        """Evaluate the policy, and give each method's objective and the policy's fairness.
+
+        The rivals run once, since the layouts stay the same.
+        """
         rivals = {
-            name: self.points[0][name] if self.points else self._score(make_policy(name))
+            name: self.points[0][name] if self.points else self._score(name)["objective"]
             for name in self._rivals
         }
-        scores = {self._agent: self._score(policy)} | rivals
+        metrics = self._score(policy)
+        scores = {self._agent: metrics.pop("objective")} | rivals
         self.points.append({"steps": steps, "cpu_seconds": round(cpu_seconds, 1)} | scores)
-        return scores
+        return {"objective": scores, "fairness": metrics}
 
     def describe_last(self) -> str:
         point = self.points[-1]
@@ -72,10 +77,10 @@ class Curve:
         axes.legend()
         save_figure(figure, folder / CURVE)
 
-    def _score(self, policy: Any) -> float:
+    def _score(self, policy: Any) -> dict[str, float]:
         seeds = TUNING_SEEDS[: self._episodes]
         results = evaluate({"it": policy}, seeds=seeds, config=self._config, progress=False)
-        return float(results.values("it", "objective").mean())
+        return {m: float(results.values("it", m).mean()) for m in ("objective", *_FAIRNESS)}
 
 
 def _reference_for(alpha: float) -> str:

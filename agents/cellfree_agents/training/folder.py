@@ -9,7 +9,9 @@ from typing import Any
 import torch
 
 from cellfree_agents import weights
+from cellfree_agents.familiarity import describe_config
 from cellfree_agents.loading import MODEL_NAME, RUN_FORMAT, RUN_NAME
+from cellfree_gym import Config
 from cellfree_gym.internal import atomic_write
 from cellfree_gym.internal.runs import read_document, write_document
 
@@ -20,24 +22,23 @@ _OUTPUTS = (
     *(f"{CURVE}.{suffix}" for suffix in ("csv", "png", "pdf")),
     f"{TENSORBOARD}/events.out.tfevents.*",
 )
+_SAFE_TORCH = "2.10"
+"""Before it, loading with `weights_only` could be made to run code."""
 _WAY_OUT = "Choose another folder, or start anew with --overwrite"
 
 
 class RunFolder:
-    """Claims a folder for the run that `facts` define, or refuses it with `ValueError`."""
+    """Claims a `locked` folder for the run that `facts` define, or raises `ValueError`."""
 
     def __init__(self, path: Path, facts: dict[str, Any], *, overwrite: bool) -> None:
         self.path = path
         self._facts = json.loads(json.dumps(facts))
-        if path.exists() and not path.is_dir():
-            raise ValueError(f"{path} is a file, but a training run needs a folder")
         outputs = [file for pattern in _OUTPUTS for file in path.glob(pattern)]
         if overwrite:
             for file in outputs:
                 file.unlink()
         elif conflict := self._conflict(outputs):
             raise ValueError(f"{path} holds another run: {conflict}. {_WAY_OUT}")
-        path.mkdir(parents=True, exist_ok=True)
         write_document(path / RUN_NAME, RUN_FORMAT, self._facts)
 
     def save_checkpoint(self, content: dict[str, Any]) -> None:
@@ -55,6 +56,11 @@ class RunFolder:
                     f"{self.path} holds a trained agent, but no {file.name}. {_WAY_OUT}"
                 )
             return None
+        if torch.__version__ < _SAFE_TORCH:
+            raise ValueError(
+                f"{file} is not opened, as torch {torch.__version__} could run code from it: "
+                f"upgrade torch to {_SAFE_TORCH} or later"
+            )
         stream = io.BytesIO(file.read_bytes())
         try:
             if zipfile.ZipFile(stream).testzip() is not None:  # torch skips the checksums.
@@ -62,6 +68,8 @@ class RunFolder:
             stream.seek(0)
             content: dict[str, Any] = torch.load(stream, weights_only=True)
             version, run = int(content["version"]), dict(content.get("run", {}))
+        except MemoryError:
+            raise
         except Exception:  # zipfile and torch raise many types on bad bytes.
             raise ValueError(f"{file} is damaged. {_WAY_OUT}") from None
         if version > CHECKPOINT_VERSION:
@@ -86,12 +94,12 @@ class RunFolder:
 
 
 def _first_change(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """Only stored facts count, so that a later release may add config fields."""
-    for name, old in stored.items():
-        new = wanted.get(name)
-        if isinstance(old, dict) and isinstance(new, dict):
-            if change := _first_change(old, new):
-                return change
-        elif old != new:
-            return f"{name} is {old!r:.60} there and {new!r:.60} here"
+    """A config field that is newer than the stored run had its default there."""
+    old, new = dict(stored), wanted | wanted["config"]
+    old.pop("env", None)  # The config holds all that the id stands for.
+    if isinstance(old.get("config"), dict):
+        old |= json.loads(json.dumps(describe_config(Config()))) | old.pop("config")
+    for name, value in old.items():
+        if value != new.get(name):
+            return f"{name} is {value!r:.60} there and {new.get(name)!r:.60} here"
     return None

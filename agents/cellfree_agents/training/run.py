@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from rich import progress
-from rich.console import Console
 from threadpoolctl import threadpool_limits
-from torch.utils.tensorboard import SummaryWriter
 
 from cellfree_agents.familiarity import describe_config
 from cellfree_agents.training.agents import export, trainer_class
 from cellfree_agents.training.curve import Curve
 from cellfree_agents.training.folder import TENSORBOARD, RunFolder
-from cellfree_agents.training.trainer import Job, Trainer, draw_training_seed
+from cellfree_agents.training.logs import Log
+from cellfree_agents.training.trainer import Job, Progress, Trainer, draw_training_seed
 from cellfree_agents.weights import Recipe
 from cellfree_gym import Simulator
+from cellfree_gym.internal.runs import locked, progress_bar
 
 _CHECKPOINT_INTERVAL_S = 5.0
 
@@ -35,22 +34,24 @@ class Plan:
     command: str
     evaluations: int
     episodes: int
+    env: str | None = None
 
 
 def run_training(plan: Plan, job: Job, path: Path, *, overwrite: bool = False) -> None:
     """Train into the folder `path`, from its checkpoint if it has one."""
     facts = {"agent": plan.agent, "seed": job.seed, "steps": job.steps, "episodes": plan.episodes}
-    facts["config"] = describe_config(job.config)
+    facts |= {"env": plan.env or "CellFreeUL-v0", "config": describe_config(job.config)}
     with _thread_limit(job.threads):
         # Before the folder is touched, so that a config that cannot be trained on loses nothing.
         Simulator(job.config).reset(draw_training_seed(_seed_round(job, 0)))
         trainer = trainer_class(plan.agent)(job)
-        run = _Run(plan, trainer, RunFolder(path, facts, overwrite=overwrite))
-        try:
-            run.finish()
-        except KeyboardInterrupt:
-            print(f"The same command resumes from step {run.saved_steps:,}.", file=sys.stderr)
-            raise
+        with locked(path):
+            run = _Run(plan, trainer, RunFolder(path, facts, overwrite=overwrite))
+            try:
+                run.finish()
+            except KeyboardInterrupt:
+                print(f"The same command resumes from step {run.saved_steps:,}.", file=sys.stderr)
+                raise
     print(f"{path}: trained for {run.steps:,} steps in {run.cpu_seconds:,.0f} CPU seconds.")
 
 
@@ -73,28 +74,26 @@ class _Run:
             self._export()
             if self._curve.points:
                 self._curve.save(self._folder.path)
-        logs = str(self._folder.path / TENSORBOARD)
-        with SummaryWriter(logs, purge_step=self.steps + 1) as writer, _progress_bar() as bar:
-            row = bar.add_task(self._plan.agent, total=self._job.steps, completed=self.steps)
+        log = Log(self._folder.path / TENSORBOARD, self.steps + 1)
+        if self._evaluation_is_due():  # Cut off during this evaluation.
+            self._checkpoint_and_evaluate(log, evaluate=True)
+        with progress_bar(self._plan.agent, self._job.steps, self.steps, shown=True) as advance:
             saved_at = time.monotonic()
             while self.steps < self._job.steps:
-                for scalars in self._round():
-                    bar.update(row, completed=min(self.steps, self._job.steps))
-                    for name, value in scalars.items():
-                        writer.add_scalar(f"train/{name}", value, self.steps)
+                for steps, scalars in self._round():
+                    advance("", steps)
+                    log.add("train", scalars, self.steps)
                 due = self._evaluation_is_due()
                 late = time.monotonic() - saved_at > _CHECKPOINT_INTERVAL_S
                 if due or late or self.steps >= self._job.steps:
-                    self._checkpoint_and_evaluate(writer, evaluate=due)
+                    self._checkpoint_and_evaluate(log, evaluate=due)
                     saved_at = time.monotonic()
-            if self._evaluation_is_due():  # Cut off during its last evaluation.
-                self._checkpoint_and_evaluate(writer, evaluate=True)
 
-    def _round(self) -> Iterator[dict[str, float]]:
+    def _round(self) -> Iterator[Progress]:
         started, rng = time.process_time(), _seed_round(self._job, self.steps + 1)
-        for steps, scalars in self._trainer.run_round(self.steps, rng):
-            self.steps += steps
-            yield scalars
+        for progress in self._trainer.run_round(self.steps, rng):
+            self.steps += progress.steps
+            yield progress
         self.cpu_seconds += time.process_time() - started
 
     def _evaluation_is_due(self) -> bool:
@@ -103,13 +102,12 @@ class _Run:
         total, count = self._job.steps, self._plan.evaluations
         return min(last, total) * count // total < min(self.steps, total) * count // total
 
-    def _checkpoint_and_evaluate(self, writer: SummaryWriter, *, evaluate: bool) -> None:
-        writer.flush()
+    def _checkpoint_and_evaluate(self, log: Log, *, evaluate: bool) -> None:
         self._save_checkpoint()
         policy = self._export()
         if evaluate:
-            for name, value in self._curve.add(policy, self.steps, self.cpu_seconds).items():
-                writer.add_scalar(f"objective/{name}", value, self.steps)
+            for group, scalars in self._curve.add(policy, self.steps, self.cpu_seconds).items():
+                log.add(group, scalars, self.steps)
             self._save_checkpoint()
             self._curve.save(self._folder.path)
             print(self._curve.describe_last(), flush=True)
@@ -147,16 +145,3 @@ def _thread_limit(threads: int) -> Iterator[None]:
             yield
         finally:
             torch.set_num_threads(before)
-
-
-def _progress_bar() -> progress.Progress:
-    console = Console(stderr=True)
-    return progress.Progress(
-        *progress.Progress.get_default_columns(),
-        progress.MofNCompleteColumn(),
-        console=console,
-        transient=True,
-        refresh_per_second=2,
-        redirect_stdout=sys.stdout.isatty(),
-        disable=not console.is_terminal,
-    )
