@@ -40,7 +40,6 @@ class Batch:
         _check_count("num_threads", num_threads)
         checked_render_mode(render_mode, RENDER_MODES)
         check_memory(config, num_envs)
-        self.config = config
         self.envs = [
             CellFreeUplinkEnv(config, render_mode, physics=physics) for _ in range(num_envs)
         ]
@@ -48,6 +47,13 @@ class Batch:
         head_start = min(_HEAD_START_LINKS // links, num_envs // 8)
         self._parts = split(num_envs, num_threads, head_start)
         self._group = Group(self._parts)
+        self.reset_infos: list[dict[str, Any]] = [{} for _ in self.envs]
+        self.adopt_episodes()
+
+    @property
+    def config(self) -> Config:
+        """The first env's. The others' give arrays of the same shapes."""
+        return self.envs[0].config
 
     def reset(self, indices: Sequence[int], seeds: Sequence[int | None] | None = None) -> Floats32:
         """Reset some envs, each with its entry of `seeds`. Returns all observations."""
@@ -55,7 +61,7 @@ class Batch:
 
         def work(start: int, stop: int) -> None:
             for index in indices[start:stop]:
-                self.envs[index].reset(seed=checked[index])
+                self.reset_infos[index] = self.envs[index].reset(seed=checked[index])[1]
 
         try:
             self._threads.share(work, split(len(indices), len(self._parts)))
@@ -67,8 +73,8 @@ class Batch:
         self, actions: ArrayLike, chosen: Bools | None = None
     ) -> tuple[Floats32, Floats, dict[str, NDArray[Any]]]:
         """Step some envs, or all. Returns new arrays with a row for every env, the info's too."""
-        group = self._group
-        group["action"][:] = checked_action(actions, group["action"].shape, self.config)
+        group, config = self._group, self._first_config
+        group["action"][:] = checked_action(actions, group["action"].shape, config)
         current = group["observation"].reshape(len(self.envs), -1)
         observations = np.empty_like(current)
 
@@ -77,7 +83,7 @@ class Batch:
             observations[start:stop] = current[start:stop]
 
         self._threads.share(work, self._parts)
-        report = {key: group[key].copy() for key in info_keys(self.config)}
+        report = {key: group[key].copy() for key in info_keys(config)}
         return observations, group["reward"].flatten(), report
 
     @property
@@ -87,6 +93,14 @@ class Batch:
 
     def adopt_episodes(self) -> None:
         self._group.adopt([env.simulator for env in self.envs])
+        self._first_config = self.config
+        self.episode_slots = np.array([env._episode_config.episode_slots for env in self.envs])
+
+    def set_attr(self, indices: Sequence[int], name: str, values: Sequence[Any]) -> None:
+        for index, value in zip(indices, values, strict=True):
+            if name == "config" and isinstance(value, Config):
+                check_memory(value, len(self.envs))
+            setattr(self.envs[index], name, value)
 
     def call(self, indices: Sequence[int], name: str, *args: Any, **kwargs: Any) -> list[Any]:
         """Call a method of some envs, which may be `reset`."""
@@ -101,13 +115,33 @@ class Batch:
             env.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"config": self.config, "envs": self.envs, "_parts": self._parts}
+        return {"envs": self.envs, "reset_infos": self.reset_infos, "_parts": self._parts}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
         self._threads = Threads()
         self._group = Group(self._parts)
         self.adopt_episodes()
+
+
+class BatchFace:
+    """What the envs of a `Batch` have in common, as members of the vector env that holds it."""
+
+    _batch: Batch
+
+    @property
+    def config(self) -> Config:
+        """The first env's. A new one goes to every env, and takes effect at its next reset."""
+        return self._batch.config
+
+    @config.setter
+    def config(self, config: Config) -> None:
+        count = len(self._batch.envs)
+        self._batch.set_attr(range(count), "config", [config] * count)
+
+    @property
+    def physics(self) -> Uplink | None:
+        return self._batch.envs[0].physics
 
 
 def _check_count(name: str, value: object) -> None:

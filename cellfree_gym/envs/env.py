@@ -1,14 +1,20 @@
 """The Gymnasium environment."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config, merged_config
+from cellfree_gym.envs import outside
+from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords, task_keywords
+from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.interface.action import action_space
+from cellfree_gym.interface.info import info_keys
 from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.layout import Layout
 from cellfree_gym.physics import Uplink
@@ -64,21 +70,55 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    _spec: Spec | None = None
 
     def __init__(
         self,
         config: Config | None = None,
         render_mode: str | None = None,
         *,
+        env: str = DEFAULT_TASK,
         physics: Uplink | None = None,
         **fields: Any,
     ) -> None:
-        self.config = merged_config(config, fields)
+        config = config_of_keywords(env, config, fields)
         self.render_mode = checked_render_mode(render_mode, self.metadata["render_modes"])
-        self.observation_space = observation_space(self.config)
-        self.action_space = action_space(self.config)
-        self.simulator = Simulator(self.config, physics=physics)
+        self.observation_space = observation_space(config)
+        self.action_space = action_space(config)
+        self.simulator = Simulator(config, physics=physics)
+        self._task = env
+        self._episode_config = self._wrappers_config = config
         self._viewer: Viewer | None = None
+
+    @property
+    def config(self) -> Config:
+        """A new one takes effect at the next reset. It must keep the spaces."""
+        return self.simulator.config
+
+    @config.setter
+    def config(self, config: Config) -> None:
+        config = Simulator(merged_config(config, {}), physics=self.physics).config  # Its checks.
+        if _shapes(config) != _shapes(old := self.config):
+            changed = [name for name, value in config if value != getattr(old, name)]
+            raise ValueError(
+                f"a config with another {', '.join(changed)} changes the env's spaces, which a "
+                "learner has already read: make a new env with it"
+            )
+        self.simulator.config = config
+        if self._spec is not None:
+            self.spec = self._spec.with_config(config)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and Spec.of(
+            spec,
+            kwargs=task_keywords(self._task) | spec.kwargs,
+            max_episode_steps=StatedLength(self.config.episode_slots),
+        )
 
     @property
     def physics(self) -> Uplink | None:
@@ -93,17 +133,24 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
+        warn_of_options(options)
+        self._heed(outside.resetting_wrappers(self))
         super().reset(seed=checked_seed(seed))
         self.simulator.reset(self.np_random)
+        if self._episode_config is not self.config:
+            self._episode_config = self.config
+            self.close()  # The viewer is for the old config.
         if self.render_mode == "human":
             self.render()
-        return self.simulator.observation(), {}
+        service = self.simulator._current().service
+        info = {key: np.zeros_like(getattr(service, key)) for key in info_keys(self.config)}
+        return self.simulator.observation(), info
 
     def step(self, action: ArrayLike) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         service, info = self.simulator._advance(action)
         if self.render_mode == "human":
             self.render()
-        truncated = service.slots.item() >= self.config.episode_slots
+        truncated = service.slots.item() >= self._episode_config.episode_slots
         return service.observation.flatten(), service.reward.item(), False, truncated, info
 
     def render(self) -> Any:
@@ -112,7 +159,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         if self._viewer is None:
             from cellfree_gym.rendering import Viewer
 
-            self._viewer = Viewer(self.config, self.render_mode)
+            self._viewer = Viewer(self._episode_config, self.render_mode)
         return self._viewer.render(self.simulator)
 
     def close(self) -> None:
@@ -122,6 +169,26 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_viewer": None}
+
+    def _heed(self, wrappers: outside.Wrappers) -> None:
+        assigned = outside.assigned_config(wrappers, self._wrappers_config, self.config)
+        if assigned is not self._wrappers_config:
+            self.config = self._wrappers_config = assigned
+        outside.follow_length(wrappers, self.config)
+
+
+def _shapes(config: Config) -> tuple[Any, ...]:
+    return config.num_ues, observation_space(config), action_space(config), info_keys(config)
+
+
+def warn_of_options(options: dict[str, Any] | None) -> None:
+    """A warning and no error, since wrappers pass their own options on."""
+    if names := [name for name in options or () if name not in ("reset_mask", "minari_autoseed")]:
+        warnings.warn(
+            f"reset ignores the options {names}. To change the config between episodes, assign a "
+            "new one: env.unwrapped.config = config.replace(...), or envs.set_attr('config', ...)",
+            stacklevel=3,
+        )
 
 
 def checked_render_mode(mode: str | None, allowed: list[str]) -> str | None:

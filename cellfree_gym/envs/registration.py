@@ -1,34 +1,27 @@
 """The Gymnasium ids."""
 
-from typing import Any
+import sys
+from functools import partial
 
 import gymnasium as gym
 
-from cellfree_gym.config import Config
-from cellfree_gym.envs.env import CellFreeUplinkEnv
-from cellfree_gym.envs.tasks import task_config
-from cellfree_gym.envs.vector import CellFreeVectorEnv
+from cellfree_gym.envs import env, vector
+from cellfree_gym.envs.spec import task_keywords
+from cellfree_gym.envs.tasks import TASKS
+
+# Specs that release 0.1.0 stored, as in Minari's datasets, name these two and the modules below.
+small_env = partial(env.CellFreeUplinkEnv, env="CellFreeUL-Small-v0")
+small_vector_env = partial(vector.CellFreeVectorEnv, env="CellFreeUL-Small-v0")
 
 
 def register_envs() -> None:
-    gym.register(
-        "CellFreeUL-v0",
-        entry_point="cellfree_gym.envs.env:CellFreeUplinkEnv",
-        vector_entry_point="cellfree_gym.envs.vector:CellFreeVectorEnv",
-        disable_env_checker=True,  # The tests run the full checker; the wrapper only costs time.
-    )
-    # Through functions and not through the spec's keywords, which must survive JSON.
-    gym.register(
-        "CellFreeUL-Small-v0",
-        entry_point=f"{__name__}:small_env",
-        vector_entry_point=f"{__name__}:small_vector_env",
-        disable_env_checker=True,
-    )
-
-
-def small_env(config: Config | None = None, **arguments: Any) -> CellFreeUplinkEnv:
-    return CellFreeUplinkEnv(task_config("CellFreeUL-Small-v0", config), **arguments)
-
-
-def small_vector_env(config: Config | None = None, **arguments: Any) -> CellFreeVectorEnv:
-    return CellFreeVectorEnv(config=task_config("CellFreeUL-Small-v0", config), **arguments)
+    for task in TASKS:
+        gym.register(
+            task,
+            entry_point=f"{env.__name__}:CellFreeUplinkEnv",
+            vector_entry_point=f"{vector.__name__}:CellFreeVectorEnv",
+            kwargs=task_keywords(task),
+            disable_env_checker=True,  # The tests run the full checker; this one only costs time.
+        )
+    for name in ("env", "vector", "registration"):
+        sys.modules[f"cellfree_gym.{name}"] = sys.modules[f"cellfree_gym.envs.{name}"]

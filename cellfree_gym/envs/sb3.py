@@ -7,8 +7,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym.config import Config, merged_config
-from cellfree_gym.envs.batch import Batch
+from cellfree_gym.config import Config
+from cellfree_gym.envs.batch import Batch, BatchFace
+from cellfree_gym.envs.env import warn_of_options
+from cellfree_gym.envs.spec import config_of_keywords
+from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.physics import Uplink
 
 try:
@@ -23,7 +26,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 
-class CellFreeVecEnv(VecEnv):
+class CellFreeVecEnv(BatchFace, VecEnv):
     """Gives what `DummyVecEnv` gives for `num_envs` envs, from compiled code on threads.
 
     Wrap it in `VecMonitor` for episode statistics. The other arguments are the vector env's.
@@ -34,18 +37,22 @@ class CellFreeVecEnv(VecEnv):
         num_envs: int,
         config: Config | None = None,
         *,
+        env: str = DEFAULT_TASK,
         num_threads: int | None = None,
         render_mode: str | None = None,
         physics: Uplink | None = None,
         **fields: Any,
     ) -> None:
-        self.config = merged_config(config, fields)
-        self._batch = Batch(self.config, num_envs, num_threads, render_mode, physics)
+        config = config_of_keywords(env, config, fields)
+        self._batch = Batch(config, num_envs, num_threads, render_mode, physics)
         first = self._batch.envs[0]
         super().__init__(num_envs, first.observation_space, first.action_space)
         self.metadata = dict(first.metadata)
+        self.reset_infos = self._batch.reset_infos
 
     def reset(self) -> NDArray[np.float32]:
+        for options in self._options:
+            warn_of_options(options)
         observations = self._batch.reset(range(self.num_envs), self._seeds)
         self._reset_seeds()
         self._reset_options()
@@ -56,7 +63,7 @@ class CellFreeVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, report = self._batch.step(self._actions)
-        done = self._batch.slots >= self.config.episode_slots
+        done = self._batch.slots >= self._batch.episode_slots
         keys = (*report, "TimeLimit.truncated")
         infos = [
             dict(zip(keys, row, strict=True))
@@ -78,8 +85,8 @@ class CellFreeVecEnv(VecEnv):
         return [getattr(self._batch.envs[index], attr_name) for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        for index in self._get_indices(indices):
-            setattr(self._batch.envs[index], attr_name, value)
+        chosen = list(self._get_indices(indices))
+        self._batch.set_attr(chosen, attr_name, [value] * len(chosen))
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any

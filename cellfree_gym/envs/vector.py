@@ -4,52 +4,77 @@ from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.config import Config, merged_config
-from cellfree_gym.envs.batch import RENDER_MODES, Batch
-from cellfree_gym.envs.env import CellFreeUplinkEnv
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.config import Config
+from cellfree_gym.envs.batch import RENDER_MODES, Batch, BatchFace
+from cellfree_gym.envs.env import CellFreeUplinkEnv, warn_of_options
+from cellfree_gym.envs.outside import warn_of_idle_limit
+from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords, task_keywords
+from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.physics import Uplink
 
 
-class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
+class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
     """`num_envs` copies of the env, stepped and reset in compiled code on threads.
 
     It gives what `SyncVectorEnv` gives, at any number of threads. `num_threads` defaults to the
-    usable cores, or fewer for a batch too small to gain from them. The other arguments are the
-    env's.
+    usable cores, or fewer for a batch too small to gain from them. `max_episode_steps` is that of
+    `gym.make`. No checker wraps these envs, whatever `disable_env_checker` says, and the other
+    arguments are the env's.
     """
 
     metadata = CellFreeUplinkEnv.metadata | {
         "render_modes": RENDER_MODES,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    _spec: Spec | None = None
 
     def __init__(
         self,
         num_envs: int = 1,
         config: Config | None = None,
         *,
+        env: str = DEFAULT_TASK,
         num_threads: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        disable_env_checker: bool | None = None,
         render_mode: str | None = None,
         physics: Uplink | None = None,
         **fields: Any,
     ) -> None:
-        self.config = merged_config(config, fields)
+        config = config_of_keywords(env, config, fields)
         self.autoreset_mode = _checked_mode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._batch = Batch(self.config, num_envs, num_threads, render_mode, physics)
-        self._last_slot = min(self.config.episode_slots, max_episode_steps or np.inf)
+        self._batch = Batch(config, num_envs, num_threads, render_mode, physics)
+        self._task, self._limit = env, _checked_limit(max_episode_steps, config)
         self.num_envs, self.render_mode = num_envs, render_mode
+        self._everyone = np.ones(num_envs, dtype=bool)
         self.single_observation_space = self._batch.envs[0].observation_space
         self.single_action_space = self._batch.envs[0].action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and Spec.of(spec, kwargs=task_keywords(self._task) | spec.kwargs)
+
+    @property
+    def np_random_seed(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.get_attr("np_random_seed")
+
+    @property
+    def np_random(self) -> tuple[np.random.Generator, ...]:  # type: ignore[override]
+        return self.get_attr("np_random")
 
     def reset(
         self,
@@ -65,14 +90,18 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
             if not isinstance(seed, Sized) or len(seed) != self.num_envs:
                 raise ValueError(f"seed={seed!r}: must be a whole number, or {self.num_envs} seeds")
             seeds = list(seed)
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"options['reset_mask'] must be an array of {self.num_envs} booleans")
-        return self._batch.reset(_indices(mask), seeds), {}
+        warn_of_options(options)
+        observations, blank = self._batch.reset(_indices(mask), seeds), {}
+        for key, row in self._batch.reset_infos[mask.argmax()].items():
+            blank[key] = np.zeros((self.num_envs, *row.shape), row.dtype)
+        return observations, _infos(blank, mask)
 
     def step(self, actions: ArrayLike) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
         batch = self._batch
-        running = batch.slots < self._last_slot
+        running = batch.slots < self._lengths()
         if running.all():
             observations, rewards, report = batch.step(actions)
         elif self.autoreset_mode == AutoresetMode.DISABLED:
@@ -83,14 +112,16 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
         else:
             _, rewards, report = batch.step(actions, running)
             observations = batch.reset(_indices(~running))
-            rewards[~running] = 0
+            for rows in (rewards, *report.values()):
+                rows[~running] = 0
 
-        truncated = batch.slots >= self._last_slot
+        truncated = batch.slots >= self._lengths()
         if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
             final = np.full(self.num_envs, None, dtype=object)
             for index in _indices(truncated):
                 final[index] = observations[index]
-            infos = _infos(report, ~truncated) | {
+            going_on = {key: rows * ~truncated[:, None] for key, rows in report.items()}
+            infos = _infos(going_on, self._everyone) | {
                 "final_obs": final,
                 "_final_obs": truncated.copy(),
                 "final_info": _infos(report, truncated),
@@ -98,7 +129,7 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
             }
             observations = batch.reset(_indices(truncated))
         else:
-            infos = _infos(report, running)
+            infos = _infos(report, self._everyone)
         return observations, rewards, np.zeros(self.num_envs, dtype=bool), truncated, infos
 
     def render(self) -> tuple[Any, ...]:
@@ -114,9 +145,30 @@ class CellFreeVectorEnv(VectorEnv[Floats32, ArrayLike, Any]):
         """Each env's attribute, such as its `layout`."""
         return self.call(name)
 
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set each env's attribute, such as its `config`. A list or tuple has one value per env."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise ValueError(f"set_attr got {len(values)} values for {self.num_envs} envs")
+        self._batch.set_attr(range(self.num_envs), name, values)
+
     def close_extras(self, **kwargs: Any) -> None:
         if hasattr(self, "_batch"):  # Gymnasium 1.1 also closes envs whose constructor raised.
             self._batch.close()
+
+    def _lengths(self) -> Ints:
+        slots = self._batch.episode_slots
+        return slots if self._limit is None else np.minimum(slots, self._limit)
+
+
+def _checked_limit(steps: int | None, config: Config) -> int | None:
+    if steps is None or isinstance(steps, StatedLength) or steps == -1:
+        return None
+    if not isinstance(steps, int | np.integer) or steps < 1:
+        raise ValueError(f"max_episode_steps={steps!r}: must be a whole number from 1 up, or -1")
+    warn_of_idle_limit(steps, config)
+    return steps
 
 
 def _checked_mode(mode: AutoresetMode | str) -> AutoresetMode:
