@@ -78,10 +78,11 @@ def episodes_run(monkeypatch):
     log, reset = Log(), Simulator.reset
 
     def logged_reset(self, seed):
-        if self.config.num_ues == 8 and seed < 100:
+        number = np.random.default_rng(seed).bit_generator.seed_seq.entropy
+        if self.config.num_ues == 8 and number < 100:
             if len(log) == log.interrupt_at:
                 raise KeyboardInterrupt
-            log.append(seed)
+            log.append(number)
         reset(self, seed)
 
     monkeypatch.setattr(Simulator, "reset", logged_reset)
