@@ -193,19 +193,22 @@ class LayoutSet(_Frozen):
         if not isinstance(layouts, Iterable):
             raise ValueError(f"a LayoutSet takes a list of layouts, not {type(layouts).__name__}")
         kept: list[Layout | Site] = []
-        for member in (member for entry in layouts for member in members(entry) or [entry]):
-            if not isinstance(member, Layout | Site):
-                raise ValueError(f"a LayoutSet holds Layouts or Sites, not {type(member).__name__}")
-            kept.append(member)
-            if repr(member) != repr(kept[0]):
+        assumptions: dict[str, None] = {}
+        for entry in layouts:
+            if not isinstance(entry, AnyLayout):
+                raise ValueError(f"a LayoutSet holds Layouts or Sites, not {type(entry).__name__}")
+            kept += members(entry)
+            assumptions |= dict.fromkeys(entry.assumptions)
+            new, first = (repr(member)[1:-1] for member in (kept[-1], kept[0]))
+            if new != first:
                 raise ValueError(
-                    f"layout {len(kept) - 1} is a {repr(member)[1:-1]}, but layout 0 a "
-                    f"{repr(kept[0])[1:-1]}: a set has one kind and one size"
+                    f"layout {len(kept) - 1} is a {new}, but layout 0 a {first}: a set has one "
+                    "kind and one size"
                 )
-            check_size(member.num_rus, member.num_ues or 1, len(kept))
+            check_size(entry.num_rus, entry.num_ues or 1, len(kept))
         if not kept:
             raise ValueError("a LayoutSet needs at least one layout")
-        self.__setstate__({"layouts": tuple(kept)})
+        self.__setstate__({"layouts": tuple(kept), "_assumptions": tuple(assumptions)})
 
     @property
     def num_rus(self) -> int:

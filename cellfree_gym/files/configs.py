@@ -7,13 +7,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cellfree_gym.config import Config
-from cellfree_gym.files.contents import FORMAT_VERSION
-from cellfree_gym.files.layouts import open_layout, stored_fields
+from cellfree_gym.files.layouts import open_layout
+from cellfree_gym.files.options import Options
+from cellfree_gym.files.saved import layout_from_dict, layout_to_dict
 from cellfree_gym.files.source import check_version, naming, open_file, read_text
-from cellfree_gym.layout import Layout, Site
+from cellfree_gym.layout import AnyLayout
 
 MAX_CONFIG_BYTES = 2**18
 _CONFIG_VERSION = 1
@@ -23,36 +22,48 @@ _MAX_DOTS_IN_A_KEY = 100
 def load_config(path: str | os.PathLike[str], /, **overrides: Any) -> Config:
     """Read a TOML or JSON file of `Config` fields. Keywords take the place of the file's values.
 
-    The file's `layout` is a path relative to the file, or a table of `path` and `torus_side_m`.
+    The file's `layout` is a path from the file's folder, a list of them, or a table of `path` and
+    the options of `load_layout`.
 
     Raises:
         ValueError: for a file that is wrong or beyond the limits. It names the cause.
     """
-    path = Path(path)
-    with naming(path), open_file(path) as file:
-        fields = _parse(read_text(file, MAX_CONFIG_BYTES), path.suffix.lower())
-        check_version(fields.pop("format_version", _CONFIG_VERSION), _CONFIG_VERSION)
-        power = (fields | overrides).get("tx_power_dbm")
-        if "layout" not in overrides:
-            fields["layout"] = _layout_of_file(fields.get("layout"), path.parent, power)
-    if isinstance(overrides.get("layout"), str | os.PathLike):
-        overrides["layout"] = open_layout(overrides["layout"], tx_power_dbm=power)
-    for size in ("num_rus", "num_ues"):
-        if getattr(overrides.get("layout"), size, None) is not None:
-            fields.pop(size, None)
-    with naming(f"{path} with {', '.join(overrides)} overridden" if overrides else path):
-        return Config(**fields | overrides)
+    fields = read_fields(path, **overrides)
+    with naming(f"{path} with {', '.join(overrides)} overridden" if overrides else Path(path)):
+        return Config(**fields)
+
+
+def read_fields(path: str | os.PathLike[str] | None, /, **overrides: Any) -> dict[str, Any]:
+    """A file's fields, if there is one, under the overrides. Only the layout is read and checked.
+
+    An override named `layout.OPTION` is an option of `load_layout`.
+    """
+    prefixed = [name for name in overrides if name.startswith("layout.")]
+    options = {name.removeprefix("layout."): overrides.pop(name) for name in prefixed}
+    fields: dict[str, Any] = {}
+    if path is not None:
+        path = Path(path)
+        with naming(path), open_file(path) as file:
+            fields = _parse(read_text(file, MAX_CONFIG_BYTES), path.suffix.lower())
+            check_version(fields.pop("format_version", _CONFIG_VERSION), _CONFIG_VERSION)
+            if fields.get("layout") is not None and "layout" not in overrides:
+                source = _layout_of_file(fields["layout"], path.parent)
+                fields["layout"] = _opened(source, options, fields | overrides)
+                options = {}
+    if overrides.get("layout") is not None:
+        overrides["layout"] = _opened(overrides["layout"], options, fields | overrides)
+        for size in ("num_rus", "num_ues"):
+            if getattr(overrides["layout"], size) is not None:
+                fields.pop(size, None)
+    elif options:
+        raise ValueError(f"{prefixed[0]} says how to read a layout file, but none is given")
+    return {name: v for name, v in fields.items() if name != "layout" or v is not None} | overrides
 
 
 def config_to_dict(config: Config) -> dict[str, Any]:
-    """Every field as strict JSON data, the layout's numbers included. No link, −inf dB, is None."""
-    data = {name: getattr(config, name) for name in Config.model_fields}
-    if config.layout is not None:
-        data["layout"] = {
-            name: np.where(np.isneginf(value), np.array(None), value).tolist()
-            for name, value in stored_fields(config.layout).items()
-        }
-    return data
+    """Every field as strict JSON data, the layout's numbers included."""
+    data = {name: list(value) if isinstance(value, tuple) else value for name, value in config}
+    return data | {"layout": None if config.layout is None else layout_to_dict(config.layout)}
 
 
 def config_from_dict(data: object) -> Config:
@@ -60,7 +71,7 @@ def config_from_dict(data: object) -> Config:
     if not isinstance(data, dict) or not all(isinstance(name, str) for name in data):
         raise ValueError("a config must be a table of fields")
     layout = data.get("layout")
-    return Config(**data | {"layout": None if layout is None else _embedded_layout(layout)})
+    return Config(**data | {"layout": None if layout is None else layout_from_dict(layout)})
 
 
 def _parse(text: str, suffix: str) -> dict[str, Any]:
@@ -83,10 +94,13 @@ def _parse(text: str, suffix: str) -> dict[str, Any]:
     if not isinstance(fields, dict):
         raise ValueError('a config must be a table of fields, such as {"num_ues": 50}')
     fields = _unique([(name.strip().lower(), value) for name, value in fields.items()])
-    return {
-        name: value.strip().lower() if isinstance(value, str) and name != "layout" else value
-        for name, value in fields.items()
-    }
+    return {name: value if name == "layout" else _plain(value) for name, value in fields.items()}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, list):
+        return tuple(word.strip().lower() if isinstance(word, str) else word for word in value)
+    return value.strip().lower() if isinstance(value, str) else value
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -106,35 +120,30 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _layout_of_file(entry: object, folder: Path, power: float | None) -> Layout | Site | None:
-    if entry is None:
-        return None
+def _opened(source: object, options: dict[str, Any], fields: dict[str, Any]) -> AnyLayout:
+    if isinstance(source, AnyLayout) and not options:
+        return source
+    table = source if isinstance(source, dict) else {"path": source}
+    return open_layout(table | options, tx_power_dbm=fields.get("tx_power_dbm"))
+
+
+def _layout_of_file(entry: object, folder: Path) -> AnyLayout | dict[str, Any]:
+    """The layout whose numbers the file holds, or a table whose paths start from `folder`."""
     if isinstance(entry, dict) and "format_version" in entry:
-        return _embedded_layout(entry)
-    table: dict[str, Any] = entry if isinstance(entry, dict) else {"path": entry}
-    if unknown := sorted(table.keys() - {"path", "torus_side_m"}):
-        raise ValueError(
-            f"the layout table takes path and torus_side_m, not {unknown[0][:40]!r}; "
-            "in TOML, config fields stand above [layout]"
-        )
-    if not isinstance(table.get("path"), str):
-        raise ValueError("layout must be a path, or a table with a path")
+        return layout_from_dict(entry)
+    table = entry if isinstance(entry, dict) else {"path": entry}
+    table = _unique([(name.strip().lower(), value) for name, value in table.items()])
+    Options.of({name: value for name, value in table.items() if name != "path"}, None)
+    if isinstance(paths := table.get("path"), list):
+        return table | {"path": [_from_folder(path, folder) for path in paths]}
+    return table | {"path": _from_folder(paths, folder)}
+
+
+def _from_folder(name: object, folder: Path) -> Path:
+    if not isinstance(name, str):
+        raise ValueError("layout must be a path, a list of paths, or a table with a path")
     # A config that was written on Windows must work elsewhere too.
-    path = folder / os.path.expanduser(table["path"].replace("\\", "/"))  # noqa: PTH111
+    path = folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
         raise ValueError(f"there is no layout {str(path)!r:.200}; its path starts from this file")
-    return open_layout(path, tx_power_dbm=power, torus_side_m=table.get("torus_side_m"))
-
-
-def _embedded_layout(data: object) -> Layout | Site:
-    if not isinstance(data, dict):
-        raise ValueError("a stored config holds its layout's numbers, never a path")
-    fields = dict(data)
-    check_version(fields.pop("format_version", None), FORMAT_VERSION)
-    try:
-        if "snr_db" not in fields:
-            return Site(**fields)
-        fields["snr_db"] = [[-np.inf if x is None else x for x in row] for row in fields["snr_db"]]
-        return Layout(**fields)
-    except (TypeError, OverflowError) as error:
-        raise ValueError(f"the stored layout is damaged: {error}") from None
+    return path

@@ -1,164 +1,225 @@
-"""Loads a layout from any of its file formats, and saves one whole."""
+"""Loads layouts from a file of any format, a folder or a list."""
 
-import math
-import numbers
 import os
+import re
 import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, TypeAlias
 
-import numpy as np
-
-from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.files.contents import FORMAT_VERSION, Contents
-from cellfree_gym.files.gains import read_gains
-from cellfree_gym.files.mat import list_mat
+from cellfree_gym.files.contents import Contents
+from cellfree_gym.files.gains import read_arrays
+from cellfree_gym.files.gains_csv import list_links, read_matrix
 from cellfree_gym.files.npz import list_npz
-from cellfree_gym.files.plausibility import check_not_degrees
-from cellfree_gym.files.site_csv import MAX_CSV_BYTES, read_site
-from cellfree_gym.files.source import naming, open_file, read_text
-from cellfree_gym.layout import Layout, Site
+from cellfree_gym.files.options import COLUMNS, GAINS, POSITIONS, Options, how_to_say
+from cellfree_gym.files.saved import read_saved
+from cellfree_gym.files.site_csv import read_site
+from cellfree_gym.files.source import naming, open_file
+from cellfree_gym.files.table import Table
+from cellfree_gym.files.variables import Listing, in_memory
+from cellfree_gym.layout import AnyLayout, DoubtWarning, Layout, LayoutSet, Site, members
+from cellfree_gym.network.plausibility import lenient_config, refuse_mistakes, warn_of_doubts
+
+_Path: TypeAlias = str | os.PathLike[str]
+_SUFFIXES = (".csv", ".npz", ".mat")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 def load_layout(
-    path: str | os.PathLike[str],
-    *,
-    tx_power_dbm: float | None = None,
-    torus_side_m: float | None = None,
-) -> Layout | Site:
-    """Read positions (CSV) as a `Site`, or gains (.npz, .mat) as a `Layout`.
+    path: _Path | Sequence[_Path], *, tx_power_dbm: float | None = None, **options: Any
+) -> AnyLayout:
+    """Read positions as a `Site`, gains as a `Layout`, and many of either as a `LayoutSet`.
 
     Args:
-        path: the file. docs/layouts.md describes the formats.
-        tx_power_dbm: the UEs' power. `gainOverNoisedB` needs it, and `snr_db` is shifted to it if
+        path: a .csv, .npz or .mat file, a folder of them, or a list.
+        tx_power_dbm: the UEs' power. Gains that lack it need it, and an SNR is shifted to it if
             the file says which power it includes. A `Site` takes its power from the config.
-        torus_side_m: the side of the square that the gains wrap around, or 0 if they don't.
+        options: which array is which, as in `pathloss_db="PL"`, and `noise_dbm`, `no_link`,
+            `axes` and `torus_side_m`. docs/layouts.md describes them and the formats.
 
     Raises:
         ValueError: for a file that is wrong, ambiguous or beyond the limits. It names the cause.
     """
-    layout = open_layout(path, tx_power_dbm=tx_power_dbm, torus_side_m=torus_side_m)
-    if tx_power_dbm is not None and isinstance(layout, Site):
+    layout = open_layout(options | {"path": path}, tx_power_dbm=tx_power_dbm)
+    if tx_power_dbm is not None and isinstance(members(layout)[0], Site):
         raise ValueError(
             f"{path}: positions hold no power: give tx_power_dbm to the config instead"
         )
+    if config := lenient_config(layout):
+        warn_of_doubts(config)
     return layout
 
 
-def open_layout(
-    path: str | os.PathLike[str], *, tx_power_dbm: float | None, torus_side_m: float | None = None
-) -> Layout | Site:
-    """`load_layout` for a config, which keeps the power of a `Site` itself."""
-    path = Path(path)
-    with naming(path), open_file(path) as file:
-        power = _number("tx_power_dbm", tx_power_dbm)
-        side = _number("torus_side_m", torus_side_m, least=0)
-        contents = _list_arrays(file, path.suffix.lower())
-        layout: Layout | Site
-        if contents is None:
-            layout = read_site(read_text(file, MAX_CSV_BYTES))
-        elif "format_version" in contents:
-            layout = _read_saved(contents)
-        elif "snr_db" in contents or "gainOverNoisedB" in contents:
-            layout = read_gains(
-                contents, power, side, lambda text: warnings.warn(f"{path}: {text}", stacklevel=2)
-            )
-        else:
-            layout = _read_positions(contents)
-        if side is not None and side != (getattr(layout, "torus_side_m", None) or 0):
-            raise ValueError(
-                "torus_side_m does not apply to a site or a saved layout: leave it out"
-            )
-        return layout if power is None or isinstance(layout, Site) else _at_power(layout, power)
+def open_layout(source: object, *, tx_power_dbm: object) -> AnyLayout:
+    """What a config's `layout` names: a path, a list, or a table of `path` and options."""
+    table = dict(source) if isinstance(source, Mapping) else {"path": source}
+    path = table.pop("path", None)
+    options = Options.of(table, tx_power_dbm)
+    if isinstance(path, list | tuple):
+        layout: AnyLayout = _read_many(path, options)
+    else:
+        layout = _read_entry(path, options)
+    for text in layout.assumptions:
+        named = f"{path}: {text}" if isinstance(path, str | os.PathLike) else text
+        warnings.warn(named, DoubtWarning, stacklevel=1)
+    return layout
 
 
-def save_layout(layout: Layout | Site, path: str | os.PathLike[str]) -> None:
-    """Write a .npz or .mat file from which `load_layout` returns an equal layout."""
-    path = Path(path)
-    if not isinstance(layout, Layout | Site):
-        raise ValueError(f"layout must be a Layout or a Site, not {type(layout).__name__}")
-    if path.suffix.lower() not in (".npz", ".mat"):
-        raise ValueError(f"{path}: a layout is saved as .npz or .mat")
-    arrays = stored_fields(layout)
-    with atomic_write(path) as file:
-        if path.suffix.lower() == ".npz":
-            np.savez_compressed(file, **arrays)
-        else:
-            from scipy.io import savemat
-
-            savemat(cast(Any, file), arrays, do_compression=True)
-
-
-def stored_fields(layout: Layout | Site) -> dict[str, Any]:
-    """The format version, and the arguments that make this layout again."""
-    fields = {name: value for name, value in vars(layout).items() if value is not None}
-    return {"format_version": FORMAT_VERSION, **fields}
-
-
-def _number(name: str, value: object, least: float = -math.inf) -> float | None:
-    """Text counts too, since a `Config` reads its layout before it converts its fields."""
-    if value is None:
-        return None
-    if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
-        try:
-            if math.isfinite(float(value)) and float(value) >= least:
-                return float(value)
-        except (ValueError, OverflowError):
-            pass
-    bound = f" from {least:g}" if least > -math.inf else ""
-    raise ValueError(f"{name}={value!r:.40}, but must be a finite number{bound}")
-
-
-def _at_power(layout: Layout, power_dbm: float) -> Layout:
-    if layout.tx_power_dbm is None:
+def _read_entry(entry: object, options: Options) -> AnyLayout:
+    if isinstance(entry, AnyLayout):
+        options.refuse(f"a {type(entry).__name__}")
+        return entry
+    if not isinstance(entry, str | os.PathLike):
         raise ValueError(
-            "snr_db already includes a transmit power: leave tx_power_dbm out, or store that "
-            "power in the file as tx_power_dbm"
+            "layout must be a Layout, a Site or a path, a list of these, or a table with a path, "
+            f"not {type(entry).__name__}"
         )
-    snr_db = layout.snr_db + (power_dbm - layout.tx_power_dbm)
-    changes: dict[str, Any] = {"snr_db": snr_db, "tx_power_dbm": power_dbm}
-    return Layout(**vars(layout) | changes)
+    path = Path(entry)
+    if not path.is_dir():
+        with naming(path):
+            return _read_file(path, options)
+    beside = {Path(name).name for name in options.names.values() if _is_file_name(name)}
+    files = [
+        file
+        for file in path.iterdir()
+        if file.suffix.lower() in _SUFFIXES and file.name[0] not in ".~" and file.name not in beside
+    ]
+    if not files:
+        raise ValueError(f"{path}: this is not a file, and holds no {', '.join(_SUFFIXES)} files")
+    # Numbers count by their value, so that setup2 comes before setup10.
+    files.sort(key=lambda file: (re.sub(r"\d+", lambda n: n[0].zfill(20), file.name), file.name))
+    return _read_many(files, options)
 
 
-def _list_arrays(file: BinaryIO, suffix: str) -> Contents | None:
-    """None for a text file. The content decides where it can, and else the name."""
-    start = file.read(128)
+def _read_many(entries: Sequence[object], options: Options) -> LayoutSet:
+    """One at a time, so that a set beyond the limits is refused before it is read whole."""
+    with ExitStack() as current:
+
+        def layouts() -> Iterator[AnyLayout]:
+            for entry in entries:
+                current.close()
+                layout = _read_entry(entry, options)
+                if isinstance(entry, str | os.PathLike):
+                    current.enter_context(naming(Path(entry)))  # The set may refuse it.
+                yield layout
+
+        return LayoutSet(layouts())
+
+
+def _read_file(path: Path, options: Options) -> AnyLayout:
+    with ExitStack() as open_files:
+        columns = {ours: name for ours, name in options.names.items() if ours in COLUMNS}
+        found = _open(path, columns, open_files)
+        if isinstance(found, Table) and found.holds == "positions":
+            options.refuse("a site", *COLUMNS)
+            refuse_mistakes(site := read_site(found))
+            return site
+        if isinstance(found, Table) and found.holds == "links":
+            options = replace(options, names=_without(options.names, ("ru", "ue", "setup")))
+        listing, facts = _list(found, path)
+        beside, names = _list_files_beside(path, options.names)
+        contents = Contents(listing | beside, names, **facts)
+        if isinstance(found, Table) and found.holds == "matrix" and not contents.first_of(GAINS):
+            raise ValueError(
+                "there is no header. A site needs one such as kind,x,y. For a matrix of gains, "
+                f"say what it holds, as in {how_to_say(snr_db=path.stem)}. In place of snr_db may "
+                f"stand {', '.join(list(GAINS)[1:])}"
+            )
+        if "format_version" in contents:
+            layout = read_saved(contents)
+            sides = {getattr(member, "torus_side_m", None) or 0 for member in members(layout)}
+            if sides != {options.torus_side_m} and options.torus_side_m is not None:
+                raise ValueError("torus_side_m does not apply to a saved layout: leave it out")
+            options.refuse("a saved layout", "torus_side_m")
+        else:
+            layout = read_arrays(contents, replace(options, names=names))
+            refuse_mistakes(layout)
+    return layout if options.tx_power_dbm is None else _at_power(layout, options.tx_power_dbm)
+
+
+def _open(
+    path: Path, columns: Mapping[str, str], open_files: ExitStack
+) -> Table | tuple[Listing, bool]:
+    """A text file, or arrays and whether they are MATLAB's. The content decides where it can."""
+    file = open_files.enter_context(open_file(path))
+    start, suffix = file.read(128), path.suffix.lower()
     if start.startswith(b"\x93NUMPY"):
-        raise ValueError("this is a single array; save snr_db and angles_rad with numpy.savez")
+        raise ValueError("this is a single array; save it under a name, with numpy.savez")
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return Contents(list_npz(file), from_matlab=False)
-    if suffix == ".mat" or start[124:] in (b"\x00\x01IM", b"\x00\x02IM", b"\x01\x00MI"):
-        return Contents(list_mat(file), from_matlab=True)
+        return list_npz(file), False
+    if start.startswith(b"MATLAB 7.3") or start[124:] == b"\x00\x02IM":
+        from cellfree_gym.files.mat73 import list_mat73
+
+        return open_files.enter_context(list_mat73(file)), True
+    if suffix == ".mat" or start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+        from cellfree_gym.files.mat import list_mat
+
+        return list_mat(file), True
     if suffix == ".npz":
         raise ValueError("this is not a NumPy archive; save the arrays with numpy.savez")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is a spreadsheet; save it as CSV")
-    return None
+    return Table(file, columns)
 
 
-def _read_saved(contents: Contents) -> Layout | Site:
-    """What `save_layout` wrote is meant as it stands, so nothing is guessed or doubted."""
-    if "snr_db" not in contents and (rus := contents.points("ru_positions_m")) is not None:
-        return Site(rus, contents.points("ue_positions_m"))
-    if "snr_db" not in contents or "angles_rad" not in contents:
-        raise ValueError(f"a saved layout has snr_db and angles_rad; {contents.summary()}")
-    shape = contents.gain_shape("snr_db")
-    rus, ues = contents.positions("snr_db", shape)
-    return Layout(
-        angles_rad=contents.last_setup("angles_rad", "snr_db", shape),
-        snr_db=contents.real("snr_db"),
-        ru_positions_m=rus,
-        ue_positions_m=ues,
-        torus_side_m=contents.number("torus_side_m"),
-        tx_power_dbm=contents.number("tx_power_dbm"),
-    )
+def _list(found: Table | tuple[Listing, bool], path: Path) -> tuple[Listing, dict[str, Any]]:
+    """The arrays, and what `Contents` must know of their format."""
+    if not isinstance(found, Table):
+        return found[0], {"from_matlab": found[1]}
+    if found.holds == "links":
+        listing, axes, absent = list_links(found)
+        return listing, {"axes": axes, "absent": absent}
+    return in_memory(path.stem, read_matrix(found)), {}
 
 
-def _read_positions(contents: Contents) -> Site:
-    """Positions alone are a site. Anything beside them may be gains under another name."""
-    rus, ues = contents.points("ru_positions_m"), contents.points("ue_positions_m")
-    found = [points for points in (rus, ues) if points is not None]
-    if rus is None or len(found) < len(contents.names):
-        raise ValueError(f"gains must be named snr_db or gainOverNoisedB; {contents.summary()}")
-    check_not_degrees(found)
-    return Site(rus, ues)
+def _list_files_beside(path: Path, names: Mapping[str, str]) -> tuple[Listing, dict[str, str]]:
+    """The arrays that options name as CSV files of their own, and the options that find them."""
+    listing: Listing = {}
+    found = dict(names)
+    for ours, name in names.items():
+        if not _is_file_name(name) and ours != "positions":
+            continue
+        other = path.parent / name if (path.parent / name).exists() else Path(name)
+        with naming(other), open_file(other) as file:
+            table = Table(file, {})
+            if table.holds != ("positions" if ours == "positions" else "matrix"):
+                raise ValueError(
+                    "a file named as positions is a site, with the header kind,x,y or "
+                    "kind,lat,lon; one named as an array is a matrix of numbers"
+                )
+            if table.holds == "matrix":
+                listing |= in_memory(name, read_matrix(table))
+                continue
+            site = read_site(table)
+        del found[ours]
+        for kind in POSITIONS:
+            if (points := getattr(site, kind)) is not None:
+                found[kind] = f"{name} {kind}"
+                listing |= in_memory(found[kind], points)
+    return listing, found
+
+
+def _is_file_name(name: str) -> bool:
+    return name.lower().endswith(_TEXT_SUFFIXES)
+
+
+def _without(names: Mapping[str, str], dropped: Sequence[str]) -> dict[str, str]:
+    return {ours: name for ours, name in names.items() if ours not in dropped}
+
+
+def _at_power(layout: AnyLayout, power_dbm: float) -> AnyLayout:
+    if isinstance(layout, LayoutSet):
+        shifted = LayoutSet(_at_power(member, power_dbm) for member in layout)
+        return shifted.assuming(layout.assumptions)
+    if isinstance(layout, Site) or layout.tx_power_dbm == power_dbm:
+        return layout
+    if layout.tx_power_dbm is None:
+        raise ValueError(
+            "the gains already include a transmit power: leave tx_power_dbm out, or store that "
+            "power in the file as tx_power_dbm"
+        )
+    snr_db = layout.snr_db + (power_dbm - layout.tx_power_dbm)
+    changes: dict[str, Any] = {"snr_db": snr_db, "tx_power_dbm": power_dbm}
+    return Layout(**vars(layout) | changes).assuming(layout.assumptions)

@@ -3,27 +3,22 @@
 import io
 import math
 import struct
-import tokenize
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from cellfree_gym.files.variables import MAX_VARIABLES, Numbers, Variable
+from cellfree_gym.files.variables import MAX_VARIABLES, Listing, Numbers, Variable, reporting_damage
 
 _MAX_HEADER_BYTES = 2**14
 _MAX_INDEX_BYTES = 200 * MAX_VARIABLES
 _INDEX_END = b"PK\x05\x06"
 
 
-def list_npz(file: BinaryIO) -> dict[str, Callable[[], Variable]]:
-    """By name, a function that reads the array's header. Arrays we don't use stay unopened."""
-    with _reporting_damage("the archive"):
+def list_npz(file: BinaryIO) -> Listing:
+    with reporting_damage("the archive"):
         too_many = _index_bytes(file) > _MAX_INDEX_BYTES
         archive = None if too_many else zipfile.ZipFile(file)
     if archive is None or len(archive.infolist()) > MAX_VARIABLES:
@@ -32,17 +27,6 @@ def list_npz(file: BinaryIO) -> dict[str, Callable[[], Variable]]:
     if archive.infolist() and not members:
         raise ValueError("this archive holds no NumPy arrays; save a spreadsheet as CSV")
     return {m.filename.removesuffix(".npy"): partial(_describe, archive, m) for m in members}
-
-
-@contextmanager
-def _reporting_damage(what: str) -> Iterator[None]:
-    try:
-        yield
-    except (
-        *(zipfile.BadZipFile, zlib.error, struct.error, tokenize.TokenError),
-        *(EOFError, OSError, OverflowError, RuntimeError, SyntaxError, TypeError, ValueError),
-    ) as error:
-        raise ValueError(f"{what} is damaged or cut short ({str(error)[:80]!r})") from None
 
 
 def _index_bytes(file: BinaryIO) -> int:
@@ -59,7 +43,7 @@ def _describe(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
     # zipfile unpacks the other methods without a bound, and NumPy never writes them.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{name} is packed in an unusual way; save it with numpy.savez")
-    with _reporting_damage(name), archive.open(member) as stream:
+    with reporting_damage(name), archive.open(member) as stream:
         start = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
         old = npy.read_magic(start) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(start)
@@ -68,7 +52,7 @@ def _describe(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
         raise ValueError(f"{name} must hold numbers, not {found}")
 
     def load() -> Numbers:
-        with _reporting_damage(name), archive.open(member) as stream:
+        with reporting_damage(name), archive.open(member) as stream:
             if start.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
                 raise EOFError(f"its size does not fit its shape {shape}")
             return np.asarray(npy.read_array(stream, allow_pickle=False))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.config import Config
-from cellfree_gym.layout import DoubtWarning, Layout, Site, members
+from cellfree_gym.layout import AnyLayout, DoubtWarning, Layout, Site, members
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.fit import CLEARLY, FAINT_DB, Fit, directions
 
@@ -22,8 +22,15 @@ _USUAL_WATTS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25)
 _MOST_NOISE_DBM_PER_HZ = -140.0
 _MOST_BEST_SNR_DB = 85.0
 """A phone at 23 dBm, a few metres from an RU and over 10 MHz, stays below it."""
+_NO_PATH_DB = -100.0
+"""Beside real links, a weaker one is a floor that marks a missing path."""
 _LEAST_COVERED = 0.25
 _HIGHEST_MAST_M = 150.0
+_IF_A_LOSS = "if the numbers are a pathloss, name them so, as in --set layout.pathloss_db=NAME"
+
+
+class _Mistake(str):
+    """A doubt so strong that a file is refused for it."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,13 @@ class _Sample:
         gain = 10 ** (self.best_db / 10) * self.config.num_antennas
         return (gain >= self.config.snr_threshold) & (gain > 0)
 
+    @functools.cached_property
+    def fit(self) -> Fit | None:
+        rus, ues = self.layout.ru_positions_m, self.layout.ue_positions_m
+        if not self.given or rus is None or ues is None:
+            return None
+        return Fit.of(self.layout.snr_db, rus, ues)
+
     @property
     def points(self) -> Floats | None:
         groups = self.layout.ru_positions_m, self.layout.ue_positions_m
@@ -64,14 +78,13 @@ def describe_network(config: Config) -> list[str]:
     if first.layout.tx_power_dbm is not None:
         parts.append(f"UEs send at {first.layout.tx_power_dbm:.3g} dBm")
     best = np.concatenate([sample.best_db for sample in samples])
-    if len(best := best[best > -np.inf]):
+    if len(best := best[best > min(_NO_PATH_DB, best.max() - 1)]):
         low, middle, high = (round(x) for x in np.percentile(best, [0, 50, 100]))
-        parts.append(f"their best links have SNRs of {low} to {high} dB (median {middle})")
+        parts.append(f"the UEs' best links have SNRs of {low} to {high} dB (median {middle})")
     covered = [int(sample.covered.sum()) for sample in samples]
     span = f"{min(covered):,}" + (f" to {max(covered):,}" if min(covered) < max(covered) else "")
     parts.append(f"{span} of {config.num_ues:,} UEs are covered")
-    text = "; ".join(parts).replace("their", "their" if "UEs send" in str(parts) else "the UEs'")
-    lines = [f"Network{'' if first.given else ', in one draw'}: {text}."]
+    lines = [f"Network{'' if first.given else ', in one draw'}: {'; '.join(parts)}."]
     if config.max_active >= (max(covered) if first.given else config.num_ues) > 0:
         lines.append(
             f"With max_active={config.max_active:,} there is a place for every UE, so most "
@@ -91,6 +104,26 @@ def warn_of_doubts(config: Config) -> None:
         warnings.warn(doubt, DoubtWarning, stacklevel=1)  # One place, so that each shows once.
 
 
+def refuse_mistakes(layout: AnyLayout) -> None:
+    """Raise a `ValueError` for a file whose numbers are all but surely in another unit."""
+    config = lenient_config(layout)
+    for doubt in _judge(config) if config else ():
+        if isinstance(doubt, _Mistake):
+            raise ValueError(
+                f"{doubt}. If the numbers are right, pass them to cellfree_gym.Layout or Site"
+            )
+
+
+def lenient_config(layout: AnyLayout) -> Config | None:
+    """For a layout whose config is yet to come: what is doubted under this, is under any."""
+    try:
+        if isinstance(members(layout)[0], Site):
+            return Config(layout=layout, tx_power_dbm=0, snr_threshold=0, pathloss_model="indoor")
+        return Config(layout=layout, snr_threshold=1e-3)
+    except ValueError:
+        return None
+
+
 @functools.lru_cache(maxsize=1)  # A comparison makes an env for each episode.
 def _judge(config: Config) -> tuple[str, ...]:
     """A wrong unit has many symptoms, so each network gets the doubt nearest to the cause."""
@@ -103,14 +136,17 @@ def _judge(config: Config) -> tuple[str, ...]:
     first: dict[object, str] = {}
     counts: Counter[object] = Counter()
     for sample in samples:
-        for check in (_of_size, _of_equal_values, _of_scale, _of_level, _of_positions):
+        for check in (_of_size, _of_equal_values, _of_scale, _of_rise, _of_level, _of_positions):
             if doubt := check(sample):
                 first.setdefault(check, doubt)
                 counts[check] += 1
                 break
     if len(samples) == 1:
         return tuple(first.values())
-    return tuple(f"in {counts[c]} of {len(samples)} layouts judged, {first[c]}" for c in first)
+    return tuple(
+        type(doubt)(f"in {counts[check]} of {len(samples)} layouts judged, {doubt}")
+        for check, doubt in first.items()
+    )
 
 
 def _samples(config: Config) -> list[_Sample]:
@@ -138,7 +174,7 @@ def _of_options(config: Config) -> Iterator[str]:
 
 def _too_much_power(power_dbm: float) -> str:
     return (
-        f"tx_power_dbm={power_dbm:g} is {10 ** (min(power_dbm, 300) / 10 - 3):,.3g} W, far more "
+        f"tx_power_dbm={power_dbm:g} is {10 ** (min(power_dbm, 200) / 10 - 3):,.0f} W, far more "
         f"than a UE sends: if it is in milliwatts, {power_dbm:g} mW are {_db(power_dbm):.3g} dBm"
     )
 
@@ -150,14 +186,13 @@ def _of_size(sample: _Sample) -> str | None:
     if points is not None and 0 < width < 5:
         reach = np.abs(points).max(axis=0)
         if reach.min() <= 90 and 10 * width < reach.max() <= 360 and width < 0.5 * layout.num_rus:
-            return (
+            return (_Mistake if width < 1 else str)(
                 f"all positions lie within {width:.2g} of ({points[0, 0]:g}, {points[0, 1]:g}), "
                 "like latitude and longitude: in a CSV file name them lat and lon, or give metres"
             )
     power = layout.tx_power_dbm
-    too_loud = power is not None and power > _MOST_IMPLIED_DBM
     if sample.given:  # The positions' unit changes no gain.
-        return _too_much_power(power) if power and too_loud else None
+        return _too_much_power(power) if power and power > _MOST_UE_DBM else None
     if config.layout is None and config.area_side_m < 5:
         return f"area_side_m={config.area_side_m:g} is in metres, but looks like kilometres"
     spacing = width / math.sqrt(layout.num_rus)
@@ -172,7 +207,7 @@ def _of_size(sample: _Sample) -> str | None:
         return (
             f"the RUs stand {height:.0f} m high: heights are metres above the ground, not the sea"
         )
-    if too_loud:
+    if power and power > _MOST_IMPLIED_DBM:
         return (
             f"on a site {_metres(width)} wide, the paper's rule has UEs send at {power:.0f} dBm: "
             "check that lengths are in metres, not centimetres or millimetres, or set tx_power_dbm"
@@ -193,7 +228,7 @@ def _of_equal_values(sample: _Sample) -> str | None:
         return None
     return (
         f"{most:,} of {snr.size:,} links have exactly {values[counts.argmax()]:g} dB, and count as "
-        "links: if that value stands for no link, write -inf, or give it as the option no_link"
+        "links: if that value means no link, write -inf, or give it as in --set layout.no_link=0"
     )
 
 
@@ -211,11 +246,14 @@ def _of_scale(sample: _Sample) -> str | None:
     logs = np.log(values[values > 0])
     # The log-likelihood per value by which a bell curve fits the logarithms better.
     tail = np.log(np.exp(logs).std() / logs.std()) - logs.mean() if logs.std() > 1e-6 else 0
-    if values.max() > 1 and (tail < 0.1 or values.min() > 3):
+    if values.max() > 1 and tail < (0.1 if len(snr) < 12 else 0.25):
         return None
-    return (
+    sure = len(snr) == sample.layout.snr_db.size and (
+        values.max() <= 1 or tail > 0.2 + 2 / len(snr)
+    )
+    return (_Mistake if sure else str)(
         f"the gains run from {values.min():.3g} to {values.max():.3g} and are read as dB, but look "
-        "linear: read them as snr_linear or gain_linear, or take 10*log10"
+        "linear: take 10*log10, or name them as in --set layout.snr_linear=NAME (or gain_linear)"
     )
 
 
@@ -223,24 +261,26 @@ def _of_level(sample: _Sample) -> str | None:
     """Best links that are stronger than any radio's, or too weak to serve anyone."""
     best, snr = sample.best_db, sample.layout.snr_db
     if sample.given and best.max() > FAINT_DB:
-        best = best[best > -100]  # Some UEs have no path, which a floor may mark.
+        best = best[best > _NO_PATH_DB]
     median = float(np.median(best))
     options = "check tx_power_dbm, bandwidth_hz and noise_dbm_per_hz, and that lengths are metres"
-    if median > _MOST_BEST_SNR_DB or (sample.given and _tails_like_a_loss(snr)):
-        cause = "if the numbers are a pathloss, read them as pathloss_db; else check the noise"
+    if median > _MOST_BEST_SNR_DB or (sample.given and median > 65 and _tails_like_a_loss(snr)):
+        cause = f"{_IF_A_LOSS}; else check the noise"
         return (
             f"the UEs' best links have SNRs around {median:.0f} dB, which is implausibly high: "
             f"{cause if sample.given else options}"
         )
     covered = int(sample.covered.sum())
+    if best.max() == -np.inf:
+        return "there is no link at all"
     if covered < _LEAST_COVERED * len(best):
         cause = (
             "the gains must include transmit power and noise; if they are a path gain or a "
-            "received power, read them as gain_db or rx_power_dbm"
+            "received power, name them as in --set layout.gain_db=NAME (or rx_power_dbm)"
         )
         return (
             f"{covered:,} of {snr.shape[1]:,} UEs are covered, and the SNR is at most "
-            f"{best.max():.0f} dB: {cause if sample.given else options}"
+            f"{best.max():.3g} dB: {cause if sample.given else options}"
         )
     return None
 
@@ -254,17 +294,20 @@ def _tails_like_a_loss(snr_db: Floats) -> bool:
     return bool(skewness < -0.3 - math.sqrt(6 / len(values)))
 
 
-def _of_positions(sample: _Sample) -> str | None:
-    layout = sample.layout
-    rus, ues, side = layout.ru_positions_m, layout.ue_positions_m, layout.torus_side_m
-    if not sample.given or rus is None or ues is None:
+def _of_rise(sample: _Sample) -> str | None:
+    fit, side = sample.fit, sample.layout.torus_side_m
+    if fit is None or fit.evidence(side) > -CLEARLY or fit.fall(side) > -0.3:
         return None
-    fit = Fit.of(layout.snr_db, rus, ues)
-    evidence = fit.evidence(side)
-    if evidence < -CLEARLY and fit.fall(side) < -0.3:
-        return (
-            "the SNR rises with distance: if the numbers are a pathloss, read them as pathloss_db"
-        )
+    sure = fit.evidence(None) < -2 * CLEARLY and fit.best_evidence() < CLEARLY
+    return (_Mistake if sure else str)(f"the SNR rises with distance: {_IF_A_LOSS}")
+
+
+def _of_positions(sample: _Sample) -> str | None:
+    """Directions that come from the wrong positions, or from a wrong wrap-around."""
+    layout, fit = sample.layout, sample.fit
+    rus, ues, side = layout.ru_positions_m, layout.ue_positions_m, layout.torus_side_m
+    if fit is None or rus is None or ues is None:
+        return None
     if not np.allclose(directions(rus, ues, side), layout.angles_rad):
         return None  # The positions are for pictures only.
     for other in (None, fit.best_torus_m()):
@@ -274,7 +317,7 @@ def _of_positions(sample: _Sample) -> str | None:
                 f"the directions are for torus_side_m={side or 0:g}, but the gains fit {shown} "
                 "far better: give the option torus_side_m, which is 0 for a flat site"
             )
-    if fit.count >= 30 and evidence < CLEARLY and fit.fall(side) < 0.3:
+    if fit.count >= 30 and fit.evidence(side) < CLEARLY and fit.fall(side) < 0.3:
         return "the SNR does not fall with distance: check that the positions are of the same setup"
     return None
 

@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 from scipy.io import savemat
@@ -11,14 +12,36 @@ def scratch(tmp_path_factory):
     return tmp_path_factory.mktemp("scratch")
 
 
-@pytest.fixture(params=["npz", "mat"])
-def load_arrays(request, tmp_path):
-    """Saves arrays with NumPy or SciPy, and loads the file as a layout."""
+@pytest.fixture(scope="session")
+def save_mat73():
+    """Writes arrays as MATLAB's `save -v7.3` does: HDF5 after a header, with reversed axes."""
+
+    def save(path, arrays):
+        with h5py.File(path, "w", userblock_size=512) as file:
+            for name, value in arrays.items():
+                is_text = isinstance(value, str)
+                values = np.atleast_2d([ord(c) for c in value] if is_text else value).T
+                if values.dtype.kind == "c":
+                    values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
+                packing = "gzip" if values.size > 4 else None
+                array = file.create_dataset(name, data=values, compression=packing)
+                array.attrs["MATLAB_class"] = np.bytes_("char" if is_text else "double")
+        with path.open("r+b") as file:
+            file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+    return save
+
+
+@pytest.fixture(params=["npz", "mat", "mat73"])
+def load_arrays(request, tmp_path, save_mat73):
+    """Saves arrays with NumPy, SciPy or h5py, and loads the file as a layout."""
 
     def load(arrays, **options):
-        path = tmp_path / f"gains.{request.param}"
+        path = tmp_path / f"gains.{request.param[:3]}"
         if request.param == "npz":
             np.savez(path, **arrays)
+        elif request.param == "mat73":
+            save_mat73(path, arrays)
         else:
             savemat(path, arrays, do_compression=True)
         return load_layout(path, **options)

@@ -8,6 +8,7 @@ from cellfree_gym import Config, Layout, Site
 from cellfree_gym.cli import main
 from cellfree_gym.cli.options import build_config
 from cellfree_gym.files import config_from_dict, config_to_dict, load_config
+from cellfree_gym.files.configs import read_fields
 
 TOML = '# Büro\nnum_ues = 7\nobjective = "max_min"\n'
 JSON = '{"num_ues": 7, "objective": "max_min"}'
@@ -48,6 +49,23 @@ def test_a_config_file_gives_a_workspace_its_side(tmp_path, workspace):
     layout = build_config(["tx_power_dbm=20"], path, None).layout
     assert layout.torus_side_m == 400
     assert layout.snr_db == pytest.approx(arrays["gainOverNoisedB"] + 20)
+
+
+def test_a_layouts_options_in_a_table_a_dict_and_on_the_command_line(tmp_path):
+    savemat(tmp_path / "w.mat", {"PL": [[100.0, 110]], "phi": [[0.5, 1]]})
+    table = "[layout]\npath = 'w.mat'\npathloss_db = 'PL'\nangles_rad = 'phi'\nnoise_dbm = -94"
+    path = write(tmp_path / "c.toml", f"tx_power_dbm = 20\n{table}")
+    options = {"pathloss_db": "PL", "angles_rad": "phi", "noise_dbm": -94}
+    settings = {f"layout.{name}": value for name, value in options.items()}
+    for config in (
+        load_config(path),
+        Config(layout={"path": str(tmp_path / "w.mat")} | options, tx_power_dbm=20),
+        Config(**read_fields(None, layout=tmp_path / "w.mat", tx_power_dbm=20, **settings)),
+    ):
+        assert config.layout == Layout([[14, 4]], [[0.5, 1]], tx_power_dbm=20)
+    assert build_config(["layout.noise_dbm=-90"], path, None).layout.snr_db.tolist() == [[10, 0]]
+    with pytest.raises(ValueError, match="none is given"):
+        read_fields(None, **settings)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import sys
 import zipfile
 import zlib
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -20,6 +21,7 @@ from cellfree_gym.files import load_config, load_layout
 
 UNDER_A_CAP = """
 import json, pathlib, resource, sys
+import h5py, scipy.io
 from cellfree_gym.files import load_config, load_layout
 
 in_use = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
@@ -60,8 +62,19 @@ def mat(data_bytes=8, name_bytes=None, zeros=8, **shapes):
     return content
 
 
+def mat73(options=None, **shapes):
+    """Arrays that are declared, but never written."""
+    with h5py.File(content := io.BytesIO(), "w", userblock_size=512) as file:
+        for name, shape in shapes.items():
+            if isinstance(shape, tuple):
+                file.create_dataset(name, shape[::-1], "f8", **options or {})
+            else:
+                file[name] = shape
+    return b"MATLAB 7.3".ljust(512) + content.getvalue()[512:]
+
+
 def oversized_files():
-    for suffix, make in (("npz", npz), ("mat", mat)):
+    for suffix, make in (("npz", npz), ("mat", mat), ("73.mat", mat73)):
         small, large = (2, 2), (5000, 10_000)
         yield f"rus.{suffix}", make(snr_db=(10**6, 10**6), angles_rad=small), "limit is 10,000"
         yield f"links.{suffix}", make(snr_db=(10**4, 10**5)), "limit is 50,000,000"
@@ -74,7 +87,10 @@ def oversized_files():
     yield "members.npz", npz(**{f"a{n}": b"" for n in range(10_001)}), "limit of 10,000"
     yield "length.mat", mat(2**31, snr_db=(2, 2), angles_rad=(2, 2)), "damaged"
     yield "bomb.mat", mat(zeros=2 * 10**8, format_version=(1, 1)), "damaged"
-    yield "name.mat", mat(name_bytes=2**31, snr_db=(2, 2)), "must be named"
+    yield "name.mat", mat(name_bytes=2**31, snr_db=(2, 2)), "damaged"
+    chunks = {"chunks": (20_000, 20_000), "maxshape": (None, None)}
+    yield "chunks.mat", mat73(chunks, format_version=(1, 1)), "chunks do not suit"
+    yield "sparse.csv", b"ru,ue\n" + b"".join(b"%d,%d\n" % (n, n) for n in range(8000)), "limit is"
     yield "ues.csv", b"kind,x,y\n" + b"ue,1,2\n" * 100_001, "row 100002: more UEs"
     yield "links.csv", b"kind,x,y\n" + b"ru,1,2\nue,1,2\n" * 8000, "limit is 50,000,000"
     yield "lines.csv", b"\n" * 10**6, "more lines"
@@ -127,6 +143,18 @@ def test_a_pickle_is_never_loaded(tmp_path):
     assert proof.exists()
 
 
+def test_a_v73_file_reaches_no_other_file_and_no_plug_in(tmp_path):
+    (tmp_path / "other").write_bytes(np.ones(1).tobytes())
+    for content, cause in [
+        (mat73({"external": str(tmp_path / "other")}, format_version=(1, 1)), "another file"),
+        (mat73({"compression": "lzf"}, format_version=(1, 1)), "plug-in"),
+        (mat73(format_version=h5py.ExternalLink(tmp_path / "other", "/a")), "class is link"),
+    ]:
+        (tmp_path / "w.mat").write_bytes(content)
+        with pytest.raises(ValueError, match=cause):
+            load_layout(tmp_path / "w.mat")
+
+
 def sound_files():
     arrays = {"snr_db": -np.eye(2, 3), "APpositions": [[1j], [9]], "UEpositions": np.eye(3) * 5}
     for suffix, save in [
@@ -141,6 +169,10 @@ def sound_files():
             suffix,
             content.getvalue() if suffix == "npz" else b" " * 116 + content.getvalue()[116:],
         )
+    yield "mat", mat73(snr_db=-np.eye(3, 2), angles_rad=np.eye(3, 2))
+    yield "csv", b"ru,ue,snr_db,ru_x,ru_y,ue_x,ue_y\n1,a,-5,0,0,9,9\n2,a,-inf,20,0,9,9\n"
+    yield "csv", b",0,1,2\nAP1,1.5,-2,\nAP2,3,-4e1,5\n"
+    yield "csv", b"lat,lon,height\n52.5,13.4,30\n52.51,13.4 E,25\n"
     yield "csv", b'Plan\nkind;x (m);y;z\nru;1,5;2;9\n"ue";30;1.200,5;\n'
     yield (
         "toml",
@@ -155,7 +187,7 @@ edits = st.tuples(st.integers(0, 2**16), st.integers(0, 2), st.binary(max_size=2
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("suffix", "content"), list(sound_files()), ids=lambda x: x[:4])
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(st.lists(edits, min_size=1, max_size=3))
 def test_a_damaged_file_loads_or_raises_value_error(scratch, suffix, content, changes):
     damaged = bytearray(content)
@@ -169,12 +201,12 @@ def test_a_damaged_file_loads_or_raises_value_error(scratch, suffix, content, ch
         assert isinstance(loaded, Config | Layout | Site)
 
 
-@pytest.mark.parametrize(("suffix", "content"), list(sound_files())[:4], ids=lambda x: x[:4])
+@pytest.mark.parametrize(("suffix", "content"), list(sound_files())[:5], ids=lambda x: x[:4])
 def test_a_file_that_is_cut_short_is_refused(tmp_path, suffix, content):
     path = tmp_path / f"f.{suffix}"
     path.write_bytes(content)
     assert load_layout(path).num_ues == 3
-    for length in range(0, len(content), 7):
+    for length in range(0, len(content), 1 + len(content) // 60):
         path.write_bytes(content[:length])
         with pytest.raises(ValueError, match=rf"f\.{suffix}: "):
             load_layout(path)

@@ -52,7 +52,7 @@ def test_decibels_that_happen_to_be_positive_pass(load_arrays, snr):
     ("arrays", "cause"),
     [
         (GAINS | {"snr_db": np.where(SNR == 7, np.nan, SNR)}, r"snr_db\[1, 1\].* is NaN"),
-        (GAINS | {"snr_db": -SNR}, r"snr_db\[0, 2\] is inf"),
+        (GAINS | {"snr_db": -SNR}, r"snr_db\[0, 2\].* is inf"),
         (GAINS | {"angles_rad": ANGLES * np.nan}, r"angles_rad\[0, 0\] is NaN"),
         (GAINS | {"angles_rad": ANGLES.T}, "transposed"),
         (GAINS | {"angles_rad": np.degrees(ANGLES)}, "not degrees"),
@@ -65,14 +65,83 @@ def test_decibels_that_happen_to_be_positive_pass(load_arrays, snr):
         (GAINS | {"snr_db": np.zeros((0, 3))}, "non-empty"),
         (GAINS | {"gainOverNoisedB": SNR}, "keep one"),
         ({"snr_db": SNR}, "needs angles_rad, or ru_positions_m and ue_positions_m"),
-        ({"snr_db": SNR, "angles_deg": ANGLES}, "angles_deg is not read"),
-        ({"beta": SNR, "ru_positions_m": RUS}, "must be named snr_db .* holds 'beta'"),
+        ({"snr_db": SNR, "angles": ANGLES}, "angles is not read"),
+        ({"beta": SNR, "ru_positions_m": RUS}, r"'beta' \(2×3\).*layout.snr_db=beta"),
         *(({"snr_db": LINEAR * k, "angles_rad": 0 * LINEAR}, "linear") for k in (1e-9, 1, 10, 1e4)),
     ],
 )
 def test_errors_name_file_and_cause(load_arrays, arrays, cause):
     with pytest.raises(ValueError, match=rf"gains\.(npz|mat): .*{cause}"):
         load_arrays(arrays)
+
+
+LOSS = 114 - SNR
+
+
+@pytest.mark.parametrize(
+    ("quantity", "values", "options"),
+    [
+        ("snr_db", SNR, {}),
+        ("snr_linear", 10 ** (SNR / 10), {}),
+        ("gain_over_noise_db", SNR - 20, {"tx_power_dbm": 20}),
+        ("gain_over_noise_linear", 10 ** (SNR / 10) / 100, {"tx_power_dbm": 20}),
+        ("gain_db", -LOSS, {"tx_power_dbm": 20, "noise_dbm": -94}),
+        ("gain_linear", 10 ** (-LOSS / 10), {"tx_power_dbm": 20, "noise_dbm": -94}),
+        ("pathloss_db", LOSS, {"tx_power_dbm": 20, "noise_dbm": -94}),
+        ("rx_power_dbm", 20 - LOSS, {"noise_dbm": -94}),
+    ],
+)
+def test_each_quantity_by_our_name_or_the_users(load_arrays, quantity, values, options):
+    own = {"B": values, "phi": np.degrees(ANGLES), "angles_rad": 0 * ANGLES}
+    for layout in (
+        load_arrays({quantity: values, "angles_rad": ANGLES} | options),
+        load_arrays(own, angles_deg="phi", **{quantity: "B"}, **options),
+    ):
+        np.testing.assert_allclose(layout.snr_db, SNR, atol=1e-12)
+        np.testing.assert_allclose(layout.angles_rad, ANGLES)
+        assert layout.tx_power_dbm == options.get("tx_power_dbm")
+
+
+def test_snr_db_goes_before_other_quantities_unless_the_user_says_so(load_arrays):
+    arrays = GAINS | {"pathloss_db": LOSS + 1, "noise_dbm": -94}
+    assert load_arrays(arrays) == Layout(SNR, ANGLES)
+    told = load_arrays(arrays, pathloss_db="pathloss_db", tx_power_dbm=20)
+    np.testing.assert_allclose(told.snr_db, SNR - 1)
+
+
+@pytest.mark.parametrize("mark", [-250, np.nan, 999])
+def test_a_value_for_no_link_and_the_order_of_the_axes(load_arrays, mark):
+    arrays = {"snr_db": np.where(np.isinf(SNR), mark, SNR).T, "angles_rad": ANGLES.T}
+    assert load_arrays(arrays, no_link=mark, axes="UE, RU") == Layout(SNR, ANGLES)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"pathloss_db": "PL"}, r"holds 'snr_db' \(2×3\), 'angles_rad'"),
+        ({"pathloss_db": "snr_db"}, "tx_power_dbm=20 --set layout.noise_dbm=-94"),
+        ({"snr_linear": "snr_db"}, r"\[0, 1\].* never negative"),
+        ({"snr_db": "a", "gain_db": "b"}, "not both"),
+        ({"snr_db": SNR}, "must be the name"),
+        ({"noise_dbm": -94}, "noise_dbm does not apply to snr_db"),
+        ({"axes": "ru"}, "such as ue,ru"),
+        ({"axes": "setup,ru,ue"}, "names 3 axes"),
+        ({"pathloss": "PL"}, "no option 'pathloss'.*pathloss_db"),
+    ],
+)
+def test_an_option_is_never_ignored(tmp_path, options, cause):
+    np.savez(tmp_path / "g.npz", **GAINS)
+    with pytest.raises(ValueError, match=cause):
+        load_layout(tmp_path / "g.npz", **options)
+
+
+def test_positions_beside_other_variables_are_a_site(load_arrays):
+    arrays = {"APpositions": RUS @ [[1], [1j]], "UEpositions": UES @ [[1], [1j]], "L": 2, "K": 3}
+    assert load_arrays(arrays | {"note": "text"}) == Site(RUS, UES)
+    with pytest.warns(UserWarning, match="APheight is not read"):
+        load_arrays(arrays | {"APheight": 30})
+    with pytest.warns(UserWarning, match="beta is not read"):
+        assert load_arrays(arrays | {"beta": SNR}, ru_positions_m="APpositions") == Site(RUS, UES)
 
 
 def test_path_gains_without_the_power_are_doubted(load_arrays):
@@ -124,7 +193,7 @@ def test_without_a_side_the_gains_decide(load_arrays, workspace):
     arrays, angles, _ = workspace()
     with pytest.warns(UserWarning, match="textbook's 1000 m"):
         np.testing.assert_allclose(load_arrays(arrays, tx_power_dbm=0).angles_rad, angles)
-    with pytest.warns(UserWarning, match="torus_side_m=0 is used, but the gains fit a square"):
+    with pytest.warns(UserWarning, match="torus_side_m=0, but the gains fit a square"):
         load_arrays(arrays, tx_power_dbm=0, torus_side_m=0)
     with pytest.raises(ValueError, match="500 m wide, but positions span"):
         load_arrays(arrays, tx_power_dbm=0, torus_side_m=500)
@@ -186,6 +255,15 @@ def test_other_variables_of_a_workspace_are_passed_over(tmp_path):
         assert load_layout(tmp_path / "w.mat") == Layout(SNR, ANGLES)
 
 
+def test_a_matlab_object_is_passed_over(tmp_path):
+    """Strings and tables have flags and three names, but no shape."""
+    savemat(tmp_path / "w.mat", GAINS)
+    body = struct.pack("=4I", 6, 8, 17, 0) + struct.pack("=I4s", 4 << 16 | 1, b"MCOS") * 3
+    with (tmp_path / "w.mat").open("ab") as file:
+        file.write(struct.pack("=2I", 14, len(body)) + body)
+    assert load_layout(tmp_path / "w.mat") == Layout(SNR, ANGLES)
+
+
 def test_big_endian_doubles_that_matlab_packs_as_small_integers(tmp_path):
     def variable(name, first, second):
         body = struct.pack(">8I2I16s", 6, 8, 6, 0, 5, 8, 1, 2, 1, len(name), name)
@@ -202,7 +280,7 @@ def test_big_endian_doubles_that_matlab_packs_as_small_integers(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("w.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), r"v7\.3.*'-v7'"),
+        ("w.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), "damaged"),
         ("w.mat", b"# Created by Octave\n", "'-v7'"),
         ("w.mat", b"", "not a MATLAB file"),
         ("w.npz", b"kind,x,y", "not a NumPy archive"),

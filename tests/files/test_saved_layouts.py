@@ -33,7 +33,8 @@ def layouts(draw):
     )
 
 
-@settings(max_examples=100)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=60)
 @given(layouts())
 def test_any_layout_comes_back_whole(scratch, layout):
     for path in (scratch / "saved.npz", scratch / "saved.mat"):

@@ -51,6 +51,8 @@ SAME_SITE = {
     "no last line end": CLEAN.strip(),
     "cell over two lines": CLEAN.replace("café", '"two\nlines"'),
     "padding byte": CLEAN.replace("café", "a\0"),
+    "survey names": CLEAN.replace("kind,x,y", "Type,Easting (m),Northing (m)"),
+    "numbered kinds": CLEAN.replace("kind", "node").replace("ru", "AP 1").replace("ue", "UE-7"),
     "other order": ",y,kind,x,z\n0,2,ru,1.5,\n1,7,ue,1200.5,\n2,-3.25,ru,4e1,\n",
 }
 
@@ -64,6 +66,50 @@ def test_units_are_converted_and_heights_may_be_given_for_one_kind(tmp_path):
     site = load(tmp_path, "kind,x (km),y (cm),z (ft)\nru,0.5,250,10\nue,0,0,\n")
     np.testing.assert_allclose(site.ru_positions_m, [[500, 2.5, 3.048]])
     assert site.ue_positions_m.shape == (1, 2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("title", ["height", "Antenna height (m)", "h", "mast_height_m", "AGL"])
+def test_heights_under_other_names(tmp_path, title):
+    site = load(tmp_path, f"kind,x,y,{title},altitude\nru,0,0,32,410\nue,90,0,,380")
+    assert site == Site([[0, 0, 32]], [[90, 0]])
+
+
+@pytest.mark.parametrize(
+    ("titles", "first", "second"),
+    [
+        ("elevation", 32, 30),
+        ("height", 32, ""),
+        ("height", 32, "roof"),
+        ("height,h", "32,1", "9,1"),
+    ],
+)
+def test_a_height_that_is_not_read_is_named(tmp_path, titles, first, second):
+    with pytest.warns(UserWarning, match="column '(elevation|height)' is not read.*layout.z="):
+        site = load(tmp_path, f"kind,x,y,{titles}\nru,0,0,{first}\nru,90,0,{second}")
+    assert site == Site([[0, 0], [90, 0]])
+
+
+def test_columns_under_the_users_names(tmp_path):
+    (tmp_path / "s.csv").write_text("Art;O (km);N (km);Mast [m];z\nAP;1,5;2;30;1\nAP;1;1;20;1")
+    site = load_layout(tmp_path / "s.csv", kind="Art", x="O (km)", y="N (km)", z="Mast [m]")
+    assert site == Site([[1500, 2000, 30], [1000, 1000, 20]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "site,Latitude,Longitude\na,45,10\nb,45.01,10\nc,45,10.01",
+        "kind;lng (°);lat (°)\nru;179,995;45\nru;179,995;45,01\nru;-179,995;45",
+        "lat,lon\n45°0′36″S,10.01 W\n45° S,10.01°W\nS 45.01,10°0'0\"W",
+    ],
+)
+def test_latitude_and_longitude_become_metres_east_and_north(tmp_path, text):
+    """At 45°, a degree of latitude is 111.132 km long, and one of longitude 78.847 km."""
+    first, north, east = load(tmp_path, text).ru_positions_m
+    np.testing.assert_allclose(north - first, [0, 1111.32], atol=0.2)
+    np.testing.assert_allclose(east - first, [788.47, 0], atol=0.2)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +153,10 @@ def test_the_file_decides_between_decimals_and_thousands(tmp_path, rows, x):
         ("kind,x,X (m),y\nru,1,2,3", "row 1: 2 columns are named x"),
         ("Plan\nkind,x\nru,1", "row 2: 'kind,x' has no column y"),
         ("ru,1,2\nue,3,4", "row 1: .* no column kind or x or y"),
-        ("kind,lat,lon\nru,52.5,13.4", "row 1: latitude and longitude"),
+        ("kind,lat,lon\nru,113.4,52.5", "row 2: lat = '113.4' is beyond 90°.*swapped"),
+        ("kind,lat,lon\nru,52.5 E,13.4", "row 2: lat .* not a number of degrees"),
+        ("lat,lon\n52.5,13.4\n0,0\n52.6,13.4", "row 3 lies 5,[0-9]+ km from"),
+        ("x,y,role\n0,0,tx\n50,0,rx", "row 2: kind is 'tx'"),
         ("kind,x (deg),y (deg)\nru,52.5,13.4", "row 1: x is in 'deg'"),
         ("kind,x (km),y\nru,1,2", "row 1: .*y has no unit"),
         ("kind,x,y\nru,13.4050,52.5200\nue,13.4061,52.5207", "latitude and longitude"),
