@@ -1,0 +1,89 @@
+"""The agents as a PettingZoo parallel env. It needs the `multiagent` extra."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.envs.batch import RENDER_MODES
+from cellfree_gym.envs.per_ue.engine import Engine, Face
+from cellfree_gym.interface.observation import observation_space
+
+try:
+    from pettingzoo import ParallelEnv
+except ModuleNotFoundError as error:
+    raise ImportError(
+        'parallel_env needs PettingZoo: in the checkout, run pip install ".[multiagent]"'
+    ) from error
+
+
+class PerUeParallelEnv(Face, ParallelEnv):  # type: ignore[misc]
+    """One network. Its agents `ue_0`, `ue_1`, ... all stay until the episode is truncated."""
+
+    metadata = {"name": "cellfree_uplink_v0", "render_modes": RENDER_MODES}  # noqa: RUF012
+
+    def __init__(self, **keywords: Any) -> None:
+        self._engine = engine = Engine(1, **keywords)
+        self.render_mode = engine.render_mode
+        self.possible_agents = names = [f"ue_{ue}" for ue in range(engine.num_agents)]
+        self.agents: list[str] = []
+        self.observation_spaces = {a: copy.copy(engine.observation_space) for a in names}
+        self.action_spaces = {a: copy.copy(engine.action_space) for a in names}
+        own, whole = engine.observation_space, observation_space(engine.config)
+        low = np.append(np.tile(own.low, engine.num_agents), whole.low)
+        high = np.append(np.tile(own.high, engine.num_agents), whole.high)
+        self.state_space = gym.spaces.Box(low, high, dtype=np.float32)
+
+    def observation_space(self, agent: str) -> gym.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> gym.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Floats32], dict[str, dict[str, Any]]]:
+        """PettingZoo's API test passes made-up `options`, so those get a warning and no error."""
+        if options:
+            gym.logger.warn("parallel_env takes no options: make a new one for another config")
+        observations = self._engine.reset(seed)
+        self.agents = list(self.possible_agents)
+        return self._by_agent(observations), {agent: {} for agent in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+        engine = self._engine
+        if not self.agents:
+            raise RuntimeError("no episode is running: call reset() first")
+        if not isinstance(actions, Mapping):
+            raise ValueError(f"the actions must be a dict by agent, not {type(actions).__name__}")
+        if odd := actions.keys() ^ self.action_spaces.keys():
+            agent = min(odd, key=str)
+            fault = "is no agent" if agent in actions else "has no action"
+            raise ValueError(f"{agent!r} {fault}: give one action for each of `agents`")
+        rewards, info = engine.step([actions[agent] for agent in self.possible_agents])
+        rows = zip(*(values.tolist() for values in info.values()), strict=True)
+        if engine.ended:
+            self.agents = []
+        return (
+            self._by_agent(engine.observations()),
+            self._by_agent(rewards.tolist()),
+            dict.fromkeys(self.possible_agents, False),
+            dict.fromkeys(self.possible_agents, engine.ended),
+            self._by_agent(dict(zip(info, row, strict=True)) for row in rows),
+        )
+
+    def state(self) -> Floats32:
+        """For a centralised critic: all agents' observations, and then the env's own."""
+        return np.append(self._engine.observations(), self._engine.env_observations)
+
+    def render(self) -> Any:
+        return self._engine.render()[0]
+
+    def close(self) -> None:
+        self._engine.batch.close()
+
+    def _by_agent(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.possible_agents, values, strict=True))

@@ -1,0 +1,68 @@
+"""The agents as a Stable-Baselines3 `VecEnv`. It needs the `train` extra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from cellfree_gym.envs.per_ue.engine import Engine, Face
+
+
+class PerUeVecEnv(Face, VecEnv):
+    """Each UE of `num_networks` networks is one env, so `num_envs` is `num_networks` × K.
+
+    The keywords are those of `parallel_env`. The infos are empty until an episode's last slot,
+    since filling hundreds of dicts would take longer than the slot.
+    """
+
+    def __init__(self, num_networks: int = 1, **keywords: Any) -> None:
+        self._engine = engine = Engine(num_networks, **keywords)
+        super().__init__(engine.num_agents, engine.observation_space, engine.action_space)
+
+    def reset(self) -> NDArray[np.float32]:
+        if any(self._options):
+            self._reset_options()
+            raise ValueError("the per-UE envs take no options: make new ones for another config")
+        observations = self._engine.reset(self._seeds[0])
+        self._reset_seeds()
+        return observations
+
+    def step_async(self, actions: NDArray[Any]) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        engine = self._engine
+        rewards, _ = engine.step(self._actions)
+        observations, done = engine.observations(), np.full(self.num_envs, engine.ended)
+        if not engine.ended:
+            return observations, rewards, done, [{} for _ in range(self.num_envs)]
+        infos = [{"TimeLimit.truncated": True, "terminal_observation": row} for row in observations]
+        return engine.reset(), rewards, done, infos
+
+    def close(self) -> None:
+        self._engine.batch.close()
+
+    def get_images(self) -> Sequence[NDArray[np.uint8] | None]:
+        """A picture of each network."""
+        return self._engine.render()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """The attribute of each agent's network, such as its `layout`."""
+        networks, size = self._engine.batch.envs, self.config.num_ues
+        return [getattr(networks[index // size], attr_name) for index in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise ValueError(f"cannot set {attr_name}: the agents of a network are no separate envs")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        raise ValueError(f"cannot call {method_name}: the agents of a network are no separate envs")
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

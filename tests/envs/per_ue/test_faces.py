@@ -1,0 +1,175 @@
+"""The three faces and the policy are one engine, on the ordinary env."""
+
+import copy
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+from stable_baselines3 import PPO
+
+from cellfree_gym import (
+    TRAINING_SEEDS,
+    PerUePolicy,
+    PerUeVectorEnv,
+    evaluate,
+    parallel_env,
+)
+from cellfree_gym.envs.per_ue import is_per_ue
+from cellfree_gym.physics import Uplink
+from cellfree_gym.sb3 import PerUeVecEnv
+
+VARIANTS = {
+    "plain": {},
+    "max-min mask": {"objective": "max_min", "action_mode": "mask"},
+    "a place for all": {"max_active": 8, "objective": "sum_rate", "observed_links": 1},
+    "wide beams": {"num_antennas": 32, "objective": 2.5},
+    "nobody covered": {"snr_threshold": 1e30},
+}
+each_variant = pytest.mark.parametrize("fields", VARIANTS.values(), ids=VARIANTS)
+
+
+def rule(space):
+    """An arbitrary function of all columns, for a batch of agents."""
+
+    def decide(rows):
+        mixed = np.sin(40 * rows.astype(float).sum(axis=1, keepdims=True) + np.arange(3))
+        return mixed[:, : space.shape[0]] if space.shape else (mixed[:, 0] > -0.3).astype(int)
+
+    return decide
+
+
+@each_variant
+def test_the_faces_and_the_policy_play_the_same_episode(tiny, fields):
+    config = tiny.replace(**fields)
+    vector, sb3 = PerUeVectorEnv(2, config=config), PerUeVecEnv(2, config=config)
+    zoo, env = parallel_env(config=config), gym.make("CellFreeUL-v0", config=config)
+    decide = rule(sb3.action_space)
+    policy = PerUePolicy(decide)
+    policy.reset(config, 0)
+    sb3.seed(6)
+    rows, sb3_rows = vector.reset(seed=6)[0], sb3.reset()
+    by_agent, observation = zoo.reset(seed=7)[0], env.reset(seed=7)[0]
+    for slot in range(config.episode_slots):
+        assert rows in vector.observation_space
+        assert zoo.state() in zoo.state_space
+        np.testing.assert_array_equal(sb3_rows, rows)
+        np.testing.assert_array_equal(list(by_agent.values()), rows[8:])
+        np.testing.assert_array_equal(zoo.state(), np.append(rows[8:], observation))
+        actions = decide(rows)
+        rows, rewards, _, truncated, info = vector.step(actions)
+        sb3_rows, sb3_rewards, done, sb3_infos = sb3.step(actions)
+        by_agent, zoo_rewards, _, ended, infos = zoo.step(
+            dict(zip(zoo.agents, actions[8:], strict=True))
+        )
+        observation, *_, env_info = env.step(policy.act(observation))
+        assert np.isfinite(rewards).all()
+        np.testing.assert_array_equal(sb3_rewards, rewards)
+        assert list(zoo_rewards.values()) == rewards[8:].tolist()
+        assert {*truncated, *done, *ended.values()} == {slot == config.episode_slots - 1}
+        for key, values in env_info.items():
+            assert info[key][8:].tolist() == [i[key] for i in infos.values()] == values.tolist()
+    assert zoo.agents == []
+    assert all(i["TimeLimit.truncated"] for i in sb3_infos)
+    np.testing.assert_array_equal([i["terminal_observation"] for i in sb3_infos], rows)
+    rows, rewards, *_ = vector.step(actions)
+    np.testing.assert_array_equal(rows, sb3_rows)
+    assert not rewards.any()
+
+
+@pytest.mark.filterwarnings("ignore:.*takes no options")
+def test_pettingzoos_own_tests_pass(tiny):
+    parallel_api_test(parallel_env(config=tiny), num_cycles=50)
+    parallel_seed_test(lambda: parallel_env(config=tiny), num_cycles=20)
+
+
+def test_the_other_autoreset_modes(tiny):
+    modes = ("NextStep", "SameStep", "Disabled")
+    envs = [PerUeVectorEnv(config=tiny, episode_slots=1, autoreset_mode=m) for m in modes]
+    for env in envs:
+        env.reset(seed=0)
+    last, same, _ = (env.step(np.ones(8)) for env in envs)
+    np.testing.assert_array_equal(np.stack(same[4]["final_obs"]), last[0])
+    np.testing.assert_array_equal(same[4]["final_info"]["active"], last[4]["active"])
+    np.testing.assert_array_equal(same[0], envs[0].step(np.ones(8))[0])
+    with pytest.raises(RuntimeError, match="autoreset is disabled"):
+        envs[2].step(np.ones(8))
+    np.testing.assert_array_equal(envs[2].reset(options={"reset_mask": last[3]})[0], same[0])
+
+
+def test_the_teams_reward_is_the_envs(tiny):
+    agents = PerUeVectorEnv(config=tiny, team_reward=True)
+    env, policy = gym.make("CellFreeUL-v0", config=tiny), PerUePolicy(lambda _: np.ones(8))
+    policy.reset(tiny)
+    agents.reset(seed=1)
+    observation, _ = env.reset(seed=1)
+    for _ in range(5):
+        observation, reward, *_ = env.step(policy.act(observation))
+        assert agents.step(np.ones(8))[1] == pytest.approx([reward] * 8)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_goes_on_alike_and_apart(tiny, duplicate):
+    env = PerUeVectorEnv(2, config=tiny)
+    env.reset(seed=2)
+    actions = np.random.default_rng(0).integers(2, size=(12, 16))
+    env.step(actions[0])
+    twin = duplicate(env)
+    np.testing.assert_equal(*([e.step(action) for action in actions] for e in (env, twin)))
+
+
+def test_tasks_and_physics_reach_the_networks():
+    physics = Uplink()
+    env = PerUeVecEnv(2, env="CellFreeUL-Small-v0", physics=physics, max_active=2)
+    assert (env.num_envs, env.config.max_active, env.physics) == (12, 2, physics)
+    assert env.get_attr("physics", [11]) == [physics]
+    assert is_per_ue(env.observation_space)
+    assert not is_per_ue(gym.make("CellFreeUL-v0", num_ues=1, observed_links=3).observation_space)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"num_networks": 0}, "num_networks=0"),
+        ({"num_uess": 3}, "did you mean 'num_ues'"),
+        ({"env": "CartPole-v1"}, "unknown task"),
+        ({"team_reward": "yes"}, "team_reward"),
+        ({"observed_links": 0}, "observed_links=0"),
+    ],
+)
+def test_bad_keywords_are_refused(keywords, cause):
+    with pytest.raises(ValueError, match=cause):
+        PerUeVectorEnv(**keywords)
+
+
+def test_bad_actions_are_refused_and_change_nothing(tiny):
+    env = parallel_env(config=tiny)
+    with pytest.raises(RuntimeError, match="reset"):
+        env.step({})
+    env.reset(seed=0)
+    twin, good = copy.deepcopy(env), dict.fromkeys(env.agents, 1)
+    for actions, cause in [
+        ({"ue_0": 1}, "'ue_1' has no action"),
+        (good | {"ue_9": 1}, "'ue_9' is no agent"),
+        (good | {"ue_2": np.nan}, r"\[2\] is NaN"),
+        (dict.fromkeys(good, (1, 1)), "shape"),
+        ([1] * 8, "dict"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            env.step(actions)
+    np.testing.assert_equal(env.step(good), twin.step(good))
+
+
+def test_stock_ppo_learns_on_the_papers_network():
+    env = PerUeVecEnv(2, warmup_slots=200, num_threads=1)
+    options = {"n_steps": 32, "batch_size": 640, "n_epochs": 3, "learning_rate": 3e-3}
+    model = PPO("MlpPolicy", env, gamma=0, seed=TRAINING_SEEDS[0], **options).learn(64_000)
+    policies = {"model": PerUePolicy(lambda rows: model.predict(rows, deterministic=True)[0])}
+    results = evaluate(
+        policies | {"pfs": "pfs"},
+        TRAINING_SEEDS[-2:],
+        config=env.config.replace(episode_slots=400),
+        progress=False,
+    )
+    assert results.gain("model").mean > 0.05
