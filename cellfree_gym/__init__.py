@@ -2,6 +2,7 @@
 
 from cellfree_gym.base.seeds import TEST_SEEDS, TRAINING_SEEDS, TUNING_SEEDS
 from cellfree_gym.config import Config
+from cellfree_gym.envs.per_ue import PerUePolicy, PerUeVectorEnv, parallel_env
 from cellfree_gym.envs.registration import register_envs as _register_envs
 from cellfree_gym.evaluation import Results, evaluate, load_results
 from cellfree_gym.files import load_config, load_layout, save_layout
@@ -18,6 +19,8 @@ __all__ = [
     "Layout",
     "LayoutSet",
     "ObservationView",
+    "PerUePolicy",
+    "PerUeVectorEnv",
     "Policy",
     "Results",
     "Simulator",
@@ -27,6 +30,7 @@ __all__ = [
     "load_layout",
     "load_results",
     "make_policy",
+    "parallel_env",
     "save_layout",
 ]
 
