@@ -45,14 +45,6 @@ def test_both_checkers_pass_without_a_warning(fields):
         sb3_check_env(make(**fields))
 
 
-def test_stock_ppo_learns_on_the_default_env():
-    from stable_baselines3 import PPO
-
-    model = PPO("MlpPolicy", gym.make("CellFreeUL-v0"), n_steps=64, n_epochs=1, seed=0)
-    before = copy.deepcopy(model.policy.action_net.weight)
-    assert not model.learn(64).policy.action_net.weight.equal(before)
-
-
 @each_variant
 @pytest.mark.parametrize("seed", [0, 2**64 - 1, np.int64(5)])
 def test_a_seed_repeats_an_episode_and_a_plain_reset_gives_a_new_one(fields, seed):

@@ -65,7 +65,7 @@ class Agents:
         asks = np.where(self._turn, wishes > 0, self._active)
         rebate = self._rebate + _REBATE_STEP * (1 - _by_network(asks) / self._places)
         self._rebate = np.minimum(np.maximum(rebate, 0), _LARGEST_REBATE)
-        return asks * (np.float32(0.5) + np.float32(0.5) * self._active)
+        return (asks * (1 + self._active) / 2).astype(np.float32)
 
     def observe(self, observations: Floats32) -> Floats32:
         """Take in the slot that followed `act`, and return the agents' credits for it."""
@@ -117,7 +117,7 @@ class Agents:
         left_out = profits.shape[1] - self._places
         if left_out == 0:
             return np.zeros_like(self._rebate)
-        return _by_network(np.sort(profits)[:, left_out - 1 : left_out + 1]) / 2
+        return _by_network(np.sort(profits)[:, left_out - 1 : left_out + 1] / np.float32(2))
 
 
 def _by_network(values: Floats32 | Bools) -> Floats32:

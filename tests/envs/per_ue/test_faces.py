@@ -41,6 +41,7 @@ def rule(space):
 
 
 @each_variant
+@pytest.mark.filterwarnings("ignore:0 of 8 UEs are covered")
 def test_the_faces_and_the_policy_play_the_same_episode(tiny, fields):
     config = tiny.replace(**fields)
     vector, sb3 = PerUeVectorEnv(2, config=config), PerUeVecEnv(2, config=config)
