@@ -4,21 +4,20 @@ import numpy as np
 
 from cellfree_gym import ObservationView
 
-_INTERVAL_SLOTS = 25
-"""Between two looks at the links. In 25 ms, a UE at 8 m/s moves by 20 cm."""
-
 
 class LinkWatch:
     """Compares the observed links and the coverage with those of the last rebuild."""
 
-    def __init__(self) -> None:
+    def __init__(self, interval: int = 25) -> None:
+        """It looks once in `interval` calls. In 25 slots of 1 ms, a UE at 8 m/s moves by 20 cm."""
+        self._interval = interval
         self._known: tuple[np.ndarray, ...] = ()
-        self._slots = 0
+        self._calls = 0
 
     def needs_rebuild(self, view: ObservationView) -> bool:
-        """Call it once per slot. It is true at first, and then soon after each change."""
-        looks = self._slots % _INTERVAL_SLOTS == 0
-        self._slots += 1
+        """True at first, and then soon after each change."""
+        looks = self._calls % self._interval == 0
+        self._calls += 1
         if not looks:
             return False
         links = (view.covered, view.link_ru, view.link_snr_db, view.link_angle_rad)

@@ -49,14 +49,14 @@ def test_the_scale_predicts_the_throughput_of_random_scheduling(fields):
     assert scale.share * scale.rate == pytest.approx(np.concatenate(measured).mean(), rel=0.2)
 
 
-def test_a_piece_of_a_large_network_has_about_its_scale(monkeypatch):
+def test_pfs_alone_takes_its_scale_from_a_piece_of_a_large_network(monkeypatch):
     config = Config(num_ues=400, max_active=160, num_rus=48, area_side_m=100)
-    whole = rule.scale_of(config)
-    monkeypatch.setattr(rule, "_PIECE_UES", 200)
+    quarter = Config(num_ues=100, max_active=40, num_rus=12, area_side_m=50)
+    whole = in_use(PFS(), config), in_use(HFS(), config)
+    monkeypatch.setattr(rule, "_PIECE_UES", 100)
     monkeypatch.setattr(rule, "_PIECE_RUS", 10)
-    piece = rule.scale_of.__wrapped__(config)
-    assert (piece.ues, piece.share) == (400, 0.4)
-    assert whole.rate < piece.rate < 1.3 * whole.rate
+    assert in_use(PFS(), config) == in_use(PFS(), quarter) != whole[0]
+    assert in_use(HFS(), config) == whole[1]
 
 
 @both

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from cellfree_agents.ppo import formulas
 from cellfree_agents.ppo.features import Graph, State, log_sinr, read_graph, read_state
 from cellfree_agents.ppo.network import TORCH, as_tensors, embed
+from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import Config, ObservationView
 
 _LOWEST_INFORMATION = 0.02
@@ -50,12 +51,16 @@ class EnvGroup:
     def __init__(self, envs: Any, config: Config, seed: int) -> None:
         self._envs, self._config = envs, config
         self._observations, _ = envs.reset(seed=seed)
-        self._graphs = [read_graph(ObservationView(o, config), config) for o in self._observations]
+        self._links = LinkWatch(interval=1)
 
     @torch.no_grad()
     def collect(self, actor: nn.ParameterDict, noise: float, length: int) -> tuple[Batch, float]:
-        """The next `length` slots, and their mean reward."""
-        config, embedding = self._config, embed(actor, self._graphs)
+        """The next `length` slots, on the links of the first, and their mean reward."""
+        config = self._config
+        if self._links.needs_rebuild(ObservationView(self._observations, config)):
+            views = (ObservationView(observation, config) for observation in self._observations)
+            self._graphs = [read_graph(view, config) for view in views]
+        embedding = embed(actor, self._graphs)
         places = min(config.max_active, config.num_ues)
         states, slots, rewards = [], [], []
         for _ in range(length):

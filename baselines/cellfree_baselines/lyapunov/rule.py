@@ -41,9 +41,12 @@ class Form(NamedTuple):
     constants: Pair
     grid: tuple[tuple[float, ...], tuple[float, ...]]
     """The constants that fitting and tuning try."""
+    local: bool = False
+    """Whether a piece of a large network gives the units well enough."""
 
     def values(self, config: Config, constants: Pair | None = None) -> Pair:
-        v_unit, a_max_unit = self.units(scale_of(config), config.episode_slots)
+        scale = scale_of(_piece_of(config) if self.local else config)
+        v_unit, a_max_unit = self.units(scale, config.episode_slots)
         v, a_max = constants or self.constants
         return float(f"{v * v_unit:.2g}"), float(f"{a_max * a_max_unit:.2g}")
 
@@ -67,14 +70,18 @@ def _hfs_units(scale: Scale, slots: int) -> Pair:
     return scale.ues * scale.rate * (slots / 1000) ** 0.1, scale.share * scale.rate
 
 
-PFS_SHORT = Form("PFS, short", _pfs_short_units, (0.5, 1.2), ((0.25, 0.5, 1, 5), (0.8, 1.2, 2, 20)))
-PFS_LONG = Form("PFS, long", _pfs_long_units, (0.16, 0.5), ((0.08, 0.16, 0.32), (0.25, 0.5, 1.1)))
+PFS_SHORT = Form(
+    "PFS, short", _pfs_short_units, (0.5, 1.2), ((0.25, 0.5, 1, 5), (0.8, 1.2, 2, 20)), local=True
+)
+PFS_LONG = Form(
+    "PFS, long", _pfs_long_units, (0.16, 0.5), ((0.08, 0.16, 0.32), (0.25, 0.5, 1.1)), local=True
+)
 HFS_ANY = Form("HFS", _hfs_units, (2, 1.3), ((1, 2, 4, 10), (1.3, 2, 6)))
 
 
 def pfs_forms(config: Config) -> tuple[Form, ...]:
     """The form that suits the config, then the other."""
-    is_long = config.episode_slots * scale_of(config).share >= LONG_EPISODE_TURNS
+    is_long = config.episode_slots * scale_of(_piece_of(config)).share >= LONG_EPISODE_TURNS
     return (PFS_LONG, PFS_SHORT) if is_long else (PFS_SHORT, PFS_LONG)
 
 
@@ -93,22 +100,22 @@ def scale_of(config: Config) -> Scale:
     No formula in the sizes would do, as a site's gains and the power set the rates too.
     """
     slots = math.ceil(_PROBE_TURNS * max(1, config.num_ues / config.max_active))
-    probe = _piece_of(config).replace(warmup_slots=min(slots, _PROBE_SLOTS))
+    probe = config.replace(warmup_slots=min(slots, _PROBE_SLOTS))
     simulator, rates = Simulator(probe), []
     for seed in TUNING_SEEDS[: min(_PROBE_LAYOUTS, math.ceil(_PROBE_UES / config.num_ues))]:
         simulator.reset(seed)
         view = ObservationView(simulator.observation(), probe)
         rates.append(view.expected_rate[view.covered])
     pooled = np.concatenate(rates)
-    ues = max(len(pooled) / len(rates) * (config.num_ues / probe.num_ues), 1)
+    ues = max(len(pooled) / len(rates), 1)
     rate = config.data_share * float(pooled.mean()) if len(pooled) else 1.0
     return Scale(ues, min(1, config.max_active / ues), max(rate, 1e-9))
 
 
 def _piece_of(config: Config) -> Config:
-    """Of a large drawn network, a part with the same densities. Its rates are 10 to 20% higher.
+    """Of a large drawn network, a part with the same densities. A slot's cost is quadratic in size.
 
-    A slot's cost grows with the square of the size, and the rule is flat over such an error.
+    Its rates are 9% too high at 3,000 UEs. That costs PFS nothing, but HFS a few per cent.
     """
     share = max(_PIECE_UES / config.num_ues, _PIECE_RUS / config.num_rus)
     if share >= 1 or config.layout is not None:
