@@ -3,17 +3,22 @@
 import difflib
 import math
 import numbers
-from typing import Annotated, Any, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field
 
 from cellfree_gym.base import limits
+from cellfree_gym.base.memory import check_memory as check_memory
 from cellfree_gym.layout import AnyLayout, Layout, check_size, members
 
 OBJECTIVE_ALPHAS = {"sum_rate": 0.0, "proportional_fair": 1.0, "max_min": math.inf}
-_BYTES_PER_ENV = 50_000
+CONTROLS = ("schedule", "rate", "power")
+_Objective = Literal["sum_rate", "proportional_fair", "max_min", "admission", "on_time"]
+_LINK_STEP_M = 0.1
+"""A hundredth of the distance over which shadowing changes."""
 
 
 def _not_a_flag(value: object) -> object:
@@ -66,11 +71,24 @@ class Config(pydantic.BaseModel):
     # The episode and the task
     warmup_slots: _Int = Field(default=500, ge=0, le=10**7)
     episode_slots: _Int = Field(default=1000, ge=1, le=10**12)
-    objective: Literal["proportional_fair", "max_min", "sum_rate"] | float = "proportional_fair"
+    objective: _Objective | float = "proportional_fair"
     reward_window_slots: _Int = Field(default=100, ge=1, le=10**9)
     action_mode: Literal["scores", "mask"] = "scores"
     observed_links: _Int = Field(default=10, ge=0, le=limits.MAX_RUS)
     backend: Literal["numba", "numpy"] = "numba"
+
+    # Extensions, all off by default. docs/tasks.md explains them.
+    speed_mps: _Float | None = Field(default=None, ge=0, le=1000)
+    mobility: Literal["static", "random_direction"] = "static"
+    slot_seconds: _Float = Field(default=0.001, ge=1e-6, le=10)
+    controls: tuple[str, ...] = ("schedule",)
+    resource_blocks: _Int = Field(default=1, ge=1, le=1000)
+    association: Literal["per_slot", "conflict_graph"] = "per_slot"
+    association_period_slots: _Int | None = Field(default=None, ge=1, le=10**12)
+    target_throughput: _Float = Field(default=0.6, gt=0, le=limits.MAX_RATE)
+    offered_bps: _Float | None = Field(default=None, gt=0, le=1e15)
+    packet_bits: _Int = Field(default=100_000, ge=1, le=10**12)
+    deadline_slots: _Int = Field(default=50, ge=1, le=10**6)
 
     def __init__(self, /, **fields: Any) -> None:
         _check_names(fields)
@@ -95,19 +113,39 @@ class Config(pydantic.BaseModel):
 
     @property
     def alpha(self) -> float:
-        """The objective as the α of α-fairness: 0 is the sum rate, 1 proportional, inf max-min."""
+        """The objective as the α of α-fairness: 0 is the sum rate, 1 proportional, inf max-min.
+
+        It is 1 for "admission" and "on_time", which are not of that family.
+        """
         objective = self.objective
-        return OBJECTIVE_ALPHAS[objective] if isinstance(objective, str) else objective
+        return OBJECTIVE_ALPHAS.get(objective, 1.0) if isinstance(objective, str) else objective
 
     @property
     def data_share(self) -> float:
         """1 − τp/T, the share of a slot that the pilots leave for data."""
         return 1 - self.pilot_length / self.coherence_symbols
 
+    @property
+    def link_period_slots(self) -> int | None:
+        """Walking UEs get new links after every so many slots. None if they stand."""
+        if self.mobility == "static" or not self.speed_mps:
+            return None
+        return max(1, int(min(_LINK_STEP_M / self.speed_mps / self.slot_seconds + 1e-6, 1e18)))
+
+    @pydantic.field_validator("controls", mode="before")
+    @classmethod
+    def _check_controls(cls, value: object) -> object:
+        names = re.findall(r"\w+", value) if isinstance(value, str) else value
+        if isinstance(names, list | tuple | set | frozenset):
+            known = tuple(name for name in CONTROLS if name in names)
+            if len(known) == len(names) and "schedule" in known:
+                return known
+        raise ValueError("must list 'schedule', and may add 'rate' and 'power'")
+
     @pydantic.field_validator("objective", mode="before")
     @classmethod
     def _check_objective(cls, value: object) -> object:
-        if isinstance(value, str) and value in OBJECTIVE_ALPHAS:
+        if isinstance(value, str) and value in get_args(_Objective):
             return value
         if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
             try:
@@ -115,7 +153,7 @@ class Config(pydantic.BaseModel):
                     return float(value)
             except (ValueError, OverflowError):
                 pass
-        names = ", ".join(map(repr, OBJECTIVE_ALPHAS))
+        names = ", ".join(map(repr, get_args(_Objective)))
         raise ValueError(f"must be {names} or a finite number α ≥ 0")
 
     @pydantic.model_validator(mode="after")
@@ -133,7 +171,52 @@ class Config(pydantic.BaseModel):
                 f"tx_power_dbm={self.tx_power_dbm:g} cannot apply: the layout's snr_db already "
                 "includes a transmit power, and does not say which. Leave tx_power_dbm out"
             )
+        for is_wrong, reason in _senseless_pairs(self, has_fixed_gains=bool(gains)):
+            if is_wrong:
+                raise ValueError(reason)
         return self
+
+
+def _senseless_pairs(config: Config, has_fixed_gains: bool) -> list[tuple[bool, str]]:
+    moves, lasts = config.mobility != "static", config.association == "conflict_graph"
+    return [
+        (
+            moves and config.speed_mps is None,
+            f"mobility={config.mobility!r} needs a speed_mps",
+        ),
+        (
+            moves and has_fixed_gains,
+            f"mobility={config.mobility!r} cannot apply to a layout of fixed gains, which can fade "
+            "but not move: set mobility='static', or give a Site",
+        ),
+        (
+            config.action_mode == "mask" and len(config.controls) > 1,
+            f"action_mode='mask' cannot hold controls={config.controls}: use action_mode='scores'",
+        ),
+        (
+            config.association_period_slots is not None and not lasts,
+            "association_period_slots needs association='conflict_graph'",
+        ),
+        (
+            lasts and config.pilot_choice == "first_free",
+            "pilot_choice='first_free' would give all UEs one pilot under "
+            "association='conflict_graph', where every pilot is free",
+        ),
+        (
+            config.objective == "on_time" and config.offered_bps is None,
+            "objective='on_time' needs packets: set offered_bps",
+        ),
+        (
+            mean_arrivals(config) > limits.MAX_ARRIVALS,
+            f"offered_bps × slot_seconds / packet_bits is {mean_arrivals(config):.3g} packets in a "
+            f"slot, but the limit is {limits.MAX_ARRIVALS:,}: use larger packets",
+        ),
+    ]
+
+
+def mean_arrivals(config: Config) -> float:
+    """Packets for each UE and slot."""
+    return (config.offered_bps or 0) * config.slot_seconds / config.packet_bits
 
 
 def merged_config(config: Config | None, fields: dict[str, Any]) -> Config:
@@ -143,42 +226,6 @@ def merged_config(config: Config | None, fields: dict[str, Any]) -> Config:
     if not isinstance(config, Config):
         raise ValueError(f"config must be a cellfree_gym.Config, not {type(config).__name__}")
     return config.replace(**fields) if fields else config
-
-
-def check_memory(config: Config, num_envs: int = 1) -> None:
-    """Refuse simulators that together need more memory than the limit."""
-    needs = _memory_needs(config)
-    needed = num_envs * (sum(needs.values()) + _BYTES_PER_ENV)
-    if needed > limits.MAX_WORKING_BYTES:
-        subject = "this config needs" if num_envs == 1 else f"num_envs={num_envs} such envs need"
-        raise ValueError(
-            f"{subject} about {needed / 2**30:,.0f} GiB, but the limit is "
-            f"{limits.MAX_WORKING_BYTES // 2**30} GiB; most of it grows with "
-            f"{max(needs, key=needs.__getitem__)}"
-        )
-
-
-def _memory_needs(config: Config) -> dict[str, float]:
-    """The bytes of a simulator's large arrays, by the fields that they grow with."""
-    ues, rus, antennas = config.num_ues, config.num_rus, config.num_antennas
-    active = min(config.max_active, ues)
-    beams = 1 + antennas * config.angular_spread_rad / (2 * math.pi)
-    cluster = min(config.max_cluster_size, rus)
-    few_pilots = config.backend == "numba"
-    pilots = min(config.pilot_length, active if few_pilots else math.inf) + 8
-    needs = {
-        "num_rus × num_ues": 100.0 * rus * ues,
-        "num_ues × rate_memory": 8.0 * ues * config.rate_memory,
-        "num_ues × observed_links": 100.0 * ues * config.observed_links,
-        "num_rus × max_active × num_antennas × angular_spread_rad": 56.0 * rus * active * beams,
-        "num_rus × num_antennas × pilot_length": 24.0 * rus * antennas * pilots,
-        "max_cluster_size × max_active × num_antennas": 32.0 * cluster * active * antennas,
-        "max_active × max_cluster_size²": 70.0 * (active + 8) * cluster**2,
-    }
-    if config.backend == "numpy":
-        dense = active**2 + 4 * active * antennas + antennas**2
-        needs["num_rus × (max_active + num_antennas)², with backend='numpy'"] = 64.0 * rus * dense
-    return needs
 
 
 def _check_names(fields: dict[str, Any]) -> None:

@@ -41,8 +41,8 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_every_config_field_is_explained():
-    text = (ROOT / "docs/environment.md").read_text("utf-8")
-    assert [name for name in Config.model_fields if f"`{name}`" not in text] == []
+    text = "".join((ROOT / f"docs/{n}.md").read_text("utf-8") for n in ("environment", "tasks"))
+    assert [name for name in Config.model_fields if not re.search(f"`{name}[`=]", text)] == []
 
 
 @pytest.mark.parametrize(

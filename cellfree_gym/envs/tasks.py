@@ -6,7 +6,16 @@ from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.small import SMALL_FIELDS
 
 DEFAULT_TASK = "CellFreeUL-v0"
-TASKS: dict[str, dict[str, Any]] = {DEFAULT_TASK: {}, "CellFreeUL-Small-v0": SMALL_FIELDS}
+TASKS: dict[str, dict[str, Any]] = {
+    DEFAULT_TASK: {},
+    "CellFreeUL-Small-v0": SMALL_FIELDS,
+    "CellFreeUL-Mobile-v0": {
+        "speed_mps": 1.0,
+        "mobility": "random_direction",
+        "controls": ("schedule", "rate"),
+    },
+    "CellFreeUL-Traffic-v0": {"offered_bps": 6e6, "objective": "on_time"},
+}
 
 
 def task_config(task: str, config: Config | None = None, /, **fields: Any) -> Config:

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from cellfree_gym.base.arrays import Bools, Floats
+from cellfree_gym.base.arrays import Bools, Floats, Ints
 from cellfree_gym.config import Config
 
 
@@ -17,9 +17,21 @@ class Slot(NamedTuple):
     service_rates: Floats
 
 
+class TrafficSlot(NamedTuple):
+    """The same with `offered_bps`. The packets that arrive can be sent from the next slot on."""
+
+    active: Bools
+    allocated_rates: Floats
+    mutual_information: Floats
+    service_rates: Floats
+    arrived_packets: Ints
+    delivered_packets: Ints
+    dropped_packets: Ints
+
+
 def report_type(config: Config) -> Any:
     """The named tuple whose fields are the info's keys."""
-    return Slot
+    return Slot if config.offered_bps is None else TrafficSlot
 
 
 def info_keys(config: Config) -> tuple[str, ...]:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from cellfree_gym.base.arrays import Floats, Ints
-from cellfree_gym.config import Config
 
 
 class Beams:
@@ -16,13 +15,14 @@ class Beams:
     which sectors overlap, and sums over pairs of UEs become products of sparse matrices.
     """
 
-    def __init__(self, ru: Ints, first: Ints, count: Ints, config: Config) -> None:
-        beams = config.num_antennas
+    def __init__(self, ru: Ints, first: Ints, count: Ints, beams: int) -> None:
         kinds, kind = np.unique(count * beams + first, return_inverse=True)
         counts, firsts = np.divmod(kinds, beams)
         starts_within = (firsts - firsts[:, None]) % beams < counts[:, None]
         overlap = sparse.csr_array((starts_within | starts_within.T).astype(np.float64))
-        self._overlap = sparse.kron(sparse.eye_array(config.num_rus), overlap, format="csr")
+        self._overlap = sparse.kron(
+            sparse.eye_array(int(ru.max(initial=0)) + 1), overlap, format="csr"
+        )
         self._sector = ru * len(kinds) + kind.reshape(ru.shape)
         self._present = ru >= 0
 

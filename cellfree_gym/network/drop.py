@@ -6,47 +6,72 @@ from typing import Any
 import numpy as np
 
 from cellfree_gym.base import limits
-from cellfree_gym.base.arrays import Floats
+from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.config import Config
 from cellfree_gym.layout import Layout, LayoutSet, Site, offsets_m
 from cellfree_gym.network.pathloss import MODELS, Paths
 
 
-def draw_layout(config: Config, rng: np.random.Generator) -> Layout:
-    """The config's fixed layout, or a new one on its site or on the paper's torus."""
+class Drop:
+    """Positions, and each link's draws for its line of sight and its shadowing."""
+
+    in_sight: Bools
+
+    def __init__(self, config: Config, site: Site | None, rng: np.random.Generator) -> None:
+        self._config, self.model = config, MODELS[config.pathloss_model]
+        self.torus_side_m = config.area_side_m if site is None else None
+        if site is None:
+            rus = ru_grid(config.num_rus, config.area_side_m)
+            self.corner, self.sides = np.zeros(2), np.full(2, config.area_side_m)
+        else:
+            rus = site.ru_positions_m
+            self.corner, self.sides = site_rectangle(site, config.area_side_m)
+        if site is None or site.ue_positions_m is None:
+            ues = self.corner + self.sides * rng.random((config.num_ues, 2))
+        else:
+            ues = site.ue_positions_m.copy()
+        self.rus = _with_heights(rus, _ru_height_m(config))
+        self.ues = _with_heights(ues, config.ue_height_m)
+        _check_heights(config.pathloss_model, self.rus[:, 2], self.ues[:, 2])
+        power_dbm = config.tx_power_dbm
+        if power_dbm is None:
+            heights = float(self.rus[:, 2].mean()), float(self.ues[:, 2].mean())
+            power_dbm = rule_power_dbm(config, float(self.sides.prod()), *heights)
+        self._power_dbm = power_dbm
+        self.sight_draw = rng.random((len(rus), len(ues)))
+        self.shadow_draw = rng.standard_normal(self.sight_draw.shape) if config.shadowing else None
+
+    def layout(self) -> Layout:
+        """The gains and directions that follow."""
+        config, model, rus, ues = self._config, self.model, self.rus, self.ues
+        east, north = offsets_m(rus, ues, self.torus_side_m)
+        paths = Paths(np.hypot(east, north), rus[:, 2:], ues[:, 2], config.carrier_ghz)
+        self.in_sight = self.sight_draw < model.los_probability(paths.ground_m)
+        loss_db = np.where(self.in_sight, *model.losses_db(paths))
+        if self.shadow_draw is not None:
+            spread_db = np.where(self.in_sight, model.los_shadowing_db, model.nlos_shadowing_db)
+            loss_db += spread_db * self.shadow_draw
+        return Layout(
+            _within_limit(self._power_dbm - noise_dbm(config) - loss_db),
+            np.arctan2(north, east),
+            ru_positions_m=rus,
+            ue_positions_m=ues,
+            torus_side_m=self.torus_side_m,
+            tx_power_dbm=self._power_dbm,
+        )
+
+
+def draw_network(config: Config, rng: np.random.Generator) -> Layout | Drop:
+    """The config's fixed layout, or a new drop on its site or on the paper's torus."""
     site = config.layout.pick(rng) if isinstance(config.layout, LayoutSet) else config.layout
     if isinstance(site, Layout):
         return _at_power(site, config.tx_power_dbm)
-    if site is None:
-        torus_side_m = config.area_side_m
-        rus = ru_grid(config.num_rus, torus_side_m)
-        corner, sides = np.zeros(2), np.full(2, torus_side_m)
-    else:
-        torus_side_m = None
-        rus = site.ru_positions_m
-        corner, sides = site_rectangle(site, config.area_side_m)
-    if site is None or site.ue_positions_m is None:
-        ues = corner + sides * rng.random((config.num_ues, 2))
-    else:
-        ues = site.ue_positions_m
-    rus = _with_heights(rus, _ru_height_m(config))
-    ues = _with_heights(ues, config.ue_height_m)
-    _check_heights(config.pathloss_model, rus[:, 2], ues[:, 2])
+    return Drop(config, site, rng)
 
-    east, north = offsets_m(rus, ues, torus_side_m)
-    paths = Paths(np.hypot(east, north), rus[:, 2:], ues[:, 2], config.carrier_ghz)
-    heights = float(rus[:, 2].mean()), float(ues[:, 2].mean())
-    power_dbm = config.tx_power_dbm
-    if power_dbm is None:
-        power_dbm = rule_power_dbm(config, float(sides.prod()), *heights)
-    return Layout(
-        _within_limit(power_dbm - noise_dbm(config) - _draw_loss(config, paths, rng)),
-        np.arctan2(north, east),
-        ru_positions_m=rus,
-        ue_positions_m=ues,
-        torus_side_m=torus_side_m,
-        tx_power_dbm=power_dbm,
-    )
+
+def draw_layout(config: Config, rng: np.random.Generator) -> Layout:
+    network = draw_network(config, rng)
+    return network.layout() if isinstance(network, Drop) else network
 
 
 def ru_grid(num_rus: int, side_m: float) -> Floats:
@@ -107,16 +132,6 @@ def _within_limit(snr_db: Floats) -> Floats:
             f"{limits.MAX_SNR_DB:g} dB: set a lower tx_power_dbm, or check bandwidth_hz"
         )
     return snr_db
-
-
-def _draw_loss(config: Config, paths: Paths, rng: np.random.Generator) -> Floats:
-    model = MODELS[config.pathloss_model]
-    in_sight = rng.random(paths.ground_m.shape) < model.los_probability(paths.ground_m)
-    loss_db = np.where(in_sight, *model.losses_db(paths))
-    if config.shadowing:
-        spread_db = np.where(in_sight, model.los_shadowing_db, model.nlos_shadowing_db)
-        loss_db += spread_db * rng.standard_normal(loss_db.shape)
-    return loss_db
 
 
 def _ru_height_m(config: Config) -> float:

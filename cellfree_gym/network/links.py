@@ -1,5 +1,6 @@
-"""What a layout and a config fix for an episode: gains, angular supports and coverage."""
+"""What follows from a layout and a config: gains, angular supports and coverage."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,3 +57,9 @@ def angular_support(angles_rad: Floats, config: Config) -> tuple[Ints, Ints]:
     first = np.minimum(np.ceil(centre - reach), nearest).astype(np.int64)
     last = np.maximum(np.floor(centre + reach), nearest).astype(np.int64)
     return first % config.num_antennas, np.minimum(last - first + 1, config.num_antennas)
+
+
+def widest_support(config: Config) -> int:
+    """The most beams in any direction, but for those in which both edges fall on a beam."""
+    width = config.angular_spread_rad * config.num_antennas / (2 * np.pi)
+    return min(max(1, math.ceil(width - _EDGE_TOLERANCE)), config.num_antennas)

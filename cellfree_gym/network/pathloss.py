@@ -43,6 +43,9 @@ class PathlossModel:
     los_probability: Callable[[Floats], Floats]
     los_shadowing_db: float
     nlos_shadowing_db: float
+    shadowing_m: tuple[float, float]
+    los_state_m: float
+    """Correlation distances: of the shadowing with and without line of sight, and of that state."""
     ru_height_m: float
     clutter_height_m: float = -math.inf
     """The formulas hold for antennas above this height, where the breakpoint is positive."""
@@ -91,6 +94,8 @@ MODELS = {
         partial(_urban_los_probability, decay_m=36),
         los_shadowing_db=4,
         nlos_shadowing_db=7.82,
+        shadowing_m=(10, 13),
+        los_state_m=50,
         ru_height_m=10,
         clutter_height_m=1,
         highest_ue_m=22.5,
@@ -101,6 +106,8 @@ MODELS = {
         partial(_urban_los_probability, decay_m=63),
         los_shadowing_db=4,
         nlos_shadowing_db=6,
+        shadowing_m=(37, 50),
+        los_state_m=50,
         ru_height_m=25,
         clutter_height_m=1,
         highest_ue_m=13,
@@ -111,6 +118,8 @@ MODELS = {
         _office_los_probability,
         los_shadowing_db=3,
         nlos_shadowing_db=8.03,
+        shadowing_m=(10, 6),
+        los_state_m=10,
         ru_height_m=3,
     ),
 }

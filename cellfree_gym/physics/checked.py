@@ -52,6 +52,11 @@ def start(physics: Uplink | None, config: Config, rng: np.random.Generator) -> U
     return uplink if physics is None else Checked(uplink)
 
 
+def blame(uplink: Uplink, fault: str) -> ValueError:
+    """For a fault of the slot as a whole."""
+    return uplink.blame(fault) if isinstance(uplink, Checked) else ValueError(f"the slot {fault}")
+
+
 class Checked(Uplink):
     """What an RU returns for a UE that it does not serve is set to 0, and so has no effect."""
 
@@ -68,6 +73,15 @@ class Checked(Uplink):
 
     def clusters(self, association: Association) -> Bools:
         serves: Bools = self._run("clusters", association.serves.shape, association) != 0
+        sizes, most = serves.sum(axis=0), self.config.max_cluster_size
+        if (
+            self.config.association == "conflict_graph"
+            and not 1 <= min(sizes) <= max(sizes) <= most
+        ):
+            fault = (
+                f"never serves some UE or exceeds max_cluster_size={most} in a cluster that lasts"
+            )
+            raise self.blame(fault, "clusters")
         return serves
 
     def fade(self, association: Association, fading: Complexes) -> Complexes:

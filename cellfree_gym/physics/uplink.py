@@ -61,8 +61,13 @@ class Uplink:
         """Step 2: (L, n) whether the RU serves the UE. `association.serves` has only the leaders.
 
         Each UE in turn adds its candidates where its pilot is free, up to Q with the leader.
+        Clusters that last come before any pilot or leader, and are the Q strongest candidates.
         """
         support, pilot, serves = association.support, association.pilot, association.serves.copy()
+        if self.config.association == "conflict_graph":
+            for k, rus in enumerate(association.candidates):
+                serves[rus[: self.config.max_cluster_size], k] = True
+            return serves
         taken = np.zeros((len(support), support.shape[-1], pilot.max(initial=0) + 1), dtype=bool)
         for ru, k in np.argwhere(serves).tolist():
             taken[ru, :, pilot[k]] |= support[ru, k]

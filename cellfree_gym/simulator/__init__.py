@@ -70,13 +70,17 @@ class Simulator:
 
     @property
     def layout(self) -> Layout:
-        """This episode's network."""
+        """This episode's network, as of now."""
         return self._current().layout
 
     @property
     def covered(self) -> Bools:
-        """(UE,) whether any RU can serve the UE."""
-        return self._current().service.covered.copy()
+        """(UE,) whether any RU could serve the UE at the reset. Metrics count these UEs."""
+        return self._current().service.counted.copy()
+
+    def delay_counts(self) -> Ints:
+        """With `offered_bps`: the packets delivered since the reset, by their delay in slots."""
+        return self._current().service.delay_counts.copy()
 
     def pilots(self) -> Ints:
         """(UE,) the pilots of the last slot, and −1 for a UE that did not transmit."""

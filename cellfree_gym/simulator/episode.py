@@ -1,4 +1,4 @@
-"""One drawn network, from its start-up phase on."""
+"""One drawn network: the kernel's two records, and what changes in them between slots."""
 
 from typing import Any
 
@@ -7,42 +7,60 @@ import numpy as np
 from cellfree_gym.base.arrays import Bools, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.interface.info import info_keys
-from cellfree_gym.interface.observation import COVERED, show_links
+from cellfree_gym.interface.observation import COVERED, show_clusters, show_links
 from cellfree_gym.kernel import slot
-from cellfree_gym.kernel.radio.state import new_radio, set_links, set_pilot_rule
+from cellfree_gym.kernel.radio.state import new_radio, set_lasting, set_links, set_pilot_rule
 from cellfree_gym.kernel.service.state import new_service
 from cellfree_gym.layout import Layout
-from cellfree_gym.network.drop import draw_layout
-from cellfree_gym.network.links import Links, make_links
+from cellfree_gym.network.drop import Drop, draw_network
+from cellfree_gym.network.links import Links, make_links, widest_support
+from cellfree_gym.network.movement import Walk
+from cellfree_gym.physics import checked
+from cellfree_gym.physics.lasting import Lasting, associate_all
 from cellfree_gym.physics.uplink import NO_PILOT, Uplink
 from cellfree_gym.simulator.reference import Reference
-
-_LINKS_PER_CALL = 5_000_000
-"""About a tenth of a second. Compiled code does not notice Ctrl-C."""
-_PATIENCE_SLOTS = 200
-"""So many slots of their own without a single success show that UEs can never be served."""
+from cellfree_gym.simulator.start_up import start_up
 
 
 class Episode:
-    """It holds the kernel's two records, and runs slots on them with either back end."""
+    """A network after its start-up phase, on either back end."""
 
     def __init__(self, config: Config, physics: Uplink | None, rng: np.random.Generator) -> None:
         self.config, self.info_keys = config, info_keys(config)
         # The streams come first, so that a saved layout with the same seed repeats the episode.
         streams = rng.integers(2**64, size=2, dtype=np.uint64)
-        layout = draw_layout(config, rng)
+        keys, walking, ordering, own = np.random.SeedSequence(streams.tolist()).spawn(4)
+        network = draw_network(config, rng)
+        layout = network.layout() if isinstance(network, Drop) else network
         links = make_links(layout, config)
-        self.radio = new_radio(config, taps=int(links.beam_count.max()))
-        self.service = new_service(config)
+        self._walk = None
+        if config.link_period_slots and isinstance(network, Drop):
+            self._walk = Walk(network, np.random.default_rng(walking))
+
+        taps = max(int(links.beam_count.max()), widest_support(config) if self._walk else 1)
+        self.radio, self.service = new_radio(config, taps), new_service(config)
         self.service.stream, self.radio.stream = streams
+        self.radio.fading_key, self.service.arrivals_key = keys.generate_state(2, np.uint64)
+        self.service.counted = links.covered
+        self._uplink = checked.start(physics, config, np.random.default_rng(own))
+        self._ordering = np.random.default_rng(ordering)
+        self._lasting: Lasting | None = None
         self._reference = None
         if physics is None and config.backend == "numba":
             set_pilot_rule(self.radio, config.pilot_choice)
         else:
-            self._reference = Reference(config, physics, np.random.default_rng(streams))
+            self._reference = Reference(self._uplink, self.radio, self.service, streams)
+        self.changes = bool(self._walk or config.association_period_slots)
         self._locate()
-        self._set_links(layout, links)
-        self._start_up()
+        self._set_network(layout, links, associate=config.association == "conflict_graph")
+
+        unserved = start_up(self.radio, self.service, config.warmup_slots, self._run)
+        if unserved is not None:
+            fault = f"never serves UE {unserved}: its mutual information stays 0"
+            raise checked.blame(self._uplink, fault)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"runner": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
@@ -50,15 +68,30 @@ class Episode:
 
     @property
     def is_compiled(self) -> bool:
-        """Whether one call of the kernel runs a whole slot."""
+        """Whether one call of `runner` runs a whole slot."""
         return self._reference is None
 
     def step(self) -> None:
         """Run a slot on the action in `service`."""
-        if self._reference is None:
-            slot.run_slots.compiled(self.addresses, slot.WHOLE_SLOT, 1)
+        if self._reference is None:  # As `_run` would, less one Python call.
+            self.runner.compiled(self.addresses, slot.WHOLE_SLOT, 1)
         else:
-            self._run(slot.WHOLE_SLOT)
+            self._run(slot.WHOLE_SLOT, 1)
+        if self.changes:
+            self.follow()
+
+    def follow(self) -> None:
+        """After each slot of an episode that `changes`: move the UEs and associate, when due."""
+        config, slots = self.config, self.service.slots.item()
+        moves, associates = (
+            period is not None and slots % period == 0
+            for period in (config.link_period_slots, config.association_period_slots)
+        )
+        if moves or associates:
+            layout = self.layout
+            if moves and self._walk and config.speed_mps:
+                layout = self._walk.after(slots * config.slot_seconds * config.speed_mps)
+            self._set_network(layout, make_links(layout, config), associates)
 
     def association(self) -> tuple[Ints, Bools]:
         """The last slot's (UE,) pilots and (RU, UE) clusters."""
@@ -71,45 +104,30 @@ class Episode:
 
     def _locate(self) -> None:
         self.addresses = np.array([[self.radio.address, self.service.address]])
+        self.runner = (
+            slot.EXTENDED if slot.needs_extensions(self.radio, self.service) else slot.PAPER
+        )
 
-    def _set_links(self, layout: Layout, links: Links) -> None:
-        self.layout = layout
-        self._links = links if self._reference else None  # The kernel has its own copy.
+    def _set_network(self, layout: Layout, links: Links, associate: bool) -> None:
+        self.layout, rows, covered = layout, self.service.observation, links.covered
         set_links(self.radio, links)
-        rows = self.service.observation
         show_links(rows, layout, links, self.config)
-        rows[:, COVERED] = self.service.covered = links.covered
+        if associate:
+            self._lasting = associate_all(self._uplink, links, self._ordering)
+            set_lasting(self.radio, self._lasting.pilot, self._lasting.cluster)
+        if self._lasting:
+            show_clusters(rows, self._lasting.pilot, self._lasting.cluster, links, self.config)
+            covered = covered & (self._lasting.pilot != NO_PILOT)
+        rows[:, COVERED] = self.service.covered = covered
+        if self._reference:
+            self._reference.links, self._reference.lasting = links, self._lasting
 
-    def _run(self, parts: int, slots: int = 1) -> None:
-        run = slot.run_slots.compiled
-        if self._reference is None or self._links is None:
-            run(self.addresses, parts, slots)
-            return
-        for _ in range(slots):
-            run(self.addresses, slot.CHOOSE, 1)
-            self._reference.transmit(self.radio, self._links)
-            run(self.addresses, parts & ~(slot.CHOOSE | slot.PHYSICAL_LAYER), 1)
+    def _run(self, parts: int, slots: int) -> None:
+        def compiled(parts: int, slots: int = 1) -> None:
+            self.runner.compiled(self.addresses, parts, slots)
 
-    def _start_up(self) -> None:
-        """Fill the rate memory with random slots, until every covered UE has a positive rate."""
-        service = self.service
-        service.action[:] = 1
-        slots, at_once = self.config.warmup_slots, 1 + _LINKS_PER_CALL // self.radio.draws.size
-        for done in range(0, slots, at_once):
-            self._run(slot.START_UP_SLOT, min(at_once, slots - done))
-        self._serve_the_rest()
-        share = min(1, service.max_active / max(service.covered.sum(), 1))
-        service.throughput = service.data_share * share * service.expected_rate
-        service.active[:] = self.radio.num_senders = 0
-        slot.run_slots.compiled(self.addresses, slot.OBSERVE, 1)
-        service.reward[:] = 0
-
-    def _serve_the_rest(self) -> None:
-        service, fewest, in_vain = self.service, np.inf, 0
-        while (waiting := service.covered & (service.expected_rate == 0)).any():
-            fewest, in_vain = min(fewest, waiting.sum()), (in_vain + 1) * (waiting.sum() >= fewest)
-            if in_vain > _PATIENCE_SLOTS:
-                fault = f"never serves UE {waiting.argmax()}: its mutual information stays 0"
-                raise self._reference.blame(fault) if self._reference else ValueError(fault)
-            service.action[:] = waiting
-            self._run(slot.START_UP_SLOT)
+        if self._reference is None:
+            compiled(parts, slots)
+        else:
+            for _ in range(slots):
+                self._reference.run(parts, compiled)

@@ -26,7 +26,8 @@ class Group:
         self._shared: dict[str, NDArray[Any]] = {}
         self._scratch: dict[range, dict[object, NDArray[Any]]] = {part: {} for part in parts}
         self._addresses = np.zeros((self._size, 2), dtype=np.int64)
-        self._together = True
+        self._runner: slot.Runner | None = None
+        self._changing = False
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """The rows of "action", "observation", "reward", "slots" or one of the info's keys."""
@@ -51,12 +52,17 @@ class Group:
                 own = getattr(episode.radio, name)
                 episode.radio.bind(name, scratch.setdefault((name, own.shape), own))
             self._episodes[index], self._addresses[index] = episode, episode.addresses[0]
-        self._together = all(episode.is_compiled for episode in self._episodes.values())
+        episodes = self._episodes.values()
+        runners = {episode.runner if episode.is_compiled else None for episode in episodes}
+        self._runner = runners.pop() if len(runners) == 1 else None
+        self._changing = any(episode.changes for episode in episodes)
 
     def step(self, start: int, stop: int, chosen: Bools | None = None) -> None:
         """Run a slot in the episodes of one part, or in those of them that are `chosen`."""
-        if chosen is None and self._together:
-            slot.run_slots.compiled(self._addresses[start:stop], slot.WHOLE_SLOT, 1)
+        if chosen is None and self._runner:
+            self._runner.compiled(self._addresses[start:stop], slot.WHOLE_SLOT, 1)
+            for index in range(start, stop) if self._changing else ():
+                self._episodes[index].follow()
             return
         for index in range(start, stop):
             if chosen is None or chosen[index]:

@@ -1,44 +1,59 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from cellfree_gym.kernel.radio.draws import FADING, PILOT_NOISE
 from cellfree_gym.network.links import make_links
 from cellfree_gym.physics import checked
+from cellfree_gym.physics.doppler import DopplerFading
 from cellfree_gym.physics.slot import Draws, associate, receive
+from cellfree_gym.physics.streams import complex_normals, random_words
 from cellfree_gym.physics.uplink import dft
 
 
 @pytest.fixture(scope="session")
-def replay():
-    return replay_on_reference
+def step_and_replay():
+    return step_on_both
 
 
-def replay_on_reference(simulator):
-    """The compiled path's last slot again, on the reference, with the same order and draws.
+def step_on_both(simulator, action):
+    """A slot on the compiled path, and again in NumPy with the same order and draws.
 
-    Returns the pilots, clusters and mutual information of all UEs.
+    Returns the slot, and NumPy's pilots, clusters and mutual information of all UEs.
     """
-    config, radio = simulator.config, simulator._episode.radio
-    links = make_links(simulator.layout, config)
-    order = radio.order[: radio.num_active].astype(int)
-    uplink = checked.start(None, config, None)
-    association = associate(uplink, links, order)
-
-    antennas = config.num_antennas
-    fading = np.zeros(association.support.shape, complex)
-    noise = np.zeros((config.num_rus, association.pilot.max(initial=0) + 1, antennas), complex)
-    for place, k in enumerate(np.flatnonzero(association.pilot >= 0)):
-        for ru in range(config.num_rus):
-            taps = np.arange(links.beam_count[ru, order[k]])
-            beams = (links.first_beam[ru, order[k]] + taps) % antennas
-            fading[ru, k, beams] = radio.draws[FADING, ru, taps, place]
-            if association.serves[ru, k]:
-                noise[ru, association.pilot[k], beams] = radio.draws[PILOT_NOISE, ru, taps, place]
-
+    config, episode = simulator.config, simulator._episode
+    radio, links, lasting = episode.radio, make_links(simulator.layout, config), episode._lasting
+    stream, clock = radio.stream, radio.clock
+    slot = simulator.step(action)
     pilots, information = np.full(config.num_ues, -1), np.zeros(config.num_ues)
     clusters = np.zeros(links.gain.shape, bool)
+    order = radio.order[: radio.num_active].astype(int)
+    if len(order) == 0:
+        return slot, pilots, clusters, information
+
+    uplink, antennas = checked.start(None, config, None), config.num_antennas
+    association = lasting.of(links, order, antennas) if lasting else associate(uplink, links, order)
     pilots[order], clusters[:, order] = association.pilot, association.serves
-    if len(order):
-        draws = Draws(fading, noise @ dft(antennas))
-        information[order] = receive(uplink, association, draws)
-    return pilots, clusters, information
+    if "power" in config.controls:
+        power_db = 20 * np.clip(np.reshape(action, (config.num_ues, -1))[order, -1], -1, 0)
+        association = replace(association, gain=association.gain * 10 ** (power_db / 10))
+
+    blocks, has_past = config.resource_blocks, config.speed_mps is not None
+    shape = (blocks, 2 - has_past, *radio.draws.shape[1:])
+    draws = complex_normals(random_words(stream, np.arange(np.prod(shape)))).reshape(shape)
+    past = DopplerFading(config, radio.fading_key).at(clock, order) if has_past else None
+    for block in range(blocks):
+        fading = np.zeros(association.support.shape, complex)
+        noise = np.zeros((config.num_rus, association.pilot.max() + 1, antennas), complex)
+        for place, k in enumerate(np.flatnonzero(association.pilot >= 0)):
+            for ru in range(config.num_rus):
+                taps = np.arange(links.beam_count[ru, order[k]])
+                beams = (links.first_beam[ru, order[k]] + taps) % antennas
+                fading[ru, k, beams] = draws[block, FADING, ru, taps, place]
+                if association.serves[ru, k]:
+                    own = draws[block, PILOT_NOISE - has_past, ru, taps, place]
+                    noise[ru, association.pilot[k], beams] = own
+        same = Draws(past[block] if has_past else fading, noise @ dft(antennas))
+        information[order] += receive(uplink, association, same) / blocks
+    return slot, pilots, clusters, information

@@ -9,12 +9,13 @@ from scipy import stats
 from cellfree_gym import Config, Layout, Simulator
 
 
-def assert_agreement(replay, config, seed=0, slots=3):
+def assert_agreement(step_and_replay, config, seed=0, slots=3):
     simulator, rng = Simulator(config.replace(warmup_slots=1)), np.random.default_rng(seed)
     simulator.reset(seed)
     for slot in range(slots):  # Fewer UEs ask each time, so stale scratch data would show.
-        found = simulator.step(rng.random(config.num_ues) - slot / slots)
-        pilots, clusters, information = replay(simulator)
+        action = rng.uniform(-1.2, 0.3, (config.num_ues, len(config.controls)))
+        action[:, 0] = rng.random(config.num_ues) - slot / slots
+        found, pilots, clusters, information = step_and_replay(simulator, action.ravel())
         np.testing.assert_array_equal(simulator.pilots(), pilots)
         np.testing.assert_array_equal(simulator.clusters(), clusters)
         np.testing.assert_allclose(found.mutual_information, information, 0, 1e-4, equal_nan=False)
@@ -35,10 +36,32 @@ CONFIGS = st.builds(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(config=CONFIGS, seed=st.integers(0, 2**64 - 1))
-def test_agreement_on_generated_configs(replay, config, seed):
-    assert_agreement(replay, config, seed)
+def test_agreement_on_generated_configs(step_and_replay, config, seed):
+    assert_agreement(step_and_replay, config, seed)
+
+
+GRAPH = {"association": "conflict_graph", "pilot_choice": "least_contaminated"}
+TIME = st.sampled_from(
+    [{}, {"speed_mps": 0}, {"speed_mps": 3}, {"speed_mps": 200, "mobility": "random_direction"}]
+)
+LASTING = st.sampled_from([{}, *({**GRAPH, "association_period_slots": n} for n in (None, 2))])
+
+
+@settings(max_examples=60)
+@given(config=CONFIGS, time=TIME, lasting=LASTING, blocks=st.integers(1, 3), power=st.booleans())
+def test_agreement_with_any_mix_of_extensions(
+    step_and_replay, config, time, lasting, blocks, power
+):
+    config = config.replace(
+        num_ues=min(config.num_ues, 20),
+        num_rus=min(config.num_rus, 6),
+        resource_blocks=blocks,
+        controls=("schedule", "rate", "power")[: 2 + power],
+        **time | lasting,
+    )
+    assert_agreement(step_and_replay, config, slots=4)
 
 
 @pytest.mark.parametrize(
@@ -58,8 +81,8 @@ def test_agreement_on_generated_configs(replay, config, seed):
     ],
     ids=str,
 )
-def test_agreement_on_unusual_sizes(replay, fields):
-    assert_agreement(replay, Config(**fields))
+def test_agreement_on_unusual_sizes(step_and_replay, fields):
+    assert_agreement(step_and_replay, Config(**fields))
 
 
 @settings(max_examples=60)
@@ -70,17 +93,17 @@ def test_agreement_on_unusual_sizes(replay, fields):
     snr_db=st.sampled_from([(-60, 80), (70, 80), (-60, -50)]),
     threshold=st.sampled_from([0, 1]),
 )
-def test_agreement_from_minus_60_to_80_db(replay, seed, antennas, ues, snr_db, threshold):
+def test_agreement_from_minus_60_to_80_db(step_and_replay, seed, antennas, ues, snr_db, threshold):
     rng = np.random.default_rng(seed)
     layout = Layout(rng.uniform(*snr_db, (12, ues)), rng.uniform(-0.6, 0.6, (12, ues)))
     config = Config(layout=layout, num_antennas=antennas, snr_threshold=threshold)
-    assert_agreement(replay, config, seed)
+    assert_agreement(step_and_replay, config, seed)
 
 
 @pytest.mark.parametrize("antennas", [8, 32])
-def test_agreement_when_gains_tie(replay, antennas):
+def test_agreement_when_gains_tie(step_and_replay, antennas):
     layout = Layout(np.full((4, 30), 10.0), np.zeros((4, 30)))
-    assert_agreement(replay, Config(layout=layout, num_antennas=antennas, pilot_length=9))
+    assert_agreement(step_and_replay, Config(layout=layout, num_antennas=antennas, pilot_length=9))
 
 
 def test_compiled_draws_are_independent_complex_normals():

@@ -100,8 +100,9 @@ def _stamped(function: FunctionType) -> FunctionType:
     Numba names a cache file after the function, and watches that function's file alone. The
     sources are read at import, as they may be edited between the import and the first call.
     """
-    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
-    copy.__qualname__ = f"{function.__name__}_{import_digest(function.__module__)}"
+    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    constants = "".join(f"{cell.cell_contents}_" for cell in function.__closure__ or ())
+    copy.__qualname__ = f"{function.__name__}_{constants}{import_digest(function.__module__)}"
     return copy
 
 

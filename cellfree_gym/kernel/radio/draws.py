@@ -22,24 +22,28 @@ _ROOT_HALF_BITS = _f32(math.sqrt(0.5)).view(_i32)
 
 @stage
 def draw_normals(radio: Radio) -> None:
-    """Fill `draws` with CN(0, 1) by Box and Muller's method: a power −ln u, and a uniform phase.
+    """Fill `draws`, but for the fading if that has a past."""
+    draws = flat(radio.draws)[radio.draws.size // 2 * (len(radio.knots) > 0) :]
+    start = radio.stream
+    for index in range(len(draws)):
+        draws[index] = complex_normal(random_word(start + _u64(index) * GAMMA))
+    radio.stream = start + _u64(len(draws)) * GAMMA
+
+
+@inline
+def complex_normal(word: np.uint64) -> complex:
+    """CN(0, 1) by Box and Muller's method: a power −ln u, and a uniform phase.
 
     The C library's log, sine and cosine take one number at a time, hence the series.
     """
-    draws = flat(radio.draws)
-    start = radio.stream
-    for index in range(len(draws)):
-        word = random_word(start + _u64(index) * GAMMA)
-        uniform = (_f32(_i32(word >> _u64(33))) + _f32(0.5)) * _f32(2.0**-31)
-        radius = np.sqrt(-_log(min(uniform, _f32(1 - 2.0**-24))))
-        # The phase lies within ±π/2, and one more bit mirrors it into the other half plane.
-        phase = _f32(_i32(word & _u64(0xFFFFFFFF))) * _f32(math.pi * 2.0**-32)
-        radius = -radius if word & _u64(1 << 32) else radius
-        draws[index] = complex(
-            radius * _series(_COSINE, phase * phase),
-            radius * phase * _series(_SINE, phase * phase),
-        )
-    radio.stream = start + _u64(len(draws)) * GAMMA
+    uniform = (_f32(_i32(word >> _u64(33))) + _f32(0.5)) * _f32(2.0**-31)
+    radius = np.sqrt(-_log(min(uniform, _f32(1 - 2.0**-24))))
+    # The phase lies within ±π/2, and one more bit mirrors it into the other half plane.
+    phase = _f32(_i32(word & _u64(0xFFFFFFFF))) * _f32(math.pi * 2.0**-32)
+    radius = -radius if word & _u64(1 << 32) else radius
+    return complex(
+        radius * _series(_COSINE, phase * phase), radius * phase * _series(_SINE, phase * phase)
+    )
 
 
 @inline

@@ -91,4 +91,4 @@ def report_information(radio: Radio, place: int, noise: float) -> None:
         store_split(0j, heard, first)
     sinr = signal / (noise + total(interference))
     nats = math.log(1 + sinr) if sinr > 1e-6 else math.log1p(sinr)  # log1p takes thrice as long.
-    radio.information[radio.sender[place]] = nats * (1 / math.log(2))
+    radio.information[radio.sender[place]] += nats * radio.information_per_nat

@@ -6,15 +6,17 @@ slot have the place as their last axis, so that one vector instruction covers ei
 have zeros in the rest. A *member* is a position in a UE's cluster.
 """
 
+import math
 from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym.base.arrays import Complexes, Floats, Indices
+from cellfree_gym.base.arrays import Complexes, Floats, Floats32, Indices, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.kernel.compiler import LANES, Record, padded
 from cellfree_gym.network.links import Links
+from cellfree_gym.physics.doppler import KNOTS, PHASES, doppler_filter, knots_per_slot
 
 REAL, IMAG = 0, 1
 """Along the axis "part". Kept apart, the two load straight into a vector register each."""
@@ -30,6 +32,9 @@ class Radio(Record):
     contamination_weight: float
     spread_pilots: int
     pilot_noise_std: float
+    blocks: int
+    information_per_nat: float
+    """In bits, and for the mean over the blocks."""
     stream: np.uint64
 
     # The links
@@ -39,9 +44,24 @@ class Radio(Record):
     by_strength: Annotated[Indices, "ue", "ru"]
     usable_count: Annotated[Indices, "ue"]
 
+    # Pilots and clusters that last; empty otherwise
+    lasting_pilot: Annotated[Indices, "lasting_ue"]
+    lasting_cluster: Annotated[Indices, "lasting_ue", "member"]
+    lasting_size: Annotated[Indices, "lasting_ue"]
+
+    # Fading with a past; empty otherwise
+    clock: int
+    knots_per_slot: float
+    fading_key: np.uint64
+    doppler_filter: Annotated[Floats, "phase", "knot"]
+    knot_weights: Annotated[Floats, "knot"]
+    knots: Annotated[Floats32, "fading_ue", "resource_block", "ru", "tap", "part", "knot"]
+    knots_drawn: Annotated[Ints, "fading_ue"]
+
     # The last slot: who was active, who sent and how, and what came of it
     num_active: int
     order: Annotated[Indices, "ue"]
+    power: Annotated[Floats, "ue"]
     num_senders: int
     sender: Annotated[Indices, "place"]
     pilot: Annotated[Indices, "place"]
@@ -94,8 +114,9 @@ SCRATCH = tuple(Radio.fields)[tuple(Radio.fields).index("contamination") :]
 def new_radio(config: Config, taps: int) -> Radio:
     """Room for links whose supports have up to `taps` beams. `set_links` fills it."""
     max_active = min(config.max_active, config.num_ues)
+    lasts, has_past = config.association == "conflict_graph", config.speed_mps is not None
     # An unused pilot is free and clean, so n UEs never get beyond the first n pilots.
-    num_pilots = min(config.pilot_length, max_active)
+    num_pilots = config.pilot_length if lasts else min(config.pilot_length, max_active)
     narrow, wide = taps == 1, taps > 1
     places, members = padded(max_active), min(config.max_cluster_size, config.num_rus)
     ports, entries = config.num_rus * config.num_antennas, max_active * members * (members + 1) // 2
@@ -119,12 +140,22 @@ def new_radio(config: Config, taps: int) -> Radio:
         wide_place=wide * places,
         wide_beam=wide * config.num_antennas,
         wrapped_beam=config.num_antennas + taps,
+        lasting_ue=lasts * config.num_ues,
+        fading_ue=has_past * config.num_ues,
+        resource_block=config.resource_blocks,
+        phase=has_past * (PHASES + 1),
+        knot=KNOTS,
         part=2,
         lane=LANES,
         pair=2,
     )
     radio.num_pilots = num_pilots
     radio.pilot_noise_std = config.pilot_length**-0.5
+    radio.blocks = config.resource_blocks
+    radio.information_per_nat = 1 / math.log(2) / config.resource_blocks
+    radio.power[:] = 1
+    if has_past:
+        radio.knots_per_slot, radio.doppler_filter = knots_per_slot(config), doppler_filter()
     return radio
 
 
@@ -135,8 +166,16 @@ def set_pilot_rule(radio: Radio, name: str) -> None:
 
 
 def set_links(radio: Radio, links: Links) -> None:
+    if len(radio.knots):  # A tap that moves to another beam needs that beam's knots.
+        radio.knots_drawn[(radio.first_beam != links.first_beam.T).any(axis=1)] = 0
     radio.gain = links.gain.T
     radio.first_beam[:] = links.first_beam.T
-    radio.beam_count[:] = links.beam_count.T
+    radio.beam_count[:] = np.minimum(links.beam_count.T, radio.draws.shape[2])
     radio.by_strength[:] = links.by_strength.T
     radio.usable_count = links.usable.sum(axis=0)
+
+
+def set_lasting(radio: Radio, pilot: Ints, cluster: Ints) -> None:
+    radio.lasting_pilot[:] = np.maximum(pilot, 0)
+    radio.lasting_cluster[:] = np.maximum(cluster, 0)
+    radio.lasting_size = (cluster >= 0).sum(axis=1)

@@ -1,12 +1,12 @@
-"""What the scheduler gets back: the observation's changing columns, and the reward."""
+"""The observation's changing columns."""
 
-import math
+import numpy as np
 
 from cellfree_gym.interface import observation as column
-from cellfree_gym.kernel.compiler import inline, stage
+from cellfree_gym.kernel.compiler import stage
+from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.service.state import Service
 
-THROUGHPUT_FLOOR = 1e-3
 _NEGLIGIBLE = 1e-30
 """A starved UE's average is cut to zero here, before it gets subnormal and slow."""
 
@@ -37,41 +37,32 @@ def observe(service: Service) -> None:
 
 
 @stage
-def reward(service: Service) -> None:
-    """W·U(x after) − (W − 1)·U(x before)."""
-    utility = _utility(service)
-    service.reward[0] = (
-        service.window_slots * utility - (service.window_slots - 1) * service.utility
-    )
-    service.utility = utility
+def track_past(service: Service, radio: Radio) -> None:
+    """Only a UE that transmits is measured."""
+    for ue in range(len(service.idle_slots)):
+        service.idle_slots[ue] += 1
+    for index in range(radio.num_active):
+        ue = radio.order[index]
+        service.idle_slots[ue], service.last_information[ue] = 0, radio.information[ue]
 
 
-@inline
-def _utility(service: Service) -> float:
-    """U: the power mean of order 1 − α of the covered UEs' floored throughputs, or 0 if none is."""
-    order = 1 - service.alpha
-    count, lowest, summed, product, log_sum = 0, math.inf, 0.0, 1.0, 0.0
-    for ue in range(len(service.covered)):
-        if service.covered[ue]:
-            throughput = max(service.throughput[ue], THROUGHPUT_FLOOR)
-            count += 1
-            lowest = min(lowest, throughput)
-            summed += throughput
-            product *= throughput
-            if count % 64 == 0:  # One logarithm serves as many factors as cannot underflow.
-                log_sum, product = log_sum + math.log(product), 1.0
-    if count == 0:
-        return 0.0
-    if order == 0:
-        return math.exp((log_sum + math.log(product)) / count)
-    if order == 1:
-        return summed / count
-    if order == -math.inf:
-        return lowest
-    # Relative to the lowest, no power overflows. expm1 and log1p keep α near 1 accurate.
-    excess = 0.0
-    for ue in range(len(service.covered)):
-        if service.covered[ue]:
-            ratio = max(service.throughput[ue], THROUGHPUT_FLOOR) / lowest
-            excess += math.expm1(order * math.log(ratio))
-    return lowest * math.exp(math.log1p(excess / count) / order)
+@stage
+def observe_past(service: Service) -> None:
+    rows, first = service.observation, np.uint32(service.past_column)
+    for ue in range(len(rows)):
+        idle = service.idle_slots[ue]
+        rows[ue, first] = service.last_information[ue]
+        rows[ue, first + 1] = idle / (idle + column.WAIT_SCALE_SLOTS)
+
+
+@stage
+def observe_queues(service: Service) -> None:
+    """In packets and in deadlines. A UE whose queue is empty or new has not been waiting."""
+    rows, first = service.observation, np.uint32(service.queue_column)
+    per_bit, per_slot = 1 / service.packet_bits, 1 / service.queue.shape[1]
+    for ue in range(len(rows)):
+        head = min(service.head_bits[ue] * per_bit, 1.0)
+        rows[ue, first] = max(service.queued_packets[ue] - 1, 0) + head
+        rows[ue, first + 1] = head
+        rows[ue, first + 2] = service.head_age_slots[ue] * per_slot
+        service.wait_slots[ue] *= service.head_age_slots[ue] > 0

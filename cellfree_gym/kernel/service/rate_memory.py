@@ -31,7 +31,7 @@ def serve(service: Service, radio: Radio) -> None:
     """R = (1 − τp/T)·r if r < I, else 0, with the rate r that was allocated before this slot."""
     data_share = service.data_share
     for ue in range(len(service.rate)):
-        rate = service.allocated_rates[ue] = service.rate[ue]
+        rate = service.allocated_rates[ue] = service.rate[ue] * service.rate_factor[ue]
         information = service.mutual_information[ue] = np.float32(radio.information[ue])
         service.service_rates[ue] = data_share * rate if rate < information else 0.0
 

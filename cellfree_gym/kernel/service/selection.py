@@ -7,7 +7,18 @@ mispredicted half of the time.
 import numpy as np
 
 from cellfree_gym.base.arrays import Floats, Indices
-from cellfree_gym.kernel.compiler import inline, short_loops, stage
+from cellfree_gym.kernel.compiler import (
+    LANES,
+    count_from,
+    inline,
+    load,
+    short_loops,
+    splat,
+    stage,
+    total,
+    where,
+)
+from cellfree_gym.kernel.radio.association import clear_table, join_unless_in_conflict
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.service.state import Service
 from cellfree_gym.kernel.words import GAMMA, random_word
@@ -17,22 +28,21 @@ from cellfree_gym.kernel.words import GAMMA, random_word
 def choose_ues(service: Service, radio: Radio) -> None:
     """From the `action`, set `active`, and list the active UEs in a fresh random `order`."""
     short_loops()
-    scores, askers, order = service.action, service.askers, radio.order
-    asked, spare, num_askers = service.ranking[0], service.ranking[1], 0
-    for ue in range(len(scores)):
-        askers[num_askers], asked[num_askers] = ue, scores[ue]
-        num_askers += (scores[ue] > 0) & service.covered[ue]
-        service.active[ue] = False
-        radio.information[ue] = 0
+    askers, order, scores = service.askers, radio.order, service.ranking[0]
+    num_askers, larger, smaller = (
+        _list_askers(service, radio),
+        service.ranking[1],
+        service.ranking[2],
+    )
     count = min(num_askers, service.max_active)
-    bar = nth_largest(asked[:num_askers], count, asked, spare) if num_askers > count else 0.0
+    bar = nth_largest(scores[:num_askers], count, larger, smaller) if num_askers > count else 0.0
 
     num_above, num_tied = 0, 0
     for index in range(num_askers):
         ue = askers[index]
         order[num_above] = askers[num_tied] = ue
-        num_above += scores[ue] > bar
-        num_tied += scores[ue] == bar
+        num_above += scores[index] > bar
+        num_tied += scores[index] == bar
     _shuffle(service, askers, num_tied, count - num_above)
     for index in range(count - num_above):
         order[num_above + index] = askers[index]
@@ -41,6 +51,75 @@ def choose_ues(service: Service, radio: Radio) -> None:
     for index in range(count):
         service.active[order[index]] = True
     radio.num_active = count
+
+
+@stage
+def choose_without_conflicts(service: Service, radio: Radio) -> None:
+    """Go down the scores, and pass over a UE that conflicts with one already taken.
+
+    The askers are shuffled first, so that ties fall at random. Each round then takes the best that
+    are left, as many as there are free places, in the order of their scores.
+    """
+    short_loops()
+    askers, left, scores = service.askers, _list_askers(service, radio), service.ranking[0]
+    _shuffle(service, askers, left, left)
+    for index in range(left):
+        scores[index] = service.action[askers[index] * service.action_width]
+    clear_table(radio)
+    radio.num_senders = 0
+    while left > 0 and radio.num_senders < service.max_active:
+        wanted = min(left, service.max_active - radio.num_senders)
+        bar = nth_largest(scores[:left], wanted, service.ranking[1], service.ranking[2])
+        count, left = _move_the_best(service, radio.order, left, bar)
+        for index in range(count):
+            if radio.num_senders < service.max_active:
+                join_unless_in_conflict(radio, radio.order[index])
+    radio.num_active = radio.num_senders
+    for place in range(radio.num_senders):
+        radio.order[place] = radio.sender[place]
+        service.active[radio.sender[place]] = True
+
+
+@inline
+def _list_askers(service: Service, radio: Radio) -> int:
+    """Clear the last slot, and list the UEs that ask and may transmit, with their scores."""
+    short_loops()
+    count = 0
+    for ue in range(len(service.askers)):
+        score = service.action[np.uint64(ue * service.action_width)]
+        service.askers[count], service.ranking[0, count] = ue, score
+        count += (score > 0) & service.covered[ue] & service.backlogged[ue]
+        service.active[ue] = False
+        radio.information[ue] = 0
+    return count
+
+
+@inline
+def _move_the_best(service: Service, best: Indices, count: int, bar: float) -> tuple[int, int]:
+    """Move the askers that reach the bar into `best`, sorted. Returns how many went and stay.
+
+    A UE's rank is the number of those before it, which takes no branch to count.
+    """
+    askers, scores, ues, high = (
+        service.askers,
+        service.ranking[0],
+        service.ranking[1],
+        service.ranking[2],
+    )
+    went = stay = 0
+    for index in range(count):
+        ue, score = askers[index], scores[index]
+        ues[went], high[went], askers[stay], scores[stay] = ue, score, ue, score
+        went += score >= bar
+        stay += score < bar
+    for index in range(went):
+        rank, score = splat(0.0), high[index]
+        for first in range(0, went, LANES):
+            others, places = load(high, first), count_from(first)
+            before = (others > score) | ((others == score) & (places < index))
+            rank += where(before & (places < went), 1.0, 0.0)
+        best[int(total(rank))] = ues[index]
+    return went, stay
 
 
 @stage
