@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Mapping
 
 from cellfree_agents.weights import Setting, Weights
-from cellfree_gym import Config, Layout
+from cellfree_gym import Config, Layout, LayoutSet
 from cellfree_gym.internal import OBJECTIVE_ALPHAS
 
 _NEAR_FACTORS = {
@@ -20,24 +20,38 @@ _NEAR_FACTORS = {
     "snr_threshold": 2.0,
     "rate_memory": 2.0,
     "reward_window_slots": 2.0,
+    "speed_mps": 2.0,
+    "resource_blocks": 2.0,
+    "offered_bps": 1.5,
+    "packet_bits": 2.0,
+    "deadline_slots": 2.0,
     "active UEs per RU": 1.5,
     "share of UEs active": 1.5,
     "area per RU in m²": 2.0,
 }
 """A quantity is far once it differs by more than this factor. Those in `_EXACT` must be equal."""
-_EXACT = ("objective", "layout", "pathloss_model", "shadowing", "pilot_choice", "tx_power_dbm")
+_EXACT = (
+    *("objective", "layout", "pathloss_model", "shadowing", "pilot_choice", "tx_power_dbm"),
+    *("controls", "association"),
+)
 _ROUNDING = 1.01
 
 
 def describe_config(config: Config) -> dict[str, Setting]:
     """The config's fields as plain values, with a digest in place of a layout."""
-    fields: dict[str, Setting] = {n: getattr(config, n) for n in Config.model_fields}
+    fields: dict[str, Setting] = {
+        name: ",".join(value) if isinstance(value, tuple) else value for name, value in config
+    }
     if (layout := config.layout) is not None:
-        arrays = (
-            (layout.snr_db, layout.angles_rad)
-            if isinstance(layout, Layout)
-            else (layout.ru_positions_m, layout.ue_positions_m)
-        )
+        arrays = [
+            array
+            for one in (layout.layouts if isinstance(layout, LayoutSet) else [layout])
+            for array in (
+                (one.snr_db, one.angles_rad)
+                if isinstance(one, Layout)
+                else (one.ru_positions_m, one.ue_positions_m)
+            )
+        ]
         # In 32 bits, so that the last digit of a logarithm does not make it another network.
         content = b"".join(a.astype("<f4").tobytes() for a in arrays if a is not None)
         fields["layout"] = f"{type(layout).__name__} {hashlib.sha256(content).hexdigest()[:8]}"
