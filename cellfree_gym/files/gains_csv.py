@@ -9,7 +9,15 @@ import numpy as np
 from cellfree_gym.base.arrays import Bools, Floats, Ints
 from cellfree_gym.files.number_style import NumberStyle
 from cellfree_gym.files.options import key_of
-from cellfree_gym.files.table import COMMENT, METRES_PER_UNIT, Row, Table, is_number, tidy
+from cellfree_gym.files.table import (
+    COMMENT,
+    METRES_PER_UNIT,
+    Row,
+    Table,
+    is_number,
+    refuse_total,
+    tidy,
+)
 from cellfree_gym.files.variables import Listing, Variable
 from cellfree_gym.layout import check_size
 
@@ -29,15 +37,20 @@ def read_matrix(table: Table) -> Floats:
     while titles < len(rows) and not any(map(is_number, rows[titles][1][1:] or rows[titles][1])):
         titles += 1
     labelled = titles > 0 and any(rows[titles - 1][1][1:]) and _is_corner(rows[titles - 1][1][0])
-    rows = rows[titles:]
+    header, rows = rows[titles - 1 : titles], rows[titles:]
+    for number, cells in header:
+        refuse_total(number, cells[-1])
+    for number, cells in rows:
+        refuse_total(number, cells[0])
     if len(rows) > 1:
         corner, *top = rows[0][1]
         if _counts(rows[0][1]) or (not is_number(corner) and _counts(top, sure=_is_corner(corner))):
             labelled, rows = _is_corner(corner), rows[1:]
     if not rows:
         raise ValueError("no row holds numbers")
-    while len(rows[0][1]) > 1 and not any(cells[-1] for _, cells in rows):  # A last delimiter.
-        rows = [(number, cells[:-1] or [""]) for number, cells in rows]
+    # A delimiter may end each row.
+    used = max(place for _, cells in header + rows for place, cell in enumerate(cells, 1) if cell)
+    rows = [(number, cells[:used]) for number, cells in rows]
     for number, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise ValueError(
@@ -122,8 +135,8 @@ def _tidy_rows(table: Table) -> list[Row]:
     for number, cells in table.rows():
         if (count := count + len(cells)) > _MAX_CELLS:
             raise ValueError(f"the file has more cells than the limit of {_MAX_CELLS:,}")
-        if not COMMENT.match(cells[0]):
-            rows.append((number, list(map(tidy, cells))))
+        if not COMMENT.match(cells[0]) and any(tidied := list(map(tidy, cells))):
+            rows.append((number, tidied))
     return rows
 
 
@@ -147,7 +160,7 @@ def _numbered(rows: list[Row], index: int, axis: str) -> Ints:
     for number, cells in rows:
         if not cells[index]:
             raise ValueError(f"row {number}: {axis} is missing")
-    labels: list[object] = [cells[index].lower() for _, cells in rows]
+    labels: list[object] = [cells[index].lower().rstrip(".:") for _, cells in rows]
     try:
         labels = [float(str(label).replace(",", ".")) for label in labels]
         return np.unique(np.array(labels), return_inverse=True)[1].astype(np.int64)

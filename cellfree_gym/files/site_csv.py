@@ -9,7 +9,15 @@ from cellfree_gym.base.arrays import Floats
 from cellfree_gym.files.geography import project, read_degrees
 from cellfree_gym.files.number_style import NumberStyle
 from cellfree_gym.files.options import how_to_say
-from cellfree_gym.files.table import COMMENT, METRES_PER_UNIT, Row, Table, is_number, tidy
+from cellfree_gym.files.table import (
+    COMMENT,
+    METRES_PER_UNIT,
+    Row,
+    Table,
+    is_number,
+    refuse_total,
+    tidy,
+)
 from cellfree_gym.layout import Site, check_size
 
 _KINDS = {
@@ -119,7 +127,9 @@ def _rows_by_kind(table: Table, coordinates: list[int]) -> dict[str, list[Row]]:
             raise ValueError(
                 f"row {number}: kind is {found}, but must be ru (or AP) or ue (or user)"
             )
-        kind = kind or "RU"
+        if kind is None:
+            refuse_total(number, cells[0])
+            kind = "RU"
         table.check_width((number, cells))
         rows[kind].append((number, [tidy(cells[column]) for column in coordinates]))
         if len(rows[kind]) > _MOST[kind]:

@@ -1,6 +1,7 @@
 """What all readers share: opening a file, decoding its text and naming it in errors."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -45,7 +46,8 @@ def read_text(file: BinaryIO, most_bytes: int) -> str:
     if text.count("\0") > _STRAY_NULLS * len(text):
         raise ValueError("this is not a text file")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "\ufffd")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"(?m)^```\w*$", "", text)  # The fence of text that was copied from a manual.
 
 
 def check_version(version: object, newest: int) -> None:

@@ -34,7 +34,7 @@ _SYNONYMS = {
     "x": "easting|east|posx|xpos|xcoord(inate)?",
     "y": "northing|north|posy|ypos|ycoord(inate)?",
     "z": "h|agl|posz|zpos|zcoord(inate)?|h(bs|ap|ru)|"
-    "(ant(enna)?|mast|tower|site|ru|ap|bs)?(height|ht|hgt)(agl|aboveground)?",
+    "(ant(enna)?|mast|tower|ru|ap|bs)?(height|ht|hgt)(agl|aboveground)?",
     "lat": "(site|wgs84|gps)?lat(itude)?(wgs84|dd)?",
     "lon": "(site|wgs84|gps)?(lon|lng|long|longitude)(wgs84|dd)?",
     "ru": "(ru|ap|bs|radiounit|accesspoint)(id|index|idx|no|name)?",
@@ -199,6 +199,12 @@ def tidy(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip()) is not None
+
+
+def refuse_total(number: int, label: str) -> None:
+    """For tables in which a spreadsheet's last row or column would pass for an RU or a UE."""
+    if re.fullmatch("(grand)?total|sum|mean|average", key_of(label)):
+        raise ValueError(f"row {number}: {label.strip()!r} looks like a summary; delete it")
 
 
 def _column(title: str, told: Mapping[str, str]) -> Column:

@@ -156,6 +156,7 @@ def test_the_file_decides_between_decimals_and_thousands(tmp_path, rows, x):
         ("kind,lat,lon\nru,113.4,52.5", "row 2: lat = '113.4' is beyond 90°.*swapped"),
         ("kind,lat,lon\nru,52.5 E,13.4", "row 2: lat .* not a number of degrees"),
         ("lat,lon\n52.5,13.4\n0,0\n52.6,13.4", "row 3 lies 5,[0-9]+ km from"),
+        ("name,x,y\na,0,0\nb,50,0\nMean,25,0", "row 4: 'Mean' looks like a summary"),
         ("x,y,role\n0,0,tx\n50,0,rx", "row 2: kind is 'tx'"),
         ("kind,x (deg),y (deg)\nru,52.5,13.4", "row 1: x is in 'deg'"),
         ("kind,x (km),y\nru,1,2", "row 1: .*y has no unit"),
