@@ -1,25 +1,20 @@
 """Opens what `cellfree-gym train` or Stable-Baselines3 saved, for `compare` and `render`."""
 
-import json
 import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from cellfree_agents import weights
-from cellfree_agents.extras import require_train_extra
 from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
+from cellfree_agents.zips import load_zip, with_its_wrappers
 from cellfree_gym import Policy
 from cellfree_gym.internal.runs import read_document
 
 RUN_NAME, RUN_FORMAT = "training.json", "cellfree-gym-training"
 MODEL_NAME = "model.zip"
 """In the folder of a stock SB3 run."""
-
-_MAX_DESCRIPTION_BYTES = 256 * 2**20
-_ALGORITHMS = {"clip_range": "PPO", "target_entropy": "SAC", "policy_delay": "TD3"}
-"""By an attribute that the others lack. A2C has none of its own, and TD3 also opens DDPG."""
 
 
 def load_model(path: Path) -> Any:
@@ -34,7 +29,7 @@ def load_model(path: Path) -> Any:
     if weights.HEADER in members or path.suffix.lower() == ".npz":
         return scheduler_for(weights.load_weights(path))
     if "policy.pth" in members:
-        return _load_zip(path)
+        return with_its_wrappers(load_zip(path), path)
     if path.suffix.lower() == ".zip" and not members:
         raise ValueError(f"{path}: damaged, or not a zip archive")
     return None
@@ -58,8 +53,8 @@ def _load_folder(folder: Path) -> Any:
         trained = weights.load_weights(folder)
         model, steps = scheduler_for(trained), trained.recipe.steps
     elif (folder / MODEL_NAME).exists():
-        model = _load_zip(folder / MODEL_NAME)
-        steps = model.num_timesteps
+        model = load_zip(folder / MODEL_NAME)
+        model, steps = with_its_wrappers(model, folder / MODEL_NAME), model.num_timesteps
     elif run.exists():
         raise ValueError(f"{folder}: its training has saved nothing yet; run it again to go on")
     else:
@@ -77,23 +72,3 @@ def _members(path: Path) -> list[str]:
             return zipfile.ZipFile(file).namelist()
         except Exception:  # zipfile raises many types on bad bytes.
             return []
-
-
-def _load_zip(path: Path) -> Any:
-    require_train_extra(f"{path}, a Stable-Baselines3 model,")
-    import stable_baselines3
-
-    warnings.warn(
-        f"{path} holds pickles, which can run any code when loaded: use only zips that you trust",
-        stacklevel=3,
-    )
-    try:
-        with zipfile.ZipFile(path) as archive, archive.open("data") as member:
-            attributes = json.loads(member.read(_MAX_DESCRIPTION_BYTES))
-        name = next((name for key, name in _ALGORITHMS.items() if key in attributes), "A2C")
-        return getattr(stable_baselines3, name).load(path, device="cpu")
-    except Exception as error:  # Unpickling can raise anything.
-        raise ValueError(
-            f"{path}: Stable-Baselines3 cannot load it ({type(error).__name__}: {error!s:.200}). "
-            "Load it yourself, and pass the model to cellfree_gym.evaluate"
-        ) from error

@@ -1,34 +1,46 @@
-"""Runs schedulers on the bare simulator, for the paper's experiments and for fitting."""
+"""Runs schedulers for as long as one likes, for the paper's experiments and for fitting."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cellfree_baselines import HFS, PFS
-from cellfree_gym import Config, Policy, Simulator
+from cellfree_gym import Config, Policy
 from cellfree_gym.internal import Floats
-from cellfree_gym.internal.runs import Failure, Store, Task, fingerprint, run_tasks
+from cellfree_gym.internal.runs import (
+    Failure,
+    Store,
+    Task,
+    endless_env,
+    fingerprint,
+    play,
+    run_tasks,
+)
 
 
 class Driver:
     """The episode that `env.reset(seed=seed)` starts, but without an end."""
 
     def __init__(self, policy: Policy, config: Config, seed: int) -> None:
-        self.simulator = Simulator(config)
-        self.simulator.reset(seed)
-        self._policy = policy
-        policy.reset(config, seed)
+        env = endless_env(config)
+        self.simulator = env.simulator
+        self._steps = play(env, policy, config, seed)
+        self._covered = self.simulator.covered
+
+    def infos(self, slots: int) -> Iterator[dict[str, Any]]:
+        """Run the next `slots` slots, one at a time."""
+        return (info for info, _ in islice(self._steps, slots))
 
     def advance(self, slots: int) -> Floats:
         """Each covered UE's sum of service rates over the next `slots` slots."""
-        simulator, act = self.simulator, self._policy.act
-        served = np.zeros(len(simulator.covered))
-        for _ in range(slots):
-            served += simulator.step(act(simulator.observation())).service_rates
-        return served[simulator.covered]
+        served = np.zeros(len(self._covered))
+        for info, _ in islice(self._steps, slots):
+            served += info["service_rates"]
+        return served[self._covered]
 
 
 @cache

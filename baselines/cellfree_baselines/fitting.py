@@ -19,7 +19,7 @@ from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_gym import TUNING_SEEDS, Config
 from cellfree_gym.internal.commands import JobsOption
-from cellfree_gym.internal.runs import Store, fair_mean
+from cellfree_gym.internal.runs import Store, fair_mean, locked
 
 Kind = type[LyapunovScheduler]
 _FULL_GRID_SLOTS = 20_000
@@ -128,10 +128,11 @@ def fit(searches: Sequence[Sequence[Trial]]) -> dict[Form, Pair]:
 
 def main(folder: Path, jobs: JobsOption = None) -> None:
     """Fit and check the rule for V and A_max. FOLDER keeps the finished runs."""
-    store = Store(folder, {"command": "fitting"})
+    with locked(folder):
+        store = Store(folder, {"command": "fitting"})
+        found = [[search(kind, case, store, jobs) for kind in (PFS, HFS)] for case in CASES]
     searches, rows = [], []
-    for case in CASES:
-        pfs, hfs = (search(kind, case, store, jobs) for kind in (PFS, HFS))
+    for case, (pfs, hfs) in zip(CASES, found, strict=True):
         searches += [pfs, hfs]
         cells = [
             case.network,

@@ -9,12 +9,12 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
+from cellfree_gym.evaluation.play import play
 from cellfree_gym.interface.policy import make_policy
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.links import make_links
 from cellfree_gym.physics import checked
 from cellfree_gym.physics.slot import associate, draw, receive
-from cellfree_gym.simulator import Simulator
 
 Timer: TypeAlias = Callable[[int], float]
 
@@ -57,26 +57,11 @@ def vector_reset(envs: gym.vector.VectorEnv[Any, Any, Any]) -> Timer:
 
 def decision(name: str) -> Timer:
     """`act` alone, over whole default episodes that the policy itself drives."""
-    simulator, policy = Simulator(), make_policy(name)
-
-    def restart() -> None:
-        simulator.reset(0)
-        policy.reset(simulator.config, 0)
-
-    def timer(count: int) -> float:
-        spent = 0.0
-        for _ in range(count):
-            if simulator.slots == simulator.config.episode_slots:
-                restart()
-            observation = simulator.observation()
-            start = perf_counter()
-            action = policy.act(observation)
-            spent += perf_counter() - start
-            simulator.step(action)
-        return spent / count
-
-    restart()
-    return timer
+    config, policy = Config(), make_policy(name)
+    env = gym.make(ENV_ID)
+    later = (step for _ in itertools.count() for step in play(env, policy, config, 0))
+    steps = itertools.chain(play(env, policy, config, 0), later)
+    return lambda count: sum(seconds for _, seconds in itertools.islice(steps, count)) / count
 
 
 def foreign_step(env_id: str) -> Timer:

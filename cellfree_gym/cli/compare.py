@@ -3,6 +3,7 @@
 import shutil
 import sys
 import warnings
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,7 @@ from cellfree_gym.cli.options import (
     SetOption,
     build_config,
 )
+from cellfree_gym.config import Config
 from cellfree_gym.interface.policy import Policy, make_policy, policy_names
 
 _RESUME_HINT = "The finished runs are saved: the same command resumes."
@@ -29,7 +31,7 @@ def compare(
             metavar="[POLICY]...",
             help="A name (pfs), with parameters (pfs:v=10,a_max=100), a saved model, or "
             "module:object. LABEL=POLICY names it, and a repeated LABEL makes several models "
-            "one method. By default, all registered policies.",
+            "one method. By default, all that suit the task.",
         ),
     ] = None,
     episodes: Annotated[
@@ -71,10 +73,10 @@ def compare(
     from cellfree_gym.report.formats import as_text
 
     config = build_config(settings, config_file, layout_file, env)
-    chosen = policies or _all_policies()
+    suited, all_made = ({}, True) if policies else _suited_policies(config)
     try:
         results = evaluate(
-            chosen,
+            policies or suited,
             range(seed, seed + episodes),
             config=config,
             reference=reference,
@@ -86,7 +88,9 @@ def compare(
             out=out,
             overwrite=overwrite,
         )
-        _show(as_text(results, max(60, min(shutil.get_terminal_size().columns, 100))))
+        width = max(60, min(shutil.get_terminal_size().columns, 100))
+        print(results.network[0], file=sys.stderr)
+        print(as_text(results, width), flush=True)
         if out is not None:
             from cellfree_gym.report.figures import save_figures
 
@@ -98,22 +102,19 @@ def compare(
             if isinstance(error, KeyboardInterrupt):
                 print(_RESUME_HINT, file=sys.stderr)
         raise
-    if results.failures or (not policies and len(chosen) < len(policy_names())):
+    if results.failures or not all_made:
         raise typer.Exit(1)
 
 
-def _all_policies() -> dict[str, Policy]:
-    policies = {}
+def _suited_policies(config: Config) -> tuple[dict[str, Policy], bool]:
+    """The registered policies that suit the task, and whether all could be made."""
+    policies, all_made = {}, True
     for name in policy_names():
         try:
-            policies[name] = make_policy(name)
+            kind = entry_points(group="cellfree_gym.policies")[name].load()
+            if not hasattr(kind, "suits") or kind.suits(config):
+                policies[name] = make_policy(name)
         except Exception as error:  # One package's broken policy must not stop the others.
             warnings.warn(f"policy {name!r} is left out: {error}", stacklevel=1)
-    return policies
-
-
-def _show(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    if "±×".encode(encoding, errors="ignore").decode(encoding) != "±×":
-        text = text.replace(" ± ", "+/-").replace("×", "x")
-    print(text.encode(encoding, errors="backslashreplace").decode(encoding), flush=True)
+            all_made = False
+    return policies, all_made

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from cellfree_gym.config import Config
+from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
 from cellfree_gym.evaluation.assignments import parse_assignments
 
 EnvOption = Annotated[
@@ -54,14 +55,4 @@ def build_config(
         config = load_config(config_file, **fields)
         given = config.model_fields_set - ({"layout"} if config.layout is None else set())
         fields = {name: getattr(config, name) for name in given}
-    return Config(**fields) if env is None else _task_config(env).replace(**fields)
-
-
-def _task_config(env: str) -> Config:
-    import gymnasium as gym
-
-    ids = [name for name in gym.registry if name.startswith("CellFreeUL")]
-    if env not in ids:
-        raise ValueError(f"unknown env {env!r}: the ids are {', '.join(ids)}")
-    config: Config = gym.make(env).get_wrapper_attr("config")
-    return config
+    return task_config(env or DEFAULT_TASK, **fields)

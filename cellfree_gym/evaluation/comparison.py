@@ -7,8 +7,8 @@ import numbers
 import os
 import platform
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from importlib.metadata import PackageNotFoundError, entry_points, version
 from pathlib import Path
 from typing import Any
@@ -16,18 +16,22 @@ from typing import Any
 import numpy as np
 
 from cellfree_gym.base.seeds import TUNING_SEEDS
-from cellfree_gym.config import Config, merged_config
-from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_entrants
-from cellfree_gym.evaluation.record import MAX_SEED, Model, Record
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_policies
+from cellfree_gym.evaluation.record import MAX_SEED, Episode, Model, Record, describe_failures
 from cellfree_gym.evaluation.results import OUTPUTS, Results
+from cellfree_gym.evaluation.sampling import try_the_other_way
+from cellfree_gym.evaluation.setting import choose_setting
 from cellfree_gym.evaluation.tuning import tune_entrants
 from cellfree_gym.files import config_to_dict
 from cellfree_gym.jobs import documents
 from cellfree_gym.jobs.fingerprint import fingerprint
+from cellfree_gym.jobs.lock import locked
 from cellfree_gym.jobs.runner import check_workers
 from cellfree_gym.jobs.store import Store
 from cellfree_gym.network.drop import draw_layout
-from cellfree_gym.report.notes import describe_failures
+from cellfree_gym.network.plausibility import describe_network, network_doubts, warn_of_doubts
+from cellfree_gym.physics import Uplink
 
 MAX_EPISODES = 100_000
 
@@ -40,7 +44,9 @@ def evaluate(
     policies: Mapping[str, Any] | Sequence[str],
     seeds: Iterable[int] = range(20),
     *,
+    env: str | Callable[[], Any] | None = None,
     config: Config | None = None,
+    physics: Uplink | None = None,
     reference: str | None = None,
     burn_in_slots: int = 0,
     tune: bool = False,
@@ -59,10 +65,13 @@ def evaluate(
 
     Args:
         policies: by name, a `Policy`, a Stable-Baselines3 model, a function of the observation,
-            a spec such as "pfs:v=10", or a list of these, which counts as several trained models
-            of one method. A list of specs serves in place of the dict.
+            a `Trained`, a spec such as "pfs:v=10", or a list of these, which counts as several
+            trained models of one method. A list of specs serves in place of the dict.
         seeds: one for each episode. Test seeds are below 1,000,000.
-        config: the experiment. `fields` override it, as in `gym.make`.
+        env: the task, as an id or as a function that returns an env, wrapped or not.
+        config: the experiment. `fields` override it, as in `gym.make`. By default that of `env`,
+            or else of the envs that the models were trained on, or else the paper's.
+        physics: your own steps of the slot, for all policies.
         reference: the name that differences are taken from. By default PFS, or HFS for max-min
             and max-sum-rate for the sum rate, if it takes part, and else the first policy.
         burn_in_slots: how many of each episode's slots the metrics leave out, from its start.
@@ -73,7 +82,9 @@ def evaluate(
         overwrite: take over a folder that holds another experiment.
         progress: show a progress bar on standard error.
     """
-    config = merged_config(config, fields)
+    gathered = gather_policies(policies)
+    setting = choose_setting(env, config, physics, fields, (policy for _, policy in gathered))
+    config = setting.config
     seeds = _checked_seeds(seeds)
     burn_in_slots = _whole("burn_in_slots", burn_in_slots, 0, config.episode_slots - 1)
     tuning_episodes = _whole("tuning_episodes", tuning_episodes, 1, MAX_EPISODES)
@@ -82,46 +93,63 @@ def evaluate(
         raise ValueError(f"seed {min(shared)} would serve both tuning and testing")
     check_workers(jobs, cluster)
     draw_layout(config, np.random.default_rng(seeds[0]))  # A bad site fails before any work.
-    entrants = gather_entrants(policies, config)
+    entrants = [Entrant(name, policy, setting) for name, policy in gathered]
     names = list(dict.fromkeys(entrant.name for entrant in entrants))
     if reference is not None and reference not in names:
         raise ValueError(f"the reference {reference!r} is not among {', '.join(map(repr, names))}")
 
-    arena = Arena(config, burn_in_slots, jobs, cluster, None, progress)
     if out is not None:
         _check_file_size(config, len(entrants) * len(seeds))
-        facts = _facts(arena, entrants, seeds, tuning_seeds)
-        arena.store = Store(Path(out), facts, outputs=OUTPUTS, overwrite=overwrite)
-    try:
-        if tune:
-            entrants = tune_entrants(entrants, arena, tuning_seeds)
-        episodes = arena.run(entrants, seeds, "Comparing")
-        if arena.store:
-            for name in set(names) - arena.finishers:
-                arena.store.forget(_policy_fact(name))
-    finally:
-        if arena.store:
-            arena.store.release_if_empty()
-    _report_failures(arena, all_failed=not episodes)
+    warn_of_doubts(config)
 
+    arena = Arena(setting, burn_in_slots, jobs, cluster, None, progress)
+    with nullcontext() if out is None else locked(Path(out)):
+        if out is not None:
+            facts = _facts(arena, entrants, seeds, tuning_seeds)
+            arena.store = Store(Path(out), facts, outputs=OUTPUTS, overwrite=overwrite)
+        try:
+            if tune:
+                entrants = tune_entrants(entrants, arena, tuning_seeds)
+            episodes = arena.run(entrants, seeds, "Comparing")
+            try_the_other_way(episodes, arena)
+            if arena.store:
+                for name in set(names) - arena.finishers:
+                    arena.store.forget(_policy_fact(name))
+        finally:
+            if arena.store:
+                arena.store.release_if_empty()
+        _report_failures(arena, all_failed=not episodes)
+        results = Results(_record(episodes, arena, seeds, tuning_seeds, reference))
+        if out is not None:
+            results.save(out, overwrite=True)
+    return results
+
+
+def _record(
+    episodes: dict[Entrant, list[Episode]],
+    arena: Arena,
+    seeds: list[int],
+    tuning_seeds: list[int],
+    reference: str | None,
+) -> Record:
+    config = arena.setting.config
     methods: dict[str, list[Model]] = {}
     for entrant, runs in episodes.items():
+        runs = [e.model_copy(update={"cautions": e.cautions + entrant.cautions}) for e in runs]
         methods.setdefault(entrant.name, []).append(Model(episodes=runs, tuning=entrant.trials))
-    results = Results(
-        Record(
-            versions=_versions(),
-            config=config,
-            seeds=seeds,
-            tuning_seeds=tuning_seeds if any(entrant.trials for entrant in episodes) else [],
-            burn_in_slots=burn_in_slots,
-            reference=reference if reference in methods else _usual_reference(episodes, config),
-            failures=arena.failures,
-            methods=methods,
-        )
+    return Record(
+        versions=_versions(),
+        config=config,
+        physics=arena.setting.describe_physics(),
+        network=describe_network(config),
+        doubts=network_doubts(config),
+        seeds=seeds,
+        tuning_seeds=tuning_seeds if any(entrant.trials for entrant in episodes) else [],
+        burn_in_slots=arena.burn_in_slots,
+        reference=reference if reference in methods else _usual_reference(episodes, config),
+        failures=arena.failures,
+        methods=methods,
     )
-    if out is not None:
-        results.save(out, overwrite=True)
-    return results
 
 
 def _checked_seeds(seeds: Iterable[int]) -> list[int]:
@@ -157,11 +185,13 @@ def _check_file_size(config: Config, episodes: int) -> None:
 def _facts(
     arena: Arena, entrants: list[Entrant], seeds: list[int], tuning_seeds: list[int]
 ) -> dict[str, Any]:
-    layout = arena.config.layout
+    config = arena.setting.config
     facts = {
         "command": "compare",
-        **dict(arena.config),
-        "layout": layout and fingerprint(layout),
+        # As a list, a tuple would count as something that may grow.
+        **{name: ",".join(v) if isinstance(v, tuple) else v for name, v in config},
+        "layout": config.layout and fingerprint(config.layout),
+        **arena.setting.code(),
         "burn_in_slots": arena.burn_in_slots,
         "the number of tuning episodes": len(tuning_seeds),
         "seeds": seeds,

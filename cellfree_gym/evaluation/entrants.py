@@ -7,29 +7,30 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from cellfree_gym.config import Config
-from cellfree_gym.evaluation.adapters import as_policy
+from cellfree_gym.base.text import printable
 from cellfree_gym.evaluation.episode import probe, run_episode
 from cellfree_gym.evaluation.record import MAX_NAME_LENGTH, Episode, FailedRun, Trial
+from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.specs import parse_policies, parse_policy
-from cellfree_gym.evaluation.tally import Tally
+from cellfree_gym.evaluation.trained import as_policy
 from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.parcel import Parcel
 from cellfree_gym.jobs.runner import Failure, Task, run_tasks
 from cellfree_gym.jobs.store import Store
-from cellfree_gym.report.escaping import printable
 
 
 class Entrant:
     """One policy under its method's name. Several models of a method are several entrants."""
 
-    def __init__(self, name: str, policy: Policy, config: Config) -> None:
+    def __init__(self, name: str, policy: Policy, setting: Setting) -> None:
         self.name = name
         self.policy = policy
         self.parcel = Parcel(policy)
         self.trials: list[Trial] = []
-        self._config = config
+        self.cautions: list[str] = []
+        """What holds for all of its episodes."""
+        self._setting = setting
 
     @cached_property
     def identity(self) -> str:
@@ -39,19 +40,20 @@ class Entrant:
         whether it matters how a generator was seeded before `reset`.
         """
         state = fingerprint(self.parcel.open(), generators=False)
-        decisions = probe(self.parcel, self._config)
-        repeats = decisions == probe(self.parcel, self._config)
+        decisions = probe(self.parcel, self._setting)
+        repeats = decisions == probe(self.parcel, self._setting)
         return fingerprint(state, decisions if repeats else None)
 
 
-def gather_entrants(policies: Any, config: Config) -> list[Entrant]:
+def gather_policies(policies: Any) -> list[tuple[str, Policy]]:
+    """A name and a policy for each model."""
     if isinstance(policies, list | tuple) and all(isinstance(spec, str) for spec in policies):
         policies = parse_policies(policies)
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError(
             'policies must be a dict such as {"mine": policy}, or a list such as ["pfs", "hfs"]'
         )
-    entrants = []
+    gathered = []
     for name, given in policies.items():
         if not (isinstance(name, str) and _is_name(name)):
             raise ValueError(
@@ -61,8 +63,8 @@ def gather_entrants(policies: Any, config: Config) -> list[Entrant]:
         models = given if isinstance(given, list | tuple) else [given]
         if not models:
             raise ValueError(f"policy {name!r} is an empty list of models")
-        entrants += [Entrant(name, _policy(name, model), config) for model in models]
-    return entrants
+        gathered += [(name, _policy(name, model)) for model in models]
+    return gathered
 
 
 def _is_name(name: str) -> bool:
@@ -83,7 +85,7 @@ def _policy(name: str, model: Any) -> Policy:
 class Arena:
     """Where and how episodes run. It collects the failures, and who has finished any episode."""
 
-    config: Config
+    setting: Setting
     burn_in_slots: int
     jobs: int | None
     cluster: str | None
@@ -97,15 +99,16 @@ class Arena:
     ) -> dict[Entrant, list[Episode]]:
         """The episodes of the entrants whose methods have not failed."""
         jobs = self._usable_jobs(entrants)
-        setting = fingerprint(self.config, self.burn_in_slots, Tally) if self.store else None
+        setting = self.setting
+        task = fingerprint(setting.config, setting.code(), self.burn_in_slots) if self.store else ""
         # Seed by seed, so that slow and fast policies mix and the time estimate holds.
         runs = [(entrant, seed) for seed in seeds for entrant in entrants]
         tasks = [
             Task(
                 f"{printable(entrant.name)}, seed {seed}",
                 run_episode,
-                (entrant.parcel, self.config, seed, self.burn_in_slots),
-                (entrant.identity, setting, seed) if self.store else None,
+                (entrant.parcel, setting, seed, self.burn_in_slots),
+                (entrant.identity, task, seed) if self.store else None,
             )
             for entrant, seed in runs
         ]
@@ -122,8 +125,10 @@ class Arena:
         for (entrant, seed), outcome in zip(runs, outcomes, strict=True):
             if isinstance(outcome, Failure):
                 self.fail(entrant.name, seed, outcome)
-            elif "bad_network" in outcome:
-                raise ValueError(f"the network of seed {seed}: {outcome['bad_network']}")
+            elif "bad_setting" in outcome:
+                error = ValueError(outcome["bad_setting"])
+                error.add_note(outcome["traceback"])
+                raise error
             else:
                 episodes[entrant].append(Episode.model_validate(outcome))
                 self.finishers.add(entrant.name)
@@ -140,12 +145,14 @@ class Arena:
 
     def _compile(self, entrants: Sequence[Entrant]) -> None:
         for entrant in {entrant.name: entrant for entrant in entrants}.values():
-            probe(entrant.parcel, self.config)
+            probe(entrant.parcel, self.setting)
 
     def _usable_jobs(self, entrants: Sequence[Entrant]) -> int | None:
-        for entrant in entrants if self.cluster or self.jobs != 1 else ():
-            if entrant.parcel.portable is None:
-                problem = f"policy {entrant.name!r} cannot be pickled"
+        parcels = [(f"policy {entrant.name!r}", entrant.parcel) for entrant in entrants]
+        parcels += self.setting.parcels().items()
+        for name, parcel in parcels if self.cluster or self.jobs != 1 else ():
+            if parcel.portable is None:
+                problem = f"{name} cannot be pickled"
                 if self.cluster:
                     raise ValueError(f"{problem} for a cluster: open its resources in reset")
                 warnings.warn(f"{problem}, so all episodes run in this process", stacklevel=4)

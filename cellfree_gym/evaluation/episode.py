@@ -3,81 +3,157 @@
 import math
 import random
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from itertools import islice
+from typing import Any, cast
 
+import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.base.seeds import TUNING_SEEDS
-from cellfree_gym.config import Config
+from cellfree_gym.evaluation.play import Env, play
 from cellfree_gym.evaluation.record import Parameters
+from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.tally import Tally
+from cellfree_gym.evaluation.trained import TrainedPolicy
+from cellfree_gym.evaluation.wrappers import keeping_spaces, only_watches, stacked
 from cellfree_gym.interface.policy import Policy
+from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.jobs.one_thread import one_thread
 from cellfree_gym.jobs.parcel import Parcel
-from cellfree_gym.simulator import Simulator
+from cellfree_gym.physics.checked import PhysicsError
 
 _PROBE_SLOTS = 8
 _PROBE_WARMUP_SLOTS = 20
 
 
-def run_episode(parcel: Parcel, config: Config, seed: int, burn_in_slots: int) -> dict[str, Any]:
-    """The fields of an `Episode`, or a `bad_network` that is no fault of the policy's."""
-    simulator = Simulator(config)
+class SettingError(ValueError):
+    """A fault of the network, the physics or the env, and not of the policy that met it."""
+
+
+class Tap(gym.Wrapper[Any, Any, Any, Any]):
+    """Lies on the bare env and shows each slot's info to a listener, whatever wrappers make of it.
+
+    It also holds the env to one episode on the seed: wrappers may drop a seed, or reset at the end.
+    """
+
+    def __init__(self, env: Env, seed: int) -> None:
+        super().__init__(env)
+        self.bare: Any = cast(Any, env)
+        self.on_reset: Callable[[], object] = lambda: None
+        self.on_slot: Callable[[dict[str, Any]], object] = lambda info: None
+        self.playing = self.ended = False
+        self._seed, self._config = seed, self.bare.config
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        if self.playing:
+            self.ended = True
+            return self.bare.simulator.observation(), {}
+        try:
+            outcome = self.env.reset(seed=self._seed, options=options)
+        except PhysicsError as error:
+            raise self._physics_fault(error) from error
+        except ValueError as error:
+            raise SettingError(f"the network of seed {self._seed}: {error}") from error
+        if self.bare.config != self._config:
+            raise ValueError("a wrapper changes the config, which a comparison must keep")
+        self.ended = False
+        self.on_reset()
+        return outcome
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        try:
+            outcome = self.env.step(action)
+        except PhysicsError as error:
+            raise self._physics_fault(error) from error
+        if not self.ended:
+            self.on_slot(outcome[4])
+            self.ended = outcome[3]
+        return outcome
+
+    def _physics_fault(self, error: PhysicsError) -> SettingError:
+        return SettingError(f"the physics failed on seed {self._seed}: {error}")
+
+
+class Match:
+    """One policy's episode in a setting, on one thread and with the global generators seeded.
+
+    Wrappers of the setting that keep the spaces are part of the task, and so for all policies.
+    From the first that changes a space they are for models and functions alone.
+    """
+
+    def __init__(self, policy: Policy, setting: Setting, seed: int) -> None:
+        try:
+            bare, layers = setting.make()
+        except Exception as error:
+            raise SettingError(f"making the env raised {Failure.of(error).message}") from error
+        self.tap = Tap(bare, seed)
+        self.wrappers = keeping_spaces(layers, bare)
+        self._agents_layers = layers[len(self.wrappers) :]
+        self._policy, self._config, self._seed = policy, setting.config, seed
+
+    def decisions(self) -> Generator[float, None, None]:
+        """Play, and give the seconds of each decision."""
+        policy, tap = self._policy, self.tap
+        with _global_generators_seeded(self._seed), one_thread():
+            env = stacked(self.wrappers, tap)
+            if isinstance(policy, TrainedPolicy):
+                env = policy.dress(env, self._agents_layers)
+            with closing(env):
+                steps = play(env, policy, self._config, self._seed)
+                tap.playing = True
+                with one_thread():  # Again, as the policy's `reset` may have imported torch.
+                    for _, seconds in steps:
+                        yield seconds
+                        if tap.ended:
+                            return
+
+
+def run_episode(parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
+    """The fields of an `Episode`, or a `bad_setting` that is no fault of the policy's."""
+    policy, tally = parcel.open(), Tally(setting.config, burn_in_slots)
     try:
-        simulator.reset(seed)
-    except ValueError as error:
-        return {"bad_network": str(error)}
-    tally = Tally(config.num_ues)
-    with _started(parcel, config, seed) as policy:
-        observe, act, step, add = simulator.observation, policy.act, simulator.step, tally.add
-        clock, first_decision_s, deciding_s = time.perf_counter, 0.0, 0.0
-        for index in range(config.episode_slots):
-            observation = observe()
-            start = clock()
-            action = act(observation)
-            deciding_s += clock() - start
-            slot = step(action)
-            if index >= burn_in_slots:
-                add(slot.active, slot.service_rates)
-            if index == 0:
-                first_decision_s = deciding_s
-        parameters = _plain_parameters(getattr(policy, "parameters", None))
-        cautions = policy.cautions() if hasattr(policy, "cautions") else []
-    if config.episode_slots > 1:  # The first decision may have loaded or compiled code.
-        deciding_s = (deciding_s - first_decision_s) / (config.episode_slots - 1)
+        match = Match(policy, setting, seed)
+        match.tap.on_reset = lambda: tally.start(match.tap.bare.simulator.covered)
+        match.tap.on_slot = tally.add
+        decisions = match.decisions()
+        first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.
+        for seconds in decisions:
+            later_s, later = later_s + seconds, later + 1
+    except SettingError as error:
+        return {"bad_setting": str(error), "traceback": Failure.of(error).traceback}
+    parameters = _plain_parameters(getattr(policy, "parameters", None))
+    if names := [type(layer).__name__ for layer in match.wrappers if not only_watches(layer)]:
+        parameters.setdefault("wrappers", "+".join(names))
+    said = policy.cautions() if hasattr(policy, "cautions") else []
+    cautions = [said] if isinstance(said, str) else list(map(str, said or ()))
+    if tally.slots <= burn_in_slots:
+        raise ValueError(f"its wrappers let only {tally.slots} slots through, and none is measured")
+    if tally.slots < setting.config.episode_slots:
+        cautions.append(f"a wrapper ended its episode after {tally.slots:,} slots.")
     return {
         "seed": seed,
-        **tally.result(simulator.covered),
-        "decision_time_ms": 1e3 * deciding_s,
+        **tally.result(),
+        "decision_time_ms": 1e3 * (later_s / later if later else first_s),
         "parameters": parameters,
-        "cautions": [cautions] if isinstance(cautions, str) else list(map(str, cautions or ())),
+        "cautions": cautions,
     }
 
 
-def probe(parcel: Parcel, config: Config) -> list[bytes] | None:
+def probe(parcel: Parcel, setting: Setting) -> list[bytes] | None:
     """Who transmits in a few slots of a tuning seed, or None if anything raises."""
-    simulator = Simulator(config.replace(warmup_slots=_PROBE_WARMUP_SLOTS))
+    brief = replace(setting, config=setting.config.replace(warmup_slots=_PROBE_WARMUP_SLOTS))
+    active: list[bytes] = []
     try:
-        simulator.reset(TUNING_SEEDS[0])
-        with _started(parcel, config, TUNING_SEEDS[0]) as policy:
-            return [
-                simulator.step(policy.act(simulator.observation())).active.tobytes()
-                for _ in range(min(_PROBE_SLOTS, config.episode_slots))
-            ]
+        match = Match(parcel.open(), brief, TUNING_SEEDS[0])
+        match.tap.on_slot = lambda info: active.append(info["active"].tobytes())
+        with closing(match.decisions()) as decisions:
+            list(islice(decisions, _PROBE_SLOTS))
     except (Exception, SystemExit):  # Its episodes will report this.
         return None
-
-
-@contextmanager
-def _started(parcel: Parcel, config: Config, seed: int) -> Iterator[Policy]:
-    policy = parcel.open()  # This and `reset` may import torch, so the limit follows each.
-    with _global_generators_seeded(seed), one_thread():
-        policy.reset(config, seed)
-        with one_thread():
-            yield policy
+    return active
 
 
 @contextmanager

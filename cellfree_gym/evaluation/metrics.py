@@ -1,12 +1,14 @@
 """The figures of merit of one episode. All are finite, whatever the throughputs."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Floats
+from cellfree_gym.config import Config
 
 FLOOR = 1e-3
 """Logarithms and negative powers count a lower throughput as this many bit/s/Hz."""
@@ -30,6 +32,15 @@ METRICS = {
     "longest_wait_slots": Metric("Longest wait", "slots", 0),
     "decision_time_ms": Metric("Decision", "ms", 3),
 }
+
+
+def episode_metrics(measured: Mapping[str, Any], config: Config) -> dict[str, float]:
+    """All that the task has but the decision time, from a `Tally`'s result or a stored episode."""
+    counted = np.delete(np.arange(config.num_ues), np.asarray(measured["uncovered"], dtype=int))
+    metrics = throughput_metrics(np.asarray(measured["throughputs"])[counted], config.alpha)
+    return metrics | {
+        name: float(measured[name]) for name in ("outage_share", "longest_wait_slots")
+    }
 
 
 def throughput_metrics(throughputs: ArrayLike, alpha: float) -> dict[str, float]:

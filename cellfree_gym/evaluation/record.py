@@ -1,11 +1,13 @@
 """What a comparison keeps, which is also the content of results.json."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import pydantic
 from pydantic import Field
 
+from cellfree_gym.base.text import count
 from cellfree_gym.config import Config
 from cellfree_gym.files import config_from_dict, config_to_dict
 from cellfree_gym.jobs.documents import read_document, write_document
@@ -13,7 +15,8 @@ from cellfree_gym.jobs.documents import read_document, write_document
 MAX_SEED = 2**64 - 1
 MAX_NAME_LENGTH = 1000
 
-_FORMAT = "cellfree-gym-results"
+_FORMAT, _VERSION = "cellfree-gym-results", 2
+"""Version 1 lacks the fields that have defaults."""
 
 Parameters = dict[str, bool | int | float | str]
 _Seed = Annotated[int, Field(ge=0, le=MAX_SEED)]
@@ -40,10 +43,6 @@ class Episode(_Part):
     parameters: Parameters
     cautions: Annotated[list[str], Field(fail_fast=True)]
 
-    def covered_throughputs(self) -> list[float]:
-        uncovered = set(self.uncovered)
-        return [value for ue, value in enumerate(self.throughputs) if ue not in uncovered]
-
 
 class Trial(_Part):
     """One candidate of a tuning, and its mean objective on the tuning seeds."""
@@ -68,9 +67,24 @@ class FailedRun(_Part):
     traceback: str
 
 
+def describe_failures(failures: Sequence[FailedRun]) -> list[str]:
+    """One line for each policy."""
+    lines = []
+    for name in dict.fromkeys(failure.name for failure in failures):
+        first, *others = (failure for failure in failures if failure.name == name)
+        seed = "" if first.seed is None else f" on seed {first.seed}"
+        more = f" and in {count(len(others), 'more run')}" if others else ""
+        lines.append(f"policy {name!r} failed{seed}{more}: {first.message}")
+    return lines
+
+
 class Record(_Part):
     versions: dict[str, str]
     config: Config
+    physics: str | None = None
+    network: Annotated[list[str], Field(fail_fast=True)] = []
+    """What the config was understood to mean: a summary, and then any notes."""
+    doubts: Annotated[list[str], Field(fail_fast=True)] = []
     seeds: Annotated[list[_Seed], Field(min_length=1, fail_fast=True)]
     tuning_seeds: Annotated[list[_Seed], Field(fail_fast=True)]
     burn_in_slots: _Count
@@ -104,11 +118,11 @@ class Record(_Part):
 
 def write_record(record: Record, path: Path) -> None:
     content = record.model_dump(exclude={"config"})
-    write_document(path, _FORMAT, {"config": config_to_dict(record.config), **content})
+    write_document(path, _FORMAT, {"config": config_to_dict(record.config), **content}, _VERSION)
 
 
 def read_record(path: Path) -> Record:
-    content: dict[str, Any] = read_document(path, _FORMAT)
+    content: dict[str, Any] = read_document(path, _FORMAT, _VERSION)
     try:
         if not isinstance(content.get("config"), dict):
             raise ValueError("it has no config")

@@ -2,11 +2,22 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.evaluation.record import read_record, write_record
 from cellfree_gym.evaluation.scores import Scores
-from cellfree_gym.report.formats import as_csv, as_latex, as_markdown, as_text
+from cellfree_gym.report.formats import (
+    as_csv,
+    as_html,
+    as_latex,
+    as_markdown,
+    as_text,
+    episode_rows,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FIGURE_STEMS = ("throughput_cdf", "paired_differences")
 _FIGURES = [f"{stem}.{suffix}" for stem in FIGURE_STEMS for suffix in ("png", "pdf")]
@@ -23,8 +34,18 @@ class Results(Scores):
     def __repr__(self) -> str:
         return f"<Results of {self.names} on {len(self.seeds)} seeds>"
 
-    def _repr_markdown_(self) -> str:
-        return self.to_markdown()
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The rows of episodes.csv. It needs the `tables` extra."""
+        try:
+            import pandas as pd
+        except ModuleNotFoundError as error:
+            raise ImportError(
+                'to_dataframe needs pandas: in the checkout, run pip install ".[tables]"'
+            ) from error
+        return pd.DataFrame(episode_rows(self))
 
     def to_markdown(self) -> str:
         return as_markdown(self)

@@ -12,7 +12,7 @@ from cellfree_gym.evaluation.intervals import (
     gain_interval,
     mean_interval,
 )
-from cellfree_gym.evaluation.metrics import METRICS, throughput_metrics
+from cellfree_gym.evaluation.metrics import METRICS, episode_metrics
 from cellfree_gym.evaluation.record import Episode, FailedRun, Model, Parameters, Record
 from cellfree_gym.interface.policy import suggestion
 
@@ -29,6 +29,20 @@ class Scores:
     @property
     def config(self) -> Config:
         return self._record.config
+
+    @property
+    def physics(self) -> str | None:
+        """The class of `physics=` and the steps that it replaced, or None for the paper's."""
+        return self._record.physics
+
+    @property
+    def network(self) -> list[str]:
+        return list(self._record.network)
+
+    @property
+    def doubts(self) -> list[str]:
+        """What was assumed of a layout's file, and what is implausible about the network."""
+        return list(self._record.doubts)
 
     @property
     def names(self) -> list[str]:
@@ -132,8 +146,5 @@ class Scores:
         }
 
     def _measure(self, episode: Episode) -> dict[str, float]:
-        return throughput_metrics(episode.covered_throughputs(), self.config.alpha) | {
-            "outage_share": episode.outage_share,
-            "longest_wait_slots": episode.longest_wait_slots,
-            "decision_time_ms": episode.decision_time_ms,
-        }
+        metrics = episode_metrics(dict(episode), self.config)
+        return metrics | {"decision_time_ms": episode.decision_time_ms}

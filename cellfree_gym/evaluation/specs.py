@@ -6,17 +6,19 @@ import os
 import re
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cellfree_gym.evaluation.adapters import as_policy
 from cellfree_gym.evaluation.assignments import parse_assignments
+from cellfree_gym.evaluation.trained import Trained, as_policy
 from cellfree_gym.interface.policy import Policy, construct, make_policy, policy_names, suggestion
 from cellfree_gym.jobs.failure import Failure
 
 _LABELLED = re.compile(r"(?P<label>[^:=]+)=(?P<spec>.+)", re.DOTALL)
+_WAY = re.compile(r"(?P<path>.+):(?P<way>deterministic *=[^:]*)", re.DOTALL)
 _OBJECT = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)(?::(?P<parameters>.*))?")
 
 
@@ -38,7 +40,8 @@ def parse_policy(spec: str) -> Policy:
     """One of `pfs`, `pfs:v=10,a_max=100`, a saved model's path, or `module:object[:parameters]`.
 
     The module may lie in the current folder, or be the path of a .py file. A registered name
-    wins over a file of that name, which `./name` reaches.
+    wins over a file of that name, which `./name` reaches. `:deterministic=false` after a model's
+    path samples its actions.
     """
     name, _, parameters = spec.partition(":")
     if name in policy_names():
@@ -47,6 +50,8 @@ def parse_policy(spec: str) -> Policy:
         raise ValueError(f"name the scheduler in {spec}, as in {spec}:MyScheduler")
     if _exists(spec):
         return _load_model(Path(spec).expanduser())
+    if (match := _WAY.fullmatch(spec)) and _exists(match["path"]):
+        return _load_model(Path(match["path"]).expanduser(), match["way"])
     if match := _OBJECT.fullmatch(spec):
         return _import_policy(match["module"], match["name"], _parameters(match["parameters"]))
     if "/" in name or os.sep in name or Path(name).suffix:
@@ -64,11 +69,20 @@ def _parameters(text: str | None) -> dict[str, Any]:
     return parse_assignments(pairs, "parameters are written as in pfs:v=10,a_max=100")
 
 
-def _load_model(path: Path) -> Policy:
+def _load_model(path: Path, way: str | None = None) -> Policy:
     for loader in entry_points(group="cellfree_gym.loaders"):
         model = loader.load()(path)
-        if model is not None:
+        if model is None:
+            continue
+        try:
+            if way:
+                if isinstance(model, Policy):
+                    raise ValueError("it is a scheduler, with one way to act")
+                trained = model if isinstance(model, Trained) else Trained(model)
+                model = replace(trained, deterministic=_parameters(way)["deterministic"])
             return as_policy(model)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
     raise ValueError(
         f"{path} is no saved model: give what `cellfree-gym train` wrote, "
         "or a Stable-Baselines3 .zip"

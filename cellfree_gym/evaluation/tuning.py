@@ -3,27 +3,29 @@
 from collections.abc import Sequence
 from statistics import fmean
 
-from cellfree_gym.evaluation.adapters import as_policy
+from cellfree_gym.config import Config
 from cellfree_gym.evaluation.entrants import Arena, Entrant
-from cellfree_gym.evaluation.metrics import throughput_metrics
+from cellfree_gym.evaluation.metrics import episode_metrics
 from cellfree_gym.evaluation.record import Episode, Trial
+from cellfree_gym.evaluation.trained import as_policy
 from cellfree_gym.jobs.failure import Failure
 
 
 def tune_entrants(entrants: Sequence[Entrant], arena: Arena, seeds: Sequence[int]) -> list[Entrant]:
     """A policy is tuned for its own `objective`, so that HFS stays a max-min scheduler."""
-    config = arena.config
+    config = arena.setting.config
     candidates: dict[Entrant, list[Entrant]] = {}
-    alphas: dict[Entrant, float] = {}
+    goals: dict[Entrant, Config] = {}
     for entrant in entrants:
         if not hasattr(entrant.policy, "candidates"):
             continue
         try:
-            variants = entrant.parcel.open().candidates(config)  # type: ignore[attr-defined]
+            variants = entrant.parcel.open().candidates(config)
             objective = getattr(entrant.policy, "objective", None)
-            tuned_for = config if objective is None else config.replace(objective=objective)
-            alphas[entrant] = tuned_for.alpha
-            candidates[entrant] = [Entrant(entrant.name, as_policy(v), config) for v in variants]
+            goals[entrant] = config if objective is None else config.replace(objective=objective)
+            candidates[entrant] = [
+                Entrant(entrant.name, as_policy(v), arena.setting) for v in variants
+            ]
         except Exception as error:
             arena.fail(entrant.name, None, Failure.of(error))
     contests = {entrant: group for entrant, group in candidates.items() if len(group) > 1}
@@ -32,13 +34,13 @@ def tune_entrants(entrants: Sequence[Entrant], arena: Arena, seeds: Sequence[int
     for entrant in arena.survivors(entrants):
         best = (candidates.get(entrant) or [entrant])[0]
         if group := contests.get(entrant):
-            trials = [_trial(episodes[candidate], alphas[entrant]) for candidate in group]
+            trials = [_trial(episodes[candidate], goals[entrant]) for candidate in group]
             best, _ = max(zip(group, trials, strict=True), key=lambda pair: pair[1].score)
             best.trials = trials
         chosen.append(best)
     return chosen
 
 
-def _trial(episodes: list[Episode], alpha: float) -> Trial:
-    scores = (throughput_metrics(e.covered_throughputs(), alpha)["objective"] for e in episodes)
+def _trial(episodes: list[Episode], goal: Config) -> Trial:
+    scores = (episode_metrics(dict(episode), goal)["objective"] for episode in episodes)
     return Trial(parameters=episodes[0].parameters, score=fmean(scores))

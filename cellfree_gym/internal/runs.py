@@ -2,6 +2,7 @@
 
 from cellfree_gym.evaluation.intervals import mean_interval
 from cellfree_gym.evaluation.metrics import fair_mean, throughput_metrics
+from cellfree_gym.evaluation.play import endless_env, play
 from cellfree_gym.jobs.documents import read_document, write_document
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.lock import locked
@@ -16,10 +17,12 @@ __all__ = [
     "Task",
     "check_workers",
     "draw_layout",
+    "endless_env",
     "fair_mean",
     "fingerprint",
     "locked",
     "mean_interval",
+    "play",
     "progress_bar",
     "read_document",
     "run_tasks",

@@ -1,5 +1,6 @@
 """One look for all figures: each scheduler keeps its colour, and its dashes for print in grey."""
 
+import io
 import itertools
 import zlib
 from collections.abc import Iterable
@@ -68,7 +69,7 @@ def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
 
 def new_figure(width_in: float = 5.0, height_in: float = 3.4) -> Figure:
     """A figure that needs no display and leaves pyplot's state alone."""
-    return Figure(figsize=(width_in, height_in), layout="constrained")
+    return _Figure(figsize=(width_in, height_in), layout="constrained")
 
 
 def plot_cdf(axes: Axes, values: ArrayLike, **style: Any) -> Line2D:
@@ -92,6 +93,15 @@ def save_figure(figure: Figure, stem: Path) -> None:
         for suffix, metadata in formats.items():
             with atomic_write(stem.with_name(f"{stem.name}.{suffix}")) as file:
                 figure.savefig(file, format=suffix, dpi=200, metadata=metadata)
+
+
+class _Figure(Figure):
+    """A notebook shows matplotlib's own only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=120)
+        return buffer.getvalue()
 
 
 def _other_style(number: int) -> dict[str, Any]:

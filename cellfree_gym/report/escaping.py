@@ -2,6 +2,8 @@
 
 import re
 
+from cellfree_gym.base.text import printable
+
 _LATEX = {
     **{character: f"\\{character}" for character in "#$%&_{}"},
     "\\": r"\textbackslash{}",
@@ -16,11 +18,6 @@ _LATEX = {
     "±": r"$\pm$",
     "×": r"$\times$",
 }
-
-
-def printable(text: str) -> str:
-    r"""Line breaks and terminal escapes become visible, as `\n` and `\x1b`."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def for_spreadsheet(text: str) -> str:

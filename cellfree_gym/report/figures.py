@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from cellfree_gym.base.text import printable
 from cellfree_gym.evaluation.metrics import METRICS
 from cellfree_gym.evaluation.results import FIGURE_STEMS, Results
 from cellfree_gym.rendering.style import (
@@ -18,7 +19,6 @@ from cellfree_gym.rendering.style import (
     plot_cdf,
     save_figure,
 )
-from cellfree_gym.report.escaping import printable
 from cellfree_gym.report.notes import headline_metric, metric_heading
 from cellfree_gym.report.tables import decimals_for, format_estimate
 

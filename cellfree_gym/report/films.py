@@ -1,6 +1,7 @@
 """Runs policies on one seed, and saves them side by side as a GIF or a still."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 
 import matplotlib.style
@@ -10,12 +11,13 @@ from PIL import Image
 
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config import Config
+from cellfree_gym.evaluation.episode import Match, SettingError
+from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.rendering.marks import OUTAGE_COLOUR
 from cellfree_gym.rendering.scene import Frame, Scene
 from cellfree_gym.rendering.snapshot import Snapshot
-from cellfree_gym.simulator import Simulator
 
 _FRAME_MS = 200
 _LAST_FRAME_MS = 2000
@@ -27,14 +29,23 @@ def record(
     name: str, policy: Policy, config: Config, seed: int, slots: Collection[int]
 ) -> Iterator[Snapshot]:
     """Snapshots after each of `slots`, of the episode that a comparison runs with this seed."""
-    simulator = Simulator(config)
-    simulator.reset(seed)
     try:
-        policy.reset(config, seed)
-        for slot in range(1, max(slots) + 1):
-            simulator.step(policy.act(simulator.observation()))
-            if slot in slots:
-                yield Snapshot.of(simulator, config)
+        match, shots = Match(policy, Setting(config), seed), []
+        simulator = match.tap.bare.simulator
+
+        def shoot(info: object) -> None:
+            if simulator.slots in slots:
+                shots.append(Snapshot.of(simulator, config))
+
+        match.tap.on_slot = shoot
+        with closing(match.decisions()) as decisions:
+            for _ in decisions:
+                yield from shots
+                shots.clear()
+                if simulator.slots >= max(slots):
+                    break
+    except SettingError:
+        raise
     except Exception as error:
         raise ValueError(
             f"policy {name!r} failed on seed {seed}: {Failure.of(error).message}"

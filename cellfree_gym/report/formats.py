@@ -1,17 +1,21 @@
-"""A comparison as text for a terminal, Markdown, LaTeX and CSV."""
+"""A comparison as text for a terminal, Markdown, HTML, LaTeX and CSV."""
 
 import csv
+import html
 import io
 import re
+import sys
 import textwrap
+from typing import Any
 
 import rich.box
 import rich.console
 import rich.table
 
+from cellfree_gym.base.text import printable
 from cellfree_gym.evaluation.metrics import METRICS
 from cellfree_gym.evaluation.scores import Scores
-from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet, printable
+from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet
 from cellfree_gym.report.notes import describe_experiment, note_lines, parameter_lines
 from cellfree_gym.report.tables import Table, make_tables
 
@@ -31,11 +35,19 @@ def as_text(scores: Scores, width: int = 80) -> str:
             for line in lines
         )
         blocks.append("\n".join([title, *items]))
-    return "\n\n".join(blocks)
+    return _encodable("\n\n".join(blocks))
+
+
+def _encodable(text: str) -> str:
+    """With only the characters that standard output can take."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if "±×".encode(encoding, errors="ignore").decode(encoding) != "±×":
+        text = text.replace(" ± ", "+/-").replace("×", "x")  # As wide, to keep the columns.
+    return text.encode(encoding, errors="backslashreplace").decode(encoding)
 
 
 def as_markdown(scores: Scores) -> str:
-    blocks = [describe_experiment(scores)]
+    blocks = [for_markdown(describe_experiment(scores))]
     for title, headings, rows in make_tables(scores):
         head, *body = (" | ".join(map(for_markdown, row)) for row in [headings, *rows])
         rule = " | ".join([":--", *["--:"] * (len(headings) - 1)])
@@ -44,6 +56,22 @@ def as_markdown(scores: Scores) -> str:
     for title, lines in _remarks(scores):
         blocks += [f"### {title}", "\n".join(f"- {for_markdown(line)}" for line in lines)]
     return "\n\n".join(blocks) + "\n"
+
+
+def as_html(scores: Scores) -> str:
+    def tagged(tag: str, *texts: str) -> str:
+        return "".join(f"<{tag}>{html.escape(printable(text))}</{tag}>" for text in texts)
+
+    parts = [tagged("p", describe_experiment(scores))]
+    for title, headings, rows in make_tables(scores):
+        body = "".join(
+            f"<tr>{tagged('th', name)}{tagged('td', *cells)}</tr>" for name, *cells in rows
+        )
+        head = f"{tagged('caption', title)}<thead><tr>{tagged('th', *headings)}</tr></thead>"
+        parts.append(f"<table>{head}<tbody>{body}</tbody></table>")
+    for title, lines in _remarks(scores):
+        parts.append(f"{tagged('h4', title)}<ul>{tagged('li', *lines)}</ul>")
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
 def as_latex(scores: Scores) -> str:
@@ -70,20 +98,28 @@ def as_latex(scores: Scores) -> str:
     return "\n".join(lines) + "\n"
 
 
-def as_csv(scores: Scores) -> str:
-    """A row for each policy, model and seed."""
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(["policy", "model", "seed", *METRICS, "uncovered_ues", "parameters"])
-    uncovered = (~scores.covered).sum(axis=1).tolist()
+def episode_rows(scores: Scores) -> list[dict[str, Any]]:
+    """One for each policy, model and seed."""
+    rows, uncovered = [], (~scores.covered).sum(axis=1).tolist()
     for name in scores.names:
-        values = [scores.values(name, metric).tolist() for metric in METRICS]
+        values = {metric: scores.values(name, metric).tolist() for metric in METRICS}
         for model, parameters in enumerate(scores.parameters(name)):
             for index, seed in enumerate(scores.seeds):
-                numbers = [column[model][index] for column in values]
                 used = ",".join(f"{key}={value}" for key, value in parameters[index].items())
-                row = [model, seed, *numbers, uncovered[index]]
-                writer.writerow([for_spreadsheet(name), *row, for_spreadsheet(used)])
+                rows.append(
+                    {"policy": name, "model": model, "seed": seed}
+                    | {metric: column[model][index] for metric, column in values.items()}
+                    | {"uncovered_ues": uncovered[index], "parameters": used}
+                )
+    return rows
+
+
+def as_csv(scores: Scores) -> str:
+    rows, buffer = episode_rows(scores), io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(rows[0])
+    for row in rows:
+        writer.writerow(for_spreadsheet(c) if isinstance(c, str) else c for c in row.values())
     return buffer.getvalue()
 
 

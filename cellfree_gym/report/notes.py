@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator, Sequence
 
 from cellfree_gym.base.seeds import TEST_SEEDS
+from cellfree_gym.base.text import count, printable
 from cellfree_gym.evaluation.metrics import FLOOR, METRICS
-from cellfree_gym.evaluation.record import FailedRun, Parameters
+from cellfree_gym.evaluation.record import Parameters, describe_failures
 from cellfree_gym.evaluation.scores import Scores
-from cellfree_gym.layout import Layout
+from cellfree_gym.layout import Layout, LayoutSet
 
 _OBJECTIVE_METRICS = {0.0: "sum_throughput", 1.0: "geometric_mean", float("inf"): "minimum"}
 _NUMBER = re.compile(r"\d[\d.,]*(e[-+]?\d+)?")
@@ -28,12 +29,18 @@ def describe_experiment(scores: Scores) -> str:
     config, episodes = scores.config, len(scores.seeds)
     burn_in = f", the first {scores.burn_in_slots:,} left out" if scores.burn_in_slots else ""
     spread = "fading on this one layout" if isinstance(config.layout, Layout) else "layouts"
+    if isinstance(config.layout, LayoutSet):
+        spread = (
+            f"{min(episodes, len(config.layout)):,} of the {len(config.layout):,} layouts given"
+        )
+    physics = f" The physics is {scores.physics}." if scores.physics else ""
     intervals = f"Means ± 95% intervals over {spread}."
     return (
-        f"{_count(config.num_rus, 'RU')} × {_count(config.num_antennas, 'antenna')}, "
-        f"{_count(config.num_ues, 'UE')}, at most {min(config.max_active, config.num_ues):,} "
-        f"active. {_count(episodes, 'episode')} of {_count(config.episode_slots, 'slot')}{burn_in} "
+        f"{count(config.num_rus, 'RU')} × {count(config.num_antennas, 'antenna')}, "
+        f"{count(config.num_ues, 'UE')}, at most {min(config.max_active, config.num_ues):,} "
+        f"active. {count(episodes, 'episode')} of {count(config.episode_slots, 'slot')}{burn_in} "
         f"({_seeds(scores.seeds)}). {intervals if episodes > 1 else 'One gives no intervals.'}"
+        f"{printable(physics)}"
     )
 
 
@@ -51,17 +58,6 @@ def describe_parameters(episodes: Sequence[Parameters]) -> str:
     return ", ".join(parts)
 
 
-def describe_failures(failures: Sequence[FailedRun]) -> list[str]:
-    """One line for each policy."""
-    lines = []
-    for name in dict.fromkeys(failure.name for failure in failures):
-        first, *others = (failure for failure in failures if failure.name == name)
-        seed = "" if first.seed is None else f" on seed {first.seed}"
-        more = f" and in {_count(len(others), 'more run')}" if others else ""
-        lines.append(f"policy {name!r} failed{seed}{more}: {first.message}")
-    return lines
-
-
 def parameter_lines(scores: Scores) -> Iterator[str]:
     for name in scores.names:
         models = scores.parameters(name)
@@ -75,12 +71,14 @@ def parameter_lines(scores: Scores) -> Iterator[str]:
 
 
 def note_lines(scores: Scores) -> Iterator[str]:
+    yield from (f"Doubt about the network: {doubt}" for doubt in scores.doubts)
+    yield from scores.network[1:]
     covered = scores.covered
     uncovered, empty = int((~covered).sum()), int((~covered.any(axis=1)).sum())
     left_out = " No RU can serve them, so the metrics leave them out." if uncovered else ""
     yield f"Uncovered UEs: {uncovered:,} of {covered.size:,} in all episodes.{left_out}"
     if empty:
-        yield f"No UE at all is covered in {_count(empty, 'episode')}, where the metrics are 0."
+        yield f"No UE at all is covered in {count(empty, 'episode')}, where the metrics are 0."
     if any(seed not in TEST_SEEDS for seed in scores.seeds):
         yield f"Seeds from {TEST_SEEDS.stop:,} are no test seeds: tuning or training may see them."
     for name in scores.names:
@@ -119,10 +117,6 @@ def _tuning_edges(scores: Scores, name: str) -> Iterator[str]:
 
 def _value(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _seeds(seeds: list[int]) -> str:

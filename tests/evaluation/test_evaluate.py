@@ -1,6 +1,7 @@
 import os
 import random
 import threading
+from functools import partial
 from typing import ClassVar
 
 import gymnasium as gym
@@ -9,10 +10,11 @@ import pytest
 import threadpoolctl
 
 from cellfree_baselines import HFS, PFS
-from cellfree_gym import TUNING_SEEDS, Config, Layout, Simulator, Site
+from cellfree_gym import TUNING_SEEDS, Config, Layout, Site, load_results
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.evaluation.metrics import METRICS
 from cellfree_gym.interface.policy import policy_names
+from cellfree_gym.physics import Uplink
 
 
 class FirstFew:
@@ -75,32 +77,6 @@ def test_an_unpicklable_policy_runs_in_this_process(tiny):
     policy.lock = threading.Lock()
     with pytest.warns(UserWarning, match="'locked' cannot be pickled"):
         assert evaluate({"locked": policy}, range(2), config=tiny, jobs=2).names == ["locked"]
-
-
-def test_an_sb3_model_acts_as_in_its_own_env(tiny, tmp_path):
-    import torch
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
-
-    env = VecNormalize(DummyVecEnv([lambda: gym.make("CellFreeUL-v0", config=tiny)]))
-    model = PPO("MlpPolicy", env, n_steps=8, batch_size=8, n_epochs=1, seed=0).learn(8)
-    simulator, total = Simulator(tiny), 0
-    simulator.reset(5)
-    for _ in range(tiny.episode_slots):
-        action, _ = model.predict(env.normalize_obs(simulator.observation()), deterministic=True)
-        total += simulator.step(action).service_rates
-
-    results = evaluate({"sb3": model}, [5], config=tiny, out=tmp_path)
-    assert total.any()
-    np.testing.assert_allclose(results.throughputs("sb3")[0, 0], total / tiny.episode_slots)
-    model.predict(simulator.observation())
-    assert evaluate({"sb3": model}, [5], config=tiny, out=tmp_path) == results
-    with torch.no_grad():
-        model.policy.action_net.bias[0] += 1e-6
-    with pytest.raises(ValueError, match="policy 'sb3' has changed"):
-        evaluate({"sb3": model}, [5], config=tiny, out=tmp_path)
-    with pytest.raises(ValueError, match="num_ues=9"):
-        evaluate({"sb3": model}, [5], config=tiny, num_ues=9)
 
 
 def test_torch_has_one_thread_in_an_episode(tiny):
@@ -191,7 +167,7 @@ def test_a_seed_whose_network_is_refused_is_not_blamed_on_a_policy(tiny):
         evaluate(["random"], range(30), config=config)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::cellfree_gym.layout.DoubtWarning")
 @pytest.mark.parametrize("covered", [0, 1, 3])
 def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, tmp_path):
     snr_db = np.full((2, 4), -np.inf)
@@ -234,3 +210,43 @@ def test_bad_arguments_are_refused_before_anything_is_written(tiny, tmp_path, ar
     with pytest.raises(ValueError, match=message):
         evaluate(**{"policies": ["pfs"], "config": tiny, "out": tmp_path / "out"} | arguments)
     assert not (tmp_path / "out").exists()
+
+
+class Scaled(Uplink):
+    def __init__(self, power):
+        self.power = power
+
+    def local_combiner(self, estimate, unknown_power):
+        return estimate * abs(estimate) ** self.power
+
+
+def test_own_physics_runs_everywhere_and_is_recorded(tiny, tmp_path, assert_same):
+    config = tiny.replace(episode_slots=5, warmup_slots=5)
+    env = gym.make("CellFreeUL-v0", config=config, physics=Scaled(0))
+    env.reset(seed=1)
+    rates = [env.step(np.ones(8))[4]["service_rates"] for _ in range(5)]
+    run = partial(evaluate, {"all": lambda _: np.ones(8)}, range(2), config=config)
+    results = run(physics=Scaled(0), out=tmp_path)
+    np.testing.assert_allclose(results.throughputs("all")[0, 1], np.mean(rates, axis=0))
+    assert_same(results, run(physics=Scaled(0), jobs=2))
+    assert_same(results, run(env=lambda: gym.make("CellFreeUL-v0", physics=Scaled(0))))
+    assert load_results(tmp_path).physics == "Scaled, which replaces local_combiner"
+    assert "The physics is Scaled" in " ".join(str(results).split())
+    for other in (Scaled(1), None):
+        with pytest.raises(ValueError, match="the physics has changed"):
+            run(physics=other, out=tmp_path)
+
+
+@pytest.mark.parametrize("good_slots", [0, 30])
+def test_a_fault_of_the_physics_is_blamed_on_it(tiny, good_slots):
+    class Failing(Uplink):
+        slots = 0
+
+        def local_combiner(self, estimate, unknown_power):
+            self.slots += 1
+            if self.slots > good_slots:
+                raise np.linalg.LinAlgError("singular")
+            return estimate
+
+    with pytest.raises(ValueError, match=r"^the physics failed on seed 0: .*local_combiner"):
+        evaluate(["pfs"], [0], config=tiny, physics=Failing())

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cellfree_baselines import PFS
+from cellfree_gym import Config
 from cellfree_gym.evaluation import evaluate, tally
 from cellfree_gym.evaluation.metrics import fair_mean, throughput_metrics
 
@@ -66,10 +67,11 @@ def test_the_tally_matches_brute_force_across_its_blocks(seed, slots, block_entr
     rates = active * (rng.random((slots, 3)) < 0.6) * rng.uniform(1, 2, (slots, 3))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tally, "_BLOCK_ENTRIES", block_entries)
-        counter = tally.Tally(3)
-    for slot in zip(active, rates, strict=True):
-        counter.add(*slot)
-    result = counter.result(np.array([True, False, True]))
+        counter = tally.Tally(Config(num_ues=3))
+    counter.start(np.array([True, False, True]))
+    for slot in range(slots):
+        counter.add({"active": active[slot], "service_rates": rates[slot]})
+    result = counter.result()
     np.testing.assert_allclose(result["throughputs"], rates.mean(axis=0))
     assert result["longest_wait_slots"] == max(longest_run_without(rates[:, k]) for k in (0, 2))
     assert result["outage_share"] == (active & (rates == 0)).sum() / max(active.sum(), 1)

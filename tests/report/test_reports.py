@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -9,13 +10,14 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from cellfree_gym import Layout
+from cellfree_gym.base.text import printable
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.figures import plot_differences, plot_throughput_cdf, save_figures
 from cellfree_gym.interface.policy import SHIPPED
 from cellfree_gym.rendering.style import line_style, line_styles
-from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet, printable
+from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet
 
-NAMES = ["=1+1", r"\input{x}$\nosuch$", "../../up", "[red]a|b[/]", "_x\n\x1b[2J", "long/" * 30]
+NAMES = ["=1+1", r"\input{x}$\nosuch$", "../../up", "[red]a|b[/]", "_x\n\x1b[2J", "<b>/" * 38]
 MARKUP = st.text('\\{}$&#%^_~[]<>|*`!()=+-@;," \t\r\nab1', min_size=1, max_size=12)
 
 
@@ -46,6 +48,30 @@ def test_the_csv_has_a_row_for_each_policy_and_seed(results, folder):
     assert [int(row["seed"]) for row in rows] == [0, 1, 2] * 7
     assert [float(row["minimum"]) for row in rows[:3]] == list(results.values("pfs", "minimum")[0])
     assert [row["policy"] for row in rows[3:12:3]] == ["'=1+1", *NAMES[1:3]]
+
+
+def test_the_dataframe_has_the_rows_of_the_csv(results, folder):
+    import pandas as pd
+
+    ours, theirs = results.to_dataframe(), pd.read_csv(folder / "episodes.csv")
+    assert list(ours.columns) == list(theirs.columns)
+    assert list(ours["policy"][::3]) == results.names
+    pd.testing.assert_frame_equal(ours.iloc[:, 1:-1], theirs.iloc[:, 1:-1])
+
+
+def test_a_notebook_gets_tables_and_pictures(results):
+    tables = ElementTree.fromstring(results._repr_html_()).findall("table")
+    names = [row[0].text for table in tables for row in table.iter("tr")]
+    assert names == ["Policy", "pfs", *map(printable, NAMES)] * 3
+    assert plot_throughput_cdf(results)._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "cp932", "ascii"])
+def test_printing_survives_a_legacy_code_page(tiny, encoding, monkeypatch):
+    results = evaluate({"Łódź": "random"}, range(2), config=tiny)
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(pipe := io.BytesIO(), encoding))
+    print(results, flush=True)
+    assert f"{results.estimate('Łódź').mean:.3f}" in pipe.getvalue().decode(encoding)
 
 
 def test_names_stay_text_in_latex_and_are_never_paths(results, folder):
@@ -87,7 +113,7 @@ def test_the_figures_show_the_results(results):
     assert bar[:, 0] == pytest.approx([difference.low, difference.high])
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::cellfree_gym.layout.DoubtWarning")
 def test_figures_of_one_episode_without_a_covered_ue(tiny, tmp_path):
     layout = Layout([[-np.inf]], [[0.0]])
     save_figures(evaluate(["pfs", "hfs"], [0], config=tiny, layout=layout), tmp_path)

@@ -33,7 +33,7 @@ def paper(
     from cellfree_baselines.paper import plan
     from cellfree_baselines.paper.measurements import measure
     from cellfree_baselines.paper.report import OUTPUTS, write_report
-    from cellfree_gym.internal.runs import Store, check_workers
+    from cellfree_gym.internal.runs import Store, check_workers, locked
 
     check_workers(jobs, cluster)
     size = plan.QUICK if quick else plan.FULL
@@ -44,5 +44,6 @@ def paper(
         **asdict(size),
         "the schedulers' code": schedulers_digest(),
     }
-    store = Store(folder, facts, outputs=OUTPUTS, overwrite=overwrite)
-    write_report(measure(size, store, jobs, cluster), folder, _NOT_CONVERGED if quick else "")
+    with locked(folder):
+        store = Store(folder, facts, outputs=OUTPUTS, overwrite=overwrite)
+        write_report(measure(size, store, jobs, cluster), folder, _NOT_CONVERGED if quick else "")

@@ -9,7 +9,7 @@ from cellfree_baselines.driver import Driver
 from cellfree_baselines.lyapunov import steadiness
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.simple import RandomScheduler
-from cellfree_gym import Config, ObservationView, Policy, Simulator
+from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.internal import Floats
 
 BLOCK_SLOTS = 100
@@ -20,17 +20,15 @@ _TRACE_POINTS = 50
 
 def information_run(config: Config, seed: int, slots: int) -> dict[str, Any]:
     """The mutual information of the UE with the median expected rate, under random scheduling."""
-    simulator, policy = Simulator(config), RandomScheduler()
-    simulator.reset(seed)
-    policy.reset(config, seed)
+    driver = Driver(RandomScheduler(), config, seed)
+    simulator = driver.simulator
     expected = ObservationView(simulator.observation(), config).expected_rate
     ue = int(np.argsort(expected)[len(expected) // 2])
     samples, cluster_sizes = [], []
-    for _ in range(slots):
-        slot = simulator.step(policy.act(simulator.observation()))
-        cluster_sizes.append(simulator.clusters().sum() / slot.active.sum())
-        if slot.active[ue]:
-            samples.append(slot.mutual_information[ue])
+    for info in driver.infos(slots):
+        cluster_sizes.append(simulator.clusters().sum() / info["active"].sum())
+        if info["active"][ue]:
+            samples.append(info["mutual_information"][ue])
     view = ObservationView(simulator.observation(), config)
     return {
         "ue": ue,
@@ -43,15 +41,16 @@ def information_run(config: Config, seed: int, slots: int) -> dict[str, Any]:
 
 def all_active_run(config: Config, layouts: int, slots: int) -> dict[str, Any]:
     """The covered UEs' throughputs on each layout, when all transmit in every slot."""
-    simulator, everyone = Simulator(config), np.ones(config.num_ues, np.float32)
-    throughputs = []
-    for seed in range(layouts):
-        simulator.reset(seed)
-        served = np.zeros(config.num_ues)
-        for _ in range(slots):
-            served += simulator.step(everyone).service_rates
-        throughputs.append(served[simulator.covered] / slots)
-    return {"throughputs": throughputs}
+    drivers = (Driver(_Everyone(), config, seed) for seed in range(layouts))
+    return {"throughputs": [driver.advance(slots) / slots for driver in drivers]}
+
+
+class _Everyone:
+    def reset(self, config: Config, seed: int | None) -> None:
+        self._scores = np.ones(config.num_ues)
+
+    def act(self, observation: object) -> Floats:
+        return self._scores
 
 
 def scheduled_run(

@@ -1,0 +1,113 @@
+"""The task of a comparison: its config, its physics, and the env that they make."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+
+from cellfree_gym.config import Config, merged_config
+from cellfree_gym.envs.env import CellFreeUplinkEnv
+from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
+from cellfree_gym.evaluation.play import Env
+from cellfree_gym.evaluation.trained import TrainedPolicy, differences
+from cellfree_gym.evaluation.wrappers import Wrapper, config_of, layers_of
+from cellfree_gym.jobs.fingerprint import fingerprint
+from cellfree_gym.jobs.parcel import Parcel
+from cellfree_gym.layout import DoubtWarning
+from cellfree_gym.physics import Uplink
+from cellfree_gym.physics.checked import check_physics, replaced_steps
+
+_MAKES_OWN = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+"""What `gym.make` puts on an env by itself."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The user's own code is in parcels, so that each episode gets a fresh copy on any worker."""
+
+    config: Config
+    physics: Parcel | None = None
+    maker: Parcel | None = None
+    """A function that returns an env."""
+
+    def parcels(self) -> dict[str, Parcel]:
+        parcels = {"the physics": self.physics, "the function of env=": self.maker}
+        return {name: parcel for name, parcel in parcels.items() if parcel is not None}
+
+    def code(self) -> dict[str, str | None]:
+        """Digests of the user's own code, for resuming."""
+        digests = {name: fingerprint(parcel.open()) for name, parcel in self.parcels().items()}
+        return dict.fromkeys(["the physics", "the function of env="]) | digests
+
+    def describe_physics(self) -> str | None:
+        if self.physics is None:
+            return None
+        physics = self.physics.open()
+        steps = ", ".join(replaced_steps(physics)) or "no step"
+        return f"{type(physics).__name__}, which replaces {steps}"
+
+    def make(self) -> tuple[Env, list[Wrapper]]:
+        """A bare env, and the wrappers that the user's function put on it."""
+        with warnings.catch_warnings():  # A comparison gives these once, and not for each episode.
+            warnings.simplefilter("ignore", DoubtWarning)
+            return self._make()
+
+    def _make(self) -> tuple[Env, list[Wrapper]]:
+        physics = {} if self.physics is None else {"physics": self.physics.open()}
+        if self.maker is None:
+            return gym.make(DEFAULT_TASK, config=self.config, **physics).unwrapped, []
+        env = self.maker.open()()
+        bare, layers = env.unwrapped, layers_of(env)
+        bare.config = self.config
+        if physics:
+            bare.simulator.physics = physics["physics"]
+        return bare, [layer for layer in layers if type(layer) is not gym.wrappers.TimeLimit]
+
+
+def choose_setting(
+    env: str | Callable[[], Env] | None,
+    config: Config | None,
+    physics: Uplink | None,
+    fields: dict[str, Any],
+    policies: Iterable[object],
+) -> Setting:
+    """What `evaluate`'s arguments mean together. Where they name no task, live models do."""
+    maker = None
+    if isinstance(env, str):
+        config = task_config(env, config, **fields)
+    elif env is not None:
+        if isinstance(env, gym.Env) or not callable(env):
+            raise ValueError(
+                f"env={env!r:.60}: must be an id, or a function such as lambda: gym.make(...)"
+            )
+        made = env()
+        if not isinstance(made, gym.Env) or (own := config_of(made)) is None:
+            raise ValueError(f"env= must return one env of cellfree-gym, not {made!r:.80}")
+        made.close()
+        is_plain = type(made.unwrapped) is CellFreeUplinkEnv and all(
+            isinstance(layer, _MAKES_OWN) for layer in layers_of(made)
+        )
+        maker, config = None if is_plain else Parcel(env), config or own
+        physics = physics or getattr(made.unwrapped, "physics", None)
+    elif config is None:
+        config, trained_physics = _models_task(policies, fields)
+        physics = physics or trained_physics
+    if physics is not None:
+        check_physics(physics)
+    parcel = None if physics is None else Parcel(physics)
+    return Setting(merged_config(config, fields), parcel, maker)
+
+
+def _models_task(policies: Iterable[object], fields: dict[str, Any]) -> tuple[Config | None, Any]:
+    trainings = [policy.training for policy in policies if isinstance(policy, TrainedPolicy)]
+    tasks = [(merged_config(t.config, fields), t.physics) for t in trainings if t.config]
+    for config, physics in tasks[1:]:
+        changes = differences(config, tasks[0][0])
+        if changes or type(physics) is not type(tasks[0][1]):
+            raise ValueError(
+                f"the models were trained on different tasks, one with {changes or 'other physics'}"
+                ": name the task to compare them on, with config= or env="
+            )
+    return tasks[0] if tasks else (None, None)

@@ -1,0 +1,298 @@
+"""`Trained`, and the policy that runs a model or a function as it was trained."""
+
+import copy
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.play import Env
+from cellfree_gym.evaluation.record import Parameters
+from cellfree_gym.evaluation.training import (
+    WRAP_LINE,
+    is_env,
+    lacks_its_normalizer,
+    read_training,
+)
+from cellfree_gym.evaluation.vectors import Filter, Unbatched, is_vec_env, statistics_of, vec_layers
+from cellfree_gym.evaluation.wrappers import Wrapper, layers_of, only_watches, stacked
+from cellfree_gym.interface.observation import observation_space
+from cellfree_gym.interface.policy import Policy, construct
+
+_NORMALIZE_LINE = "cellfree_gym.Trained(model, wrap=the_vec_normalize_env)"
+_HARMLESS_FIELDS = {"episode_slots", "warmup_slots", "reward_window_slots", "backend"}
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A model, and how it was trained, for `evaluate`.
+
+    Args:
+        model: anything with Stable-Baselines3's `predict`, a function of the observation, or a
+            `Policy`.
+        wrap: a function that puts the training's wrappers on an env, or the training env itself,
+            whose wrappers are then copied. By default, those of the model's own env. Running
+            statistics are frozen.
+        deterministic: whether to take the model's likeliest action, as by default, or to sample as
+            in training. A function gets it as a keyword, if it is given and the function has one.
+    """
+
+    model: Any
+    _: KW_ONLY
+    wrap: Any = None
+    deterministic: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.wrap is None or is_env(self.wrap) or callable(self.wrap)):
+            raise ValueError(f"wrap={self.wrap!r:.60}: must be a function of an env, or an env")
+        if not isinstance(self.deterministic, bool | None):
+            raise ValueError(f"deterministic={self.deterministic!r:.60}: must be True or False")
+
+
+def as_policy(thing: Any) -> Policy:
+    """A policy as it is, a class made without arguments, or what runs a model or a function."""
+    if inspect.isclass(thing):
+        thing = construct(thing.__name__, thing, {})
+    if isinstance(thing, Policy):
+        return thing
+    return TrainedPolicy(thing if isinstance(thing, Trained) else Trained(thing))
+
+
+class TrainedPolicy:
+    """A policy for the env that its `dress` returns."""
+
+    def __init__(self, trained: Trained) -> None:
+        model, wrap = trained.model, trained.wrap
+        self.actor = Actor(model, trained.deterministic)
+        own_env = model.get_env() if hasattr(model, "get_env") else None
+        self.training = read_training(wrap if is_env(wrap) else own_env)
+        self._wrap: Callable[[Any], Any] | None = None if is_env(wrap) else wrap
+        self._lacks_normalizer = lacks_its_normalizer(model, self.training)
+        self._cautions: list[str] = []
+        self._names: list[str] = []
+        if self._wrap is not None:
+            self.training.wrappers = None
+        elif self.training.obstacle:
+            raise ValueError(f"{self.training.obstacle}. Put them on yourself: {WRAP_LINE}")
+        elif self._lacks_normalizer:
+            raise ValueError(
+                "it was trained under VecNormalize, whose statistics a model does not hold. Give "
+                f"the path of the zip, with vecnormalize.pkl beside it, or {_NORMALIZE_LINE}"
+            )
+
+    def dress(self, env: Env, agents_layers: list[Wrapper]) -> Env:
+        """The task's `env` as the model knows it. `agents_layers` are the rest of its wrappers."""
+        training, is_live = self.training, self.training.config is not None
+        if is_live and self._wrap is None:
+            _check_sizes(training.config, env)
+        else:
+            env = stacked(agents_layers, env)
+        if training.wrappers is not None:
+            env = training.wrappers.attach(env)
+        self.actor.filters = training.filters
+        layers: list[Any] = layers_of(env)
+        if self._wrap is not None:
+            env, layers = self._wrapped(self._wrap(env), len(layers))
+        for layer in layers:
+            self._freeze(layer)
+        self._names = [type(layer).__name__ for layer in layers if not only_watches(layer)]
+        self._names += [part.name for part in self.actor.filters]
+        self._check_spaces(env)
+        return env
+
+    def reset(self, config: Config, seed: int | None) -> None:
+        self.actor.reset(config, seed)
+        if (trained := self.training.config) and (changes := differences(trained, config)):
+            self._cautions.append(f"it was trained with {changes}.")
+
+    def act(self, observation: Any) -> Any:
+        return self.actor(observation)
+
+    def parameters(self) -> Parameters:
+        wrappers = {"wrappers": "+".join(self._names)} if self._names else {}
+        return {**self.actor.parameters(), **wrappers}
+
+    def cautions(self) -> list[str]:
+        return self._cautions
+
+    def flipped(self) -> "TrainedPolicy | None":
+        """The same model with its actions taken the other way, if it has two."""
+        if not self.actor.has_two_ways:
+            return None
+        other = copy.copy(self)
+        other.actor = copy.copy(self.actor)
+        other.actor.deterministic = not self.actor.deterministic
+        return other
+
+    def _wrapped(self, wrapped: Any, given: int) -> tuple[Env, list[Any]]:
+        """What `wrap` made of an env with `given` layers, as one env, and all of its layers."""
+        if not is_env(wrapped):
+            raise ValueError(f"wrap must return an env, not {wrapped!r:.60}")
+        base, outer = vec_layers(wrapped)
+        while isinstance(base, gym.vector.VectorWrapper):
+            base, outer = base.env, [base, *outer]
+        layers = [*layers_of(base.envs[0] if hasattr(base, "envs") else base), *outer]
+        added = [type(layer).__name__ for layer in layers[given:] if not only_watches(layer)]
+        # A `wrap` that repeats just the model's Gymnasium wrappers leaves SB3's to us.
+        if added != self.training.names:
+            self.actor.filters = []
+        normalized = "VecNormalize" in [*added, *(part.name for part in self.actor.filters)]
+        if (
+            self._lacks_normalizer or "VecNormalize" in self.training.statistics
+        ) and not normalized:
+            self._cautions.append("it was trained under VecNormalize, and `wrap` has none.")
+        return wrapped if isinstance(wrapped, gym.Env) else Unbatched(wrapped), layers
+
+    def _freeze(self, layer: Any) -> None:
+        name, switch = (
+            type(layer).__name__,
+            "training" if is_vec_env(layer) else "update_running_mean",
+        )
+        if not (switch in dir(layer) and getattr(layer, switch)):
+            return
+        setattr(layer, switch, False)
+        moments = statistics_of(layer).values()
+        if moments and not any(np.any(part.mean) for part in moments):
+            if name in self.training.statistics:
+                layer.obs_rms = self.training.statistics[name]
+            elif self._wrap is not None or self.training.config is None:
+                raise ValueError(
+                    f"its {name} is new, and lacks the statistics of the training. Give the env "
+                    "that has them: cellfree_gym.Trained(model, wrap=training_env)"
+                )
+
+    def _check_spaces(self, env: Env) -> None:
+        """A saved model shows its wrappers only by its spaces."""
+        if self._wrap is None and self.training.config is not None:
+            return
+        observations, actions = self.actor.spaces()
+        if self.actor.filters:
+            observations = self.training.unfiltered_space
+        bare: Any = env.unwrapped
+        known_actions = [env.action_space]
+        if isinstance(env, gym.Wrapper) and env.action_space == bare.action_space:
+            ues = bare.config.num_ues
+            known_actions += [gym.spaces.MultiBinary(ues), gym.spaces.Box(-1, 1, (ues,))]
+        if actions is not None and actions not in known_actions:
+            problem = f"its actions are {actions}, but the env takes {env.action_space}"
+        elif observations in (None, env.observation_space):
+            return
+        elif observations.shape != env.observation_space.shape:
+            raise ValueError(
+                f"it takes observations of shape {observations.shape}, but gets "
+                f"{env.observation_space.shape} with {_sizes(bare.config)}. Give the config or "
+                f"the env id of its training, and any wrappers as {WRAP_LINE}"
+            )
+        elif self._wrap is None:
+            problem = "its observations have other bounds than the env's"
+        else:
+            return
+        if self._wrap is None:
+            raise ValueError(
+                f"{problem}. Give the config or the env id of its training, and any wrappers as "
+                f"{WRAP_LINE}"
+            )
+        self._cautions.append(f"{problem}: `wrap` may lack a wrapper.")
+
+
+class Actor:
+    """From an observation to an action, by a model, a function or a policy.
+
+    Of an algorithm it keeps the network, and leaves out the envs and buffers, which are large and
+    may not be picklable.
+    """
+
+    def __init__(self, model: Any, deterministic: bool | None) -> None:
+        if hasattr(model, "act") and not hasattr(model, "predict") and not hasattr(model, "reset"):
+            raise ValueError(f"{type(model).__name__} has act, but no method reset(config, seed)")
+        self._is_policy = isinstance(model, Policy)
+        self._predicts = hasattr(model, "predict") and not self._is_policy
+        if not (self._is_policy or self._predicts or callable(model)):
+            raise ValueError(
+                f"{model!r:.60} is no policy: give an object with reset(config, seed) and "
+                "act(observation), a Stable-Baselines3 model or a function of the observation"
+            )
+        self.deterministic = deterministic is not False
+        self.has_two_ways = self._predicts or (
+            deterministic is not None and _takes_deterministic(model)
+        )
+        self.filters: list[Filter] = []
+        self._exploration = getattr(model, "exploration_rate", 0.0)  # DQN's way to sample.
+        self._memory: Any = None
+        self._model = model.policy if hasattr(model, "get_vec_normalize_env") else model
+        if hasattr(self._model, "set_training_mode"):
+            # A network keeps its mode and its last pass, which must not count as a change.
+            zeros = gym.vector.utils.create_empty_array(self._model.observation_space)
+            self._model.predict(zeros, deterministic=True)
+
+    def spaces(self) -> tuple[Any, Any]:
+        """Of the observations and the actions, or None where the model does not say."""
+        model = self._model if self._predicts else None
+        return getattr(model, "observation_space", None), getattr(model, "action_space", None)
+
+    def reset(self, config: Config, seed: int | None) -> None:
+        self._memory = None
+        for part in self.filters:
+            part.reset()
+        if self._is_policy:
+            self._model.reset(config, seed)
+        if not self.deterministic and seed is not None:
+            if torch := sys.modules.get("torch"):
+                torch.default_generator.manual_seed(seed)
+            if self._exploration:
+                np.random.seed(seed % 2**32)  # noqa: NPY002
+                self._model.action_space.seed(seed)
+
+    def __call__(self, observation: Any) -> Any:
+        for part in self.filters:
+            observation = part(observation)
+        if self._is_policy:
+            return self._model.act(observation)
+        way = {"deterministic": self.deterministic} if self.has_two_ways else {}
+        if not self._predicts:
+            return self._model(observation, **way)
+        memory = {} if self._memory is None else {"state": self._memory}
+        action, self._memory = self._model.predict(observation, **way, **memory)
+        if self._exploration and not self.deterministic and np.random.rand() < self._exploration:  # noqa: NPY002
+            samples = [self._model.action_space.sample() for _ in range(np.size(action))]
+            return np.reshape(samples, np.shape(action))
+        return action
+
+    def parameters(self) -> Parameters:
+        if not self.deterministic:
+            return {"actions": "sampled"}
+        return {"actions": "deterministic"} if self.has_two_ways else {}
+
+
+def differences(theirs: Config, ours: Config) -> str:
+    """Their values of the fields that differ and would change what a model learns."""
+    return ", ".join(
+        "another layout" if name == "layout" else f"{name}={value!r}"
+        for name, value in theirs
+        if name not in _HARMLESS_FIELDS and value != getattr(ours, name)
+    )
+
+
+def _takes_deterministic(function: Any) -> bool:
+    try:
+        return "deterministic" in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def _check_sizes(trained: Any, env: Env) -> None:
+    if observation_space(trained).shape != env.observation_space.shape:
+        config = env.get_wrapper_attr("config")
+        raise ValueError(
+            f"it was trained with {differences(trained, config)}, whose observations do not fit "
+            f"{_sizes(config)}: use its training config"
+        )
+
+
+def _sizes(config: Config) -> str:
+    return f"num_ues={config.num_ues} and observed_links={config.observed_links}"

@@ -1,0 +1,112 @@
+"""What the env that a model was trained on says about how to run it."""
+
+import copy
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cellfree_gym.config import Config
+from cellfree_gym.envs.env import CellFreeUplinkEnv
+from cellfree_gym.evaluation.vectors import FILTERS, Filter, is_vec_env, statistics_of, vec_layers
+from cellfree_gym.evaluation.wrappers import WATCHERS, Detached, config_of, layers_of, only_watches
+
+WRAP_LINE = "cellfree_gym.Trained(model, wrap=lambda env: ...)"
+
+
+@dataclass
+class Training:
+    """All is empty for a model that has no env."""
+
+    config: Config | None = None
+    physics: Any = None
+    names: list[str] = field(default_factory=list)
+    """Of Gymnasium's wrappers, the innermost first."""
+    wrappers: Detached | None = None
+    filters: list[Filter] = field(default_factory=list)
+    unfiltered_space: Any = None
+    statistics: dict[str, Any] = field(default_factory=dict)
+    """Each normaliser's `obs_rms`, by the name of its class."""
+    obstacle: str | None = None
+    """Why the wrappers above are not all that the model needs."""
+
+
+def is_env(thing: object) -> bool:
+    return is_vec_env(thing) or isinstance(thing, gym.Env | gym.vector.VectorEnv)
+
+
+def read_training(env: Any) -> Training:
+    """From one env, a vector env or a `VecEnv`, wrapped or not. It is left as it is."""
+    training = Training()
+    env, layers = vec_layers(env)
+    while isinstance(env, gym.vector.VectorWrapper):
+        env, layers = env.env, [env, *layers]
+    training.unfiltered_space = getattr(env, "observation_space", None)
+    for layer in layers:
+        _read_layer(layer, training)
+    if isinstance(env, gym.Env):
+        _read_env(env, training)
+    elif hasattr(env, "envs"):
+        _read_env(env.envs[0], training)
+    elif hasattr(env, "remotes"):
+        _read_processes(env, training)
+    elif isinstance(getattr(env, "config", None), Config):
+        training.config, training.physics = env.config, getattr(env, "physics", None)
+    return training
+
+
+def lacks_its_normalizer(model: Any, training: Training) -> bool:
+    """An SB3 model keeps its last observations, also in a zip, and the raw ones if those differ."""
+    if getattr(model, "_last_original_obs", None) is None or any(
+        part.name == "VecNormalize" for part in training.filters
+    ):
+        return False
+    seen, low = model._last_obs, getattr(model.observation_space, "low", None)
+    # Only rewards were normalised, if columns that cannot be negative never are.
+    return seen is None or low is None or not (low == 0).any() or bool(np.any(seen < low))
+
+
+def _read_layer(layer: Any, training: Training) -> None:
+    name = type(layer).__name__
+    _read_statistics(layer, training)
+    if name in FILTERS:
+        training.filters.append(FILTERS[name](layer))
+    elif not only_watches(layer):
+        training.obstacle = f"its wrapper {name} cannot be copied"
+
+
+def _read_statistics(layer: Any, training: Training) -> None:
+    if statistics_of(layer):
+        training.statistics[type(layer).__name__] = copy.deepcopy(layer.obs_rms)
+
+
+def _read_env(env: gym.Env[Any, Any], training: Training) -> None:
+    training.config = config_of(env)
+    if training.config is None:
+        return
+    training.physics = env.unwrapped.physics  # type: ignore[attr-defined]
+    layers = [layer for layer in layers_of(env) if not only_watches(layer)]
+    training.names = [type(layer).__name__ for layer in layers]
+    for layer in layers:
+        _read_statistics(layer, training)
+    try:
+        training.wrappers = Detached(env) if layers else None
+    except Exception as error:  # Pickling can raise anything.
+        training.obstacle = f"its wrappers ({', '.join(training.names)}) cannot be copied: {error}"
+
+
+def _read_processes(envs: Any, training: Training) -> None:
+    """`SubprocVecEnv`. To ask a worker for what it cannot pickle would end it."""
+    if envs.closed:
+        training.obstacle = "its envs are closed, so their wrappers are unknown"
+        return
+    names = re.findall(r"<(\w+)", envs.env_method("__str__", indices=0)[0])
+    if (bare := CellFreeUplinkEnv.__name__) in names:
+        (training.config,), (training.physics,) = (
+            envs.get_attr(n, 0) for n in ("config", "physics")
+        )
+        training.names = [name for name in names[: names.index(bare)][::-1] if name not in WATCHERS]
+        if training.names:
+            training.obstacle = f"its wrappers ({', '.join(training.names)}) are in other processes"

@@ -1,0 +1,308 @@
+"""Each figure is held to the loop that a user would write, on the envs of the libraries."""
+
+import copy
+import io
+import threading
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import wrappers
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    VecEnvWrapper,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+)
+
+from cellfree_baselines import RoundRobin
+from cellfree_gym import Config, Trained, evaluate
+from cellfree_gym.sb3 import CellFreeVecEnv
+
+CONFIG = Config(num_ues=6, num_rus=2, max_active=3, episode_slots=12, warmup_slots=20)
+SEED = 5
+
+
+class Recorder(gym.Wrapper):
+    """Beneath all other wrappers, where the service rates are still true."""
+
+    def step(self, action):
+        outcome = self.env.step(action)
+        self.rates.append(outcome[4]["service_rates"])
+        return outcome
+
+
+def make(**fields):
+    return gym.make("CellFreeUL-v0", config=CONFIG, **fields)
+
+
+def by_hand(wrap, act):
+    recorder = Recorder(make())
+    recorder.rates, env, ended = [], wrap(recorder), False
+    torch.manual_seed(SEED)
+    if isinstance(env, gym.Env):
+        observation, _ = env.reset(seed=SEED)
+        while not ended:
+            observation, _, _, ended, _ = env.step(act(observation))
+    else:
+        env.seed(SEED)
+        observation = env.reset()
+        while not ended:
+            observation, _, (ended,), _ = env.step(act(observation))
+    assert np.any(recorder.rates)
+    return np.mean(recorder.rates, axis=0)
+
+
+def scored(policy, **arguments):
+    return evaluate({"m": policy}, [SEED], progress=False, **arguments).throughputs("m")[0, 0]
+
+
+def ppo(env, policy="MlpPolicy"):
+    """With weights so large that the actions depend on all that it sees."""
+    model = PPO(policy, env, n_steps=8, batch_size=8, n_epochs=1, policy_kwargs={"net_arch": []})
+    model.set_random_seed(0)
+    model.learn(8)
+    torch.nn.init.normal_(model.policy.action_net.weight, std=0.3)
+    return model
+
+
+def greedily(model):
+    return lambda observation: model.predict(observation, deterministic=True)[0]
+
+
+def reloaded(model):
+    model.save(file := io.BytesIO())
+    return type(model).load(io.BytesIO(file.getvalue()))
+
+
+class Repeat(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return *self.env.step(action)[:4], {"service_rates": np.full(6, 99.0)}
+
+
+def peeking(env):
+    """Its function holds the env and the simulator that it was made with."""
+    simulator = env.unwrapped.simulator
+    return wrappers.TransformObservation(
+        env,
+        lambda _: np.float32([simulator.slots % 3, *env.unwrapped.simulator.observation()[:5]]),
+        gym.spaces.Box(-np.inf, np.inf, (6,)),
+    )
+
+
+def pick_one(env):
+    return wrappers.TransformAction(env, lambda ue: np.eye(6)[ue], gym.spaces.Discrete(6))
+
+
+WRAPS = {
+    "none": lambda env: env,
+    "rescaled actions": lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1)),
+    "frame stack": lambda env: wrappers.FrameStackObservation(env, 3),
+    "several": lambda env: pick_one(Monitor(wrappers.DelayObservation(Repeat(env), 1))),
+    "closure": peeking,
+    "time": wrappers.TimeAwareObservation,
+}
+
+
+@pytest.mark.parametrize("wrap", WRAPS.values(), ids=WRAPS)
+def test_any_wrappers_give_the_hand_loops_figure(wrap):
+    model = ppo(wrap(make()))
+    right = by_hand(wrap, greedily(model))
+    np.testing.assert_allclose(scored(model), right)
+    np.testing.assert_allclose(scored(Trained(reloaded(model), wrap=wrap), config=CONFIG), right)
+    np.testing.assert_allclose(scored(greedily(model), env=lambda: wrap(make())), right)
+    np.testing.assert_allclose(scored(model, env=lambda: wrap(make())), right)
+
+
+def test_gymnasiums_statistics_are_the_trainings_and_frozen():
+    env = wrappers.NormalizeObservation(make())
+    model = ppo(env)
+    statistics = copy.deepcopy(env.obs_rms)
+
+    def restored(env, frozen=False):
+        env = wrappers.NormalizeObservation(env)
+        env.obs_rms, env.update_running_mean = copy.deepcopy(statistics), not frozen
+        return env
+
+    right = by_hand(lambda env: restored(env, frozen=True), greedily(model))
+    assert not np.allclose(by_hand(restored, greedily(model)), right)
+    actor = greedily(reloaded(model))
+    for policy in (
+        model,
+        Trained(model, wrap=wrappers.NormalizeObservation),
+        Trained(actor, wrap=restored),
+        Trained(actor, wrap=env),
+    ):
+        np.testing.assert_allclose(scored(policy, config=CONFIG), right)
+    assert (env.update_running_mean, env.obs_rms.count) == (True, statistics.count)
+    with pytest.raises(ValueError, match=r"NormalizeObservation is new.*wrap=training_env"):
+        scored(Trained(actor, wrap=wrappers.NormalizeObservation), config=CONFIG)
+
+
+def as_dict(env):
+    space = gym.spaces.Dict(a=env.observation_space, b=gym.spaces.Box(0, 1e3, (2,)))
+    return wrappers.TransformObservation(env, lambda x: {"a": x, "b": x[:2]}, space)
+
+
+@pytest.mark.parametrize(
+    ("inner", "policy", "order"),
+    [
+        (WRAPS["none"], "MlpPolicy", None),
+        (WRAPS["frame stack"], "MlpPolicy", "first"),
+        (as_dict, "MultiInputPolicy", None),
+    ],
+)
+def test_sb3s_wrappers_give_the_hand_loops_figure(inner, policy, order, tmp_path):
+    normalizer = VecNormalize(DummyVecEnv([lambda: inner(make())] * 2), clip_obs=2)
+    model = ppo(VecMonitor(VecFrameStack(normalizer, 2, order)), policy)
+    normalizer.save(tmp_path / "n.pkl")
+
+    def wrap(env, frozen=False):
+        envs = VecNormalize.load(tmp_path / "n.pkl", DummyVecEnv([lambda: inner(env)]))
+        envs.training = not frozen
+        return VecFrameStack(envs, 2, order)
+
+    right = by_hand(lambda env: wrap(env, frozen=True), greedily(model))
+    np.testing.assert_allclose(scored(model), right)
+    np.testing.assert_allclose(scored(Trained(model, wrap=inner)), right)
+    np.testing.assert_allclose(scored(Trained(reloaded(model), wrap=wrap), config=CONFIG), right)
+    with pytest.raises(ValueError, match="trained under VecNormalize"):
+        scored(reloaded(model), config=CONFIG)
+
+
+def test_a_vector_env_of_gymnasium_may_be_the_wrapper():
+    def wrap(env):
+        envs = gym.vector.SyncVectorEnv([lambda: env])
+        return wrappers.vector.TransformAction(envs, lambda actions: -actions)
+
+    scores = np.float32([1, -1, 1, -1, 1, -1])
+    right = by_hand(WRAPS["none"], lambda _: -scores)
+    np.testing.assert_allclose(scored(Trained(lambda _: scores, wrap=wrap), config=CONFIG), right)
+
+
+def test_workers_give_the_same_and_a_changed_weight_is_seen(tmp_path, assert_same, recwarn):
+    model = ppo(VecNormalize(DummyVecEnv([lambda: peeking(make())])))
+    policies = {"m": Trained(model, deterministic=False)}
+    here = evaluate(policies, range(2), out=tmp_path)
+    assert_same(here, evaluate(policies, range(2), jobs=2))
+    assert not [warning for warning in recwarn if "pickled" in str(warning.message)]
+    model.predict(np.ones(6))
+    assert evaluate(policies, range(2), out=tmp_path) == here
+    with torch.no_grad():
+        model.policy.action_net.bias[0] += 1e-6
+    with pytest.raises(ValueError, match="policy 'm' has changed"):
+        evaluate(policies, range(2), out=tmp_path)
+
+
+def test_sampled_actions_are_the_hand_loops_and_the_better_way_is_named():
+    model = ppo(make())
+    torch.nn.init.zeros_(model.policy.action_net.weight)
+    model.policy.action_net.bias.data[:] = torch.tensor([0.1, -0.1, -0.1, -0.1, -0.1, -0.1])
+    results = evaluate({"mean": model, "drawn": Trained(model, deterministic=False)}, [SEED])
+    right = by_hand(WRAPS["none"], lambda observation: model.predict(observation)[0])
+    np.testing.assert_allclose(results.throughputs("drawn")[0, 0], right)
+    text = " ".join(str(results).split())
+    assert "mean: actions=deterministic - drawn: actions=sampled" in text
+    assert (
+        f"mean: with sampled actions its objective is {results.estimate('drawn').mean:.3g}" in text
+    )
+    assert results.cautions("drawn") == [[[]]]
+
+
+def test_dqn_explores_when_it_samples():
+    model = DQN("MlpPolicy", pick_one(make()), buffer_size=10, policy_kwargs={"net_arch": []})
+    model.exploration_rate = 0.5
+    np.random.seed(SEED)  # noqa: NPY002
+    model.action_space.seed(SEED)
+    right = by_hand(pick_one, lambda observation: model.predict(observation)[0])
+    np.testing.assert_allclose(scored(Trained(model, deterministic=False)), right)
+
+
+def test_a_live_model_brings_its_config():
+    model = ppo(CellFreeVecEnv(1, CONFIG, objective="max_min"))
+    results = evaluate({"m": model, "hfs": "hfs"}, [SEED], episode_slots=5)
+    assert results.config == CONFIG.replace(objective="max_min", episode_slots=5)
+    elsewhere = evaluate({"m": model}, [SEED], config=CONFIG)
+    assert "it was trained with objective='max_min'." in elsewhere.cautions("m")[0][0]
+    with pytest.raises(ValueError, match=r"trained with num_ues=6.*do not fit num_ues=9"):
+        scored(model, num_ues=9)
+    with pytest.raises(ValueError, match=r"different tasks, one with max_active=2.*config="):
+        evaluate({"m": model, "other": ppo(make(max_active=2))}, [SEED])
+
+
+@pytest.mark.parametrize(
+    ("wrap", "cause"),
+    [
+        (WRAPS["rescaled actions"], "its actions are Box"),
+        (WRAPS["frame stack"], r"observations of shape \(3, 222\)"),
+        (wrappers.NormalizeObservation, "other bounds"),
+    ],
+)
+def test_a_saved_model_without_its_wrappers_is_refused_with_the_line_to_write(wrap, cause):
+    with pytest.raises(ValueError, match=rf"{cause}.*Trained\(model, wrap="):
+        scored(reloaded(ppo(wrap(make()))), config=CONFIG)
+
+
+def test_wrappers_that_cannot_be_copied_are_refused_with_the_line_to_write():
+    class Own(VecEnvWrapper):
+        def reset(self):
+            return -self.venv.reset()
+
+        def step_wait(self):
+            observations, *rest = self.venv.step_wait()
+            return -observations, *rest
+
+    def wrap(env):
+        return Own(DummyVecEnv([lambda: env]))
+
+    locked = Repeat(make())
+    locked.lock = threading.Lock()
+    model = ppo(wrap(make()))
+    for refused in model, ppo(locked):
+        with pytest.raises(ValueError, match=r"(Own|Repeat).*Trained\(model, wrap="):
+            scored(refused)
+    right = by_hand(wrap, greedily(model))
+    np.testing.assert_allclose(scored(Trained(model, wrap=wrap)), right)
+
+
+def test_schedulers_meet_the_wrappers_that_keep_the_spaces():
+    def muted(env):
+        return wrappers.TransformAction(env, lambda scores: scores * (np.arange(6) > 0), None)
+
+    policy = RoundRobin()
+    policy.reset(CONFIG, SEED)
+    results = evaluate(["round-robin"], [SEED], env=lambda: WRAPS["frame stack"](muted(make())))
+    np.testing.assert_allclose(results.throughputs("round-robin")[0, 0], by_hand(muted, policy.act))
+    assert results.parameters("round-robin") == [[{"wrappers": "TransformAction"}]]
+
+
+def test_env_names_the_task_and_fields_override_it():
+    small = evaluate(["random"], [0], env="CellFreeUL-Small-v0", episode_slots=9)
+    made = evaluate(["random"], [0], env=lambda: gym.make("CellFreeUL-Small-v0"), episode_slots=9)
+    limited = evaluate(
+        ["random"], [0], env=lambda: wrappers.TimeLimit(gym.make("CellFreeUL-Small-v0"), 9)
+    )
+    assert (small.config.num_ues, small.config.episode_slots) == (6, 9)
+    for other in made, limited:
+        assert other.config == small.config
+        np.testing.assert_array_equal(other.throughputs("random"), small.throughputs("random"))
+
+
+def test_a_wrapper_cannot_change_the_network_and_an_early_end_is_noted():
+    class Forgetful(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            return self.env.reset()
+
+    policies = {
+        "plain": RoundRobin(),
+        "forgetful": Trained(RoundRobin(), wrap=Forgetful),
+        "short": Trained(RoundRobin(), wrap=lambda env: wrappers.TimeLimit(env, 4)),
+    }
+    results = evaluate(policies, [SEED], config=CONFIG)
+    np.testing.assert_array_equal(results.throughputs("forgetful"), results.throughputs("plain"))
+    assert results.cautions("short") == [[["a wrapper ended its episode after 4 slots."]]]
