@@ -100,17 +100,14 @@ def _read_sites(contents: Contents, options: Options) -> Site | LayoutSet:
     sites = (
         Site(rus[n % len(rus)], None if ues is None else ues[n % len(ues)]) for n in range(count)
     )
-    heights = [name for name in shapes if "height" in name.lower() and rus.shape[2] == 2]
+    unread = dict.fromkeys(matrices[:1], "the gains come from the pathloss model")
+    for name in [name for name in shapes if "height" in name.lower() and rus.shape[2] == 2][:1]:
+        unread[name] = "heights are the positions' third column, or ru_height_m and ue_height_m"
+    for name, why in (("torus_side_m", "a site is flat"), ("tx_power_dbm", "set it in the config")):
+        if contents.number(name):
+            unread[contents[name].name] = why
     return (next(sites) if count == 1 else LayoutSet(sites)).assuming(
-        [
-            f"{name[:40]} is not read: the gains come from the pathloss model"
-            for name in matrices[:1]
-        ]
-        + [
-            f"{name[:40]} is not read: heights are a third column of the positions, or the "
-            "config's ru_height_m and ue_height_m"
-            for name in heights[:1]
-        ]
+        f"{name[:40]} is not read: {why}" for name, why in unread.items()
     )
 
 

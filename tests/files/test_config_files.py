@@ -107,10 +107,20 @@ def test_a_stored_config_is_a_config_file_too(tmp_path):
     assert load_config(write(tmp_path / "c.json", json.dumps(config_to_dict(config)))) == config
 
 
+def test_controls_are_a_list_in_a_file(tmp_path):
+    config = Config(controls=("schedule", "rate"), speed_mps=1)
+    data = config_to_dict(config)
+    assert data["controls"] == ["schedule", "rate"]
+    assert config_from_dict(data) == config
+    toml = 'controls = ["Schedule", "rate"]\nspeed_mps = 1'
+    for name, text in (("c.json", json.dumps(data)), ("c.toml", toml)):
+        assert load_config(write(tmp_path / name, text)) == config
+
+
 def test_a_version_1_config_opens():
     config = load_config(Path(__file__).parent / "samples" / "config-v1.json")
     assert config.layout == Layout([[3.5, -float("inf")]], [[0.25, -1]])
-    assert (config.objective, config.num_antennas) == (2.0, 4)
+    assert (config.objective, config.num_antennas, config.controls) == (2.0, 4, ("schedule",))
 
 
 @pytest.mark.parametrize(

@@ -138,8 +138,9 @@ def test_an_option_is_never_ignored(tmp_path, options, cause):
 def test_positions_beside_other_variables_are_a_site(load_arrays):
     arrays = {"APpositions": RUS @ [[1], [1j]], "UEpositions": UES @ [[1], [1j]], "L": 2, "K": 3}
     assert load_arrays(arrays | {"note": "text"}) == Site(RUS, UES)
-    with pytest.warns(UserWarning, match="APheight is not read"):
-        load_arrays(arrays | {"APheight": 30})
+    for name in ("APheight", "squareLength", "tx_power_dbm"):
+        with pytest.warns(UserWarning, match=f"{name} is not read"):
+            load_arrays(arrays | {name: 30})
     with pytest.warns(UserWarning, match="beta is not read"):
         assert load_arrays(arrays | {"beta": SNR}, ru_positions_m="APpositions") == Site(RUS, UES)
 
