@@ -43,6 +43,7 @@ class MapPanel:
         """What is drawn anew for each slot, from the back to the front."""
 
     def show(self, snapshot: Snapshot) -> None:
+        self._placement = self._placement.following(snapshot.layout)
         for state, line in self._ues.items():
             line.set_data(*self._placement.ues[snapshot.states[state]].T)
         rus, ues = snapshot.link_rus, snapshot.link_ues

@@ -1,6 +1,6 @@
 """Where RUs, UEs and the links between them stand in a picture."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,19 @@ class Placement:
     side: float
     wraps: bool = False
     to_scale: bool = True
+
+    def following(self, layout: Layout) -> "Placement":
+        """The same square, with the UEs where they have walked to."""
+        if not self.to_scale or layout.ue_positions_m is None:
+            return self
+        ues = layout.ue_positions_m[:, :2]
+        return replace(
+            self, ues=self.corner + (ues - self.corner) % self.side if self.wraps else ues
+        )
+
+    def holds(self, layout: Layout) -> bool:
+        inside = self.following(layout).ues - self.corner
+        return bool(((inside >= 0) & (inside <= self.side)).all())
 
     def segments(self, link_rus: Ints, link_ues: Ints) -> Floats:
         """(n, 2, 2) lines. One that leaves a torus has a copy wherever it comes back in."""

@@ -13,10 +13,9 @@ from matplotlib.text import Text
 from numpy.typing import NDArray
 
 from cellfree_gym.config import Config
-from cellfree_gym.layout import Layout
 from cellfree_gym.rendering.map_panel import MapPanel
 from cellfree_gym.rendering.marks import FONT_SIZE, legend_entries
-from cellfree_gym.rendering.placement import place
+from cellfree_gym.rendering.placement import Placement, place
 from cellfree_gym.rendering.snapshot import Snapshot
 from cellfree_gym.rendering.style import display_name, line_styles, literal
 from cellfree_gym.rendering.throughput_panel import ThroughputPanel
@@ -30,8 +29,8 @@ _Box: TypeAlias = tuple[float, float, float, float]
 _COLUMN_IN = 4.0
 _LONE_COLOUR = "#0072b2"
 _LONGEST_NAME = 28
-_TOPS = np.outer(10.0 ** np.arange(-2, 3), [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel()
-"""The heights that the throughput axis may have, in bit/s/Hz."""
+_TOPS = np.outer(10.0 ** np.arange(-2, 14), [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel()
+"""The heights that the second panel's axis may have."""
 _HEADROOM = 1.35
 """A new axis leaves room for the summary above the highest throughput."""
 
@@ -39,9 +38,11 @@ _HEADROOM = 1.35
 class Scene:
     """A lone policy has its panels side by side; several have a column each, on equal axes.
 
-    Axes, ticks and the legend cost most of a frame, so they are drawn only when the layout
-    changes or a throughput outgrows its axis.
+    Axes, ticks and the legend cost most of a frame, so they are drawn only for a new episode,
+    or when a UE leaves the map or outgrows the axis.
     """
+
+    _placement: Placement
 
     def __init__(self, config: Config, names: Sequence[str] = ("",), dpi: int = 100) -> None:
         self._config, self._names = config, names
@@ -51,22 +52,20 @@ class Scene:
         size_in = (9.6, 4.8) if len(names) == 1 else (_COLUMN_IN * len(names), 7.2)
         self.figure = Figure(size_in, dpi=dpi, facecolor="white")
         self._canvas = FigureCanvasAgg(self.figure)
-        self._layout: Layout | None = None
+        self._episode: object = self
         self._top = 0.0
         self._columns: list[tuple[Text, MapPanel, ThroughputPanel]] = []
         self._moving: list[Artist] = []
         self._background: Any = None
 
     def draw(self, snapshots: Sequence[Snapshot], peak: float = 0.0) -> Frame:
-        """One slot of each policy, on one layout. The axis has room for a throughput of `peak`."""
+        """One slot of each policy, on one layout. The axis has room for a height of `peak`."""
         first = snapshots[0]
-        peak = max(peak, *(float(snapshot.throughputs.max()) for snapshot in snapshots))
-        same_episode = first.layout is self._layout and first.slot > 0
-        if not same_episode or peak > self._top:
-            self._layout, self._top = (
-                first.layout,
-                float(_TOPS[np.searchsorted(_TOPS, _HEADROOM * peak)]),
-            )
+        peak = max(peak, *(float(snapshot.heights.max()) for snapshot in snapshots))
+        same_episode = first.episode is self._episode and first.slot > 0
+        if not (same_episode and self._placement.holds(first.layout)) or peak > self._top:
+            self._episode, self._placement = first.episode, place(first.layout)
+            self._top = float(_TOPS[np.searchsorted(_TOPS, _HEADROOM * peak)])
             with matplotlib.style.context("default"):
                 self._build(first)
         for name, snapshot, column in zip(self._names, snapshots, self._columns, strict=True):
@@ -83,20 +82,20 @@ class Scene:
     def _build(self, snapshot: Snapshot) -> None:
         self.figure.clear()
         self._columns, self._moving = [], []
-        placement = place(snapshot.layout)
         lone = len(self._names) == 1
         for column, colour in enumerate(self.colours):
             left = column * _COLUMN_IN + 0.72
             map_axes = self._axes((0.75, 0.88, 3.6, 3.6) if lone else (left, 3.65, 3.15, 3.15))
             rate_axes = self._axes((5.2, 0.88, 4.2, 3.6) if lone else (left, 0.95, 3.15, 2.1))
             title = map_axes.text(0, 1.025, "", transform=map_axes.transAxes, size=FONT_SIZE + 1)
-            map_panel = MapPanel(map_axes, placement, colour)
+            map_panel = MapPanel(map_axes, self._placement, colour)
             throughput_panel = ThroughputPanel(rate_axes, self._config, colour, self._top)
             self._columns.append((title, map_panel, throughput_panel))
             self._moving += [title, *map_panel.artists, *throughput_panel.artists]
         entries = legend_entries(
             self.colours[0] if lone else "0.3",
-            any_uncovered=bool(snapshot.states["uncovered"].any()),
+            any_uncovered=snapshot.states["uncovered"].any()
+            or bool(self._config.link_period_slots),
         )
         self.figure.legend(
             handles=entries,

@@ -23,6 +23,16 @@ class Snapshot:
     link_rus: Ints
     link_ues: Ints
     """The two ends of each link in a cluster."""
+    queues: Floats32 | None = None
+    """In packets, where there is traffic."""
+    oldest_slots: int = 0
+    episode: object = None
+    """The same in all snapshots of one episode, whose layout may change."""
+
+    @property
+    def heights(self) -> Floats32:
+        """What the second panel ranks the UEs by."""
+        return self.throughputs if self.queues is None else self.queues
 
     @classmethod
     def of(cls, simulator: Simulator, config: Config) -> Self:
@@ -35,4 +45,8 @@ class Snapshot:
             "uncovered": ~view.covered,
         }
         rus, ues = np.nonzero(simulator.clusters())
-        return cls(simulator.layout, simulator.slots, states, view.throughput, rus, ues)
+        queues, oldest = None, 0
+        if config.offered_bps is not None:
+            queues, oldest = view.queue_bits / config.packet_bits, int(view.head_age_slots.max())
+        scene = simulator.layout, simulator.slots, states, view.throughput, rus, ues
+        return cls(*scene, queues, oldest, simulator._current())

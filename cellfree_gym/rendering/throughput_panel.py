@@ -1,4 +1,4 @@
-"""The UEs' throughputs, from the worst UE to the best."""
+"""The UEs ranked by their throughputs, or by their queues where there is traffic."""
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -14,11 +14,12 @@ from cellfree_gym.rendering.snapshot import Snapshot
 class ThroughputPanel:
     def __init__(self, axes: Axes, config: Config, colour: str, top: float) -> None:
         axes.set(xlim=(0.5, config.num_ues + 0.5), ylim=(0, top))
-        axes.set_xlabel(
-            f"UEs, ranked by their {config.reward_window_slots:,}-slot moving average",
-            size=FONT_SIZE,
-        )
-        axes.set_ylabel("Throughput (bit/s/Hz)", size=FONT_SIZE)
+        rank, height = "queues", "Queue (packets)"
+        if config.offered_bps is None:
+            rank = f"{config.reward_window_slots:,}-slot moving average"
+            height = "Throughput (bit/s/Hz)"
+        axes.set_xlabel(f"UEs, ranked by their {rank}", size=FONT_SIZE)
+        axes.set_ylabel(height, size=FONT_SIZE)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y", alpha=0.3)
@@ -37,8 +38,8 @@ class ThroughputPanel:
         """What is drawn anew for each slot, from the back to the front."""
 
     def show(self, snapshot: Snapshot) -> None:
-        order = np.argsort(snapshot.throughputs, kind="stable")
-        heights, ranks = snapshot.throughputs[order], np.arange(1, len(order) + 1)
+        order = np.argsort(snapshot.heights, kind="stable")
+        heights, ranks = snapshot.heights[order], np.arange(1, len(order) + 1)
         edges = np.arange(len(order) + 1) + 0.5
         self._area.set_xy(np.column_stack([edges.repeat(2), np.pad(heights.repeat(2), 1)]))
         for state, line in self._ues.items():
@@ -53,6 +54,11 @@ def summary(snapshot: Snapshot) -> str:
     throughputs = snapshot.throughputs[~uncovered].astype(float)
     if not len(throughputs):
         return "No UE is covered"
+    if snapshot.queues is not None:
+        return (
+            f"Queued {snapshot.queues.sum():,.1f} packets\n"
+            f"Oldest {snapshot.oldest_slots:,} slots\nSum throughput {throughputs.sum():,.1f}"
+        )
     geometric = np.exp(np.log(throughputs).mean()) if throughputs.all() else 0
     lines = [
         f"Sum {throughputs.sum():,.1f}",

@@ -61,7 +61,7 @@ def save_gif(
     """All frames share one throughput axis."""
     scene = Scene(config, list(films))
     moments = list(zip(*films.values(), strict=True))
-    peak = max(float(shot.throughputs.max()) for moment in moments for shot in moment)
+    peak = max(float(shot.heights.max()) for moment in moments for shot in moment)
     frames = []
     for moment in moments:
         frames.append(_with_palette(scene.draw(moment, peak), scene.colours))

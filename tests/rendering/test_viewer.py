@@ -100,6 +100,7 @@ def test_what_shows_of_a_wrapped_link_is_the_shortest_path(ru, ue):
         ({"num_ues": 2000, "num_rus": 100, "area_side_m": 200}, "x (m), wraps around"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::cellfree_gym.layout.DoubtWarning")
 def test_any_network_is_drawn(fields, label):
     config = Config(warmup_slots=0, **fields)
     simulator, scene = Simulator(config), Scene(config)
@@ -150,3 +151,19 @@ def test_a_render_mode_costs_nothing_until_it_is_used():
         "sys.exit('matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_map_follows_walking_ues_and_the_panel_shows_queues():
+    fields = {"num_ues": 8, "speed_mps": 500, "offered_bps": 1e8, "warmup_slots": 5}
+    env = gym.make("CellFreeUL-Mobile-v0", render_mode="rgb_array", **fields).unwrapped
+    env.reset(seed=0)
+    env.render()
+    start = env.layout.ue_positions_m[:, :2]
+    infos = [env.step(np.zeros(8))[-1] for _ in range(3)]
+    env.render()
+    _, map_panel, queue_panel = env._viewer._scene._columns[0]
+    drawn = map_panel._ues["idle"].get_xydata()
+    np.testing.assert_allclose(drawn, env.layout.ue_positions_m[:, :2])
+    assert np.linalg.norm(drawn - start, axis=1).min() > 1.49
+    queues = sum(info["arrived_packets"] for info in infos)
+    np.testing.assert_allclose(queue_panel._ues["idle"].get_ydata(), np.sort(queues))
