@@ -1,101 +1,99 @@
-"""Carries a policy to its episodes, each of which gets a fresh copy, in any process."""
+"""Carries an object to the runs that use it, each of which gets a fresh copy, in any process."""
 
 import io
 import marshal
 import pickle
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from types import CodeType
 from typing import Any
 
 import cloudpickle
 
+from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.jobs.sources import is_users_module
 
 
 class Parcel:
-    """A policy as it was when it was packed. One that cannot be pickled is used as it is.
+    """A thing as it was when it was packed, with the user's own modules that it uses.
 
-    The user's own modules travel with it, so that workers need not have them and cannot run an
-    older version of them.
+    Workers therefore need not have those modules, and cannot run an older version of them.
+
+    Attributes:
+        problem: None, or why the thing cannot be pickled. `open` then gives the one original to
+            every run, which the user must be told.
     """
 
-    def __init__(self, policy: Any) -> None:
-        self._policy = policy
+    def __init__(self, thing: Any) -> None:
+        self.problem: str | None = None
+        self._thing = thing
+        # Classes stay behind, since loading one in its own process would rewrite the original.
         self._classes: list[type] = []
-        self._local: bytes | None = None
-        for with_code in (True, False):
-            with suppress(Exception), _users_code_by_value(with_code):
-                data = _dump(policy, self._classes)
-                _load(data, self._classes)
-                self._local = data
-                break
+        try:
+            self._content = _dump(thing, self._classes)
+            self.open()
+        except Exception as error:
+            self.problem = Failure.of(error).message
 
     def open(self) -> Any:
-        return self._policy if self._local is None else _load(self._local, self._classes)
+        if self.problem:
+            return self._thing
+        unpickler = _Unpickler(io.BytesIO(self._content))
+        unpickler.classes = self._classes
+        return unpickler.load()
 
     @cached_property
     def portable(self) -> bytes | None:
         """The pickle for other processes, if there can be one."""
-        if self._local is not None:
-            for with_code in (True, False):
-                with suppress(Exception), _users_code_by_value(with_code):
-                    return _dump(self.open(), None)
+        # Some copies, such as a VecNormalize's, cannot be pickled again.
+        for source in () if self.problem else (self.open, lambda: self._thing):
+            with suppress(Exception):
+                return _dump(source(), None)
         return None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Delivered, (self.portable,)
+    def __getstate__(self) -> dict[str, Any]:
+        """It travels as bytes, and is opened where a run can report what goes wrong."""
+        if self.portable is None:
+            raise pickle.PicklingError(self.problem or "a parcel's class cannot be pickled")
+        return vars(self) | {"_thing": None, "_classes": [], "_content": self.portable}
 
 
-class _Delivered:
-    """A parcel in another process. It stays bytes until an episode can report what goes wrong."""
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    classes: list[type] | None
 
-    def __init__(self, data: bytes) -> None:
-        self._data = data
+    def persistent_id(self, thing: object) -> int | None:
+        if self.classes is None or not isinstance(thing, type):
+            return None
+        self.classes.append(thing)
+        return len(self.classes) - 1
 
-    def open(self) -> Any:
-        return pickle.loads(self._data)
-
-
-def _dump(policy: Any, classes: list[type] | None) -> bytes:
-    """Given a list, classes go there: unpickling one at home would rewrite the original."""
-
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def persistent_id(self, thing: object) -> int | None:
-            if classes is None or not isinstance(thing, type):
-                return None
-            classes.append(thing)
-            return len(classes) - 1
-
-        def reducer_override(self, thing: object) -> Any:
-            if isinstance(thing, CodeType):  # cloudpickle drops the file name that errors show.
-                return marshal.loads, (marshal.dumps(thing),)
-            return super().reducer_override(thing)
-
-    buffer = io.BytesIO()
-    Pickler(buffer).dump(policy)
-    return buffer.getvalue()
+    def reducer_override(self, thing: object) -> Any:
+        if isinstance(thing, CodeType):  # cloudpickle drops the file name that errors show.
+            return marshal.loads, (marshal.dumps(thing),)
+        return super().reducer_override(thing)
 
 
-def _load(data: bytes, classes: list[type]) -> Any:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, index: int) -> type:
-            return classes[index]
+class _Unpickler(pickle.Unpickler):
+    classes: list[type]
 
-    policy: Any = Unpickler(io.BytesIO(data)).load()
-    return policy
+    def persistent_load(self, index: int) -> type:
+        return self.classes[index]
 
 
-@contextmanager
-def _users_code_by_value(wanted: bool) -> Iterator[None]:
-    with ExitStack() as stack:
-        for name, module in list(sys.modules.items()) if wanted else ():
-            if is_users_module(name) and (
-                module.__name__ in sys.modules
-                and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
-            ):
+def _dump(thing: Any, classes: list[type] | None) -> bytes:
+    """With the user's modules, or else only with their names, if they hold a lock or the like."""
+
+    def dump() -> bytes:
+        pickler = _Pickler(buffer := io.BytesIO())
+        pickler.classes = classes
+        pickler.dump(thing)
+        return buffer.getvalue()
+
+    with suppress(Exception), ExitStack() as stack:
+        for name in sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
+            if is_users_module(name) and (module := sys.modules[name]).__name__ == name:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        yield
+        return dump()
+    return dump()

@@ -1,14 +1,11 @@
-"""Tells the user's own code from installed libraries, and digests source files."""
+"""Tells the user's own code from installed libraries."""
 
-import hashlib
 import sys
 import sysconfig
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-
-from cellfree_gym.base.digests import SIMULATOR_DIGEST
 
 _OURS = {"cellfree_gym", "cellfree_baselines", "cellfree_agents"}
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
@@ -28,38 +25,18 @@ def is_users_file(filename: str) -> bool:
     )
 
 
-def is_users_module(name: str | None) -> bool:
+def is_users_module(name: str) -> bool:
     """Whether the module is a script, a notebook, or Python source that is not installed."""
     if name == "__main__" or name not in sys.modules:
         return True
-    filename = _module_file(name)
-    return filename.endswith(".py") and is_users_file(filename)
+    filename = source_file(name)
+    return filename is not None and is_users_file(filename)
 
 
-def _module_file(name: str) -> str:
-    """The file of a loaded module, or "". It does not wake a module that loads lazily."""
+def source_file(name: str) -> str | None:
+    """The .py file of a loaded module. It does not wake a module that loads lazily."""
     try:
         filename = object.__getattribute__(sys.modules[name], "__dict__").get("__file__")
     except (KeyError, AttributeError):
-        return ""
-    return filename if isinstance(filename, str) else ""
-
-
-@cache
-def library_digest(module: str) -> str:
-    """Of an installed module's source, and of its neighbours', which are likely to serve it."""
-    path = Path(_module_file(module))
-    if path.suffix != ".py" or not path.is_file():
-        return ""
-    stands_alone = not (path.parent / "__init__.py").exists() or module.startswith("cellfree_gym.")
-    return _digest([path] if stands_alone else sorted(path.parent.glob("*.py")))
-
-
-def simulator_digest() -> str:
-    """Of the code that decides what happens in an episode, as it was on import."""
-    return SIMULATOR_DIGEST
-
-
-def _digest(files: list[Path]) -> str:
-    sources = (file.read_bytes().replace(b"\r\n", b"\n") for file in files)
-    return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
+        return None
+    return filename if isinstance(filename, str) and filename.endswith(".py") else None

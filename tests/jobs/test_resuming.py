@@ -13,7 +13,6 @@ import pytest
 from cellfree_baselines import PFS
 from cellfree_gym import Layout, Simulator
 from cellfree_gym.evaluation import evaluate, load_results
-from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.store import Store
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -207,22 +206,6 @@ def test_files_of_other_origin_are_not_overwritten(name, tiny, tmp_path):
     assert snapshot(tmp_path) == {tmp_path / name: b"a week of work"}
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "counts"),
-    [
-        ("LEVEL = 1.0", "LEVEL = 1.5", True),
-        ("x + LEVEL", "x * 2 + LEVEL", True),
-        ("scale=2", "scale=3", True),
-        ("self.ues = config.num_ues", "self.ues = config.num_rus", True),
-        ("LEVEL = 1.0", "\n\n# A comment\nLEVEL = 1.0\nEPISODES = 5", False),
-        ("def helper(x):", 'def helper(x):\n    """A docstring."""', False),
-    ],
-)
-def test_which_edits_change_a_policy(old, new, counts):
-    edited = define(SOURCE.replace(old, new))
-    assert (fingerprint(edited) != fingerprint(define(SOURCE))) == counts
-
-
 def test_a_changed_policy_is_run_again_and_the_others_are_not(tiny, tmp_path, episodes_run):
     evaluate({"pfs": PFS(), "mine": define(SOURCE)}, [0, 1], config=tiny, out=tmp_path)
     edited = {"pfs": PFS(), "mine": define(SOURCE.replace("1.0", "-3.0"))}
@@ -262,20 +245,12 @@ def test_a_run_that_finished_nothing_leaves_the_folder_free(tiny, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_web_of_shared_objects_is_digested_once_each():
-    def web(leaf):
-        nodes = [[leaf] for _ in range(40)]
-        for node in nodes:
-            node.extend(nodes)
-        return nodes
-
-    assert fingerprint(web(1)) == fingerprint(web(1)) != fingerprint(web(1.0))
-
-
 def test_version_1_of_the_folders_files_opens(tmp_path):
     (tmp_path / "experiment.json").write_bytes((SAMPLES / "experiment-v1.json").read_bytes())
     with pytest.raises(ValueError, match="command is 'compare' there and 'paper' here"):
         Store(tmp_path, {"command": "paper"})
+    with pytest.raises(ValueError, match="the simulator's code has changed"):
+        Store(tmp_path, {"command": "compare", "seeds": [0, 1]})
     store = Store(tmp_path, {"command": "paper"}, overwrite=True)
     run = (SAMPLES / "run-v1.json").read_text()
     (tmp_path / "runs/abc.json").write_text(run)
