@@ -94,8 +94,8 @@ class RunFolder:
 
 
 def _first_change(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """A config field that is newer than the stored run had its default there."""
-    old, new = dict(stored), wanted | wanted["config"]
+    """A fact or a config field that is newer than the stored run had its default there."""
+    old, new = {"discount": None} | stored, wanted | wanted["config"]
     old.pop("env", None)  # The config holds all that the id stands for.
     if isinstance(old.get("config"), dict):
         old |= json.loads(json.dumps(describe_config(Config()))) | old.pop("config")

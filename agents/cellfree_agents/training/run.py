@@ -40,7 +40,8 @@ class Plan:
 def run_training(plan: Plan, job: Job, path: Path, *, overwrite: bool = False) -> None:
     """Train into the folder `path`, from its checkpoint if it has one."""
     facts = {"agent": plan.agent, "seed": job.seed, "steps": job.steps, "episodes": plan.episodes}
-    facts |= {"env": plan.env or "CellFreeUL-v0", "config": describe_config(job.config)}
+    facts |= {"discount": job.discount, "env": plan.env or "CellFreeUL-v0"}
+    facts["config"] = describe_config(job.config)
     with _thread_limit(job.threads):
         # Before the folder is touched, so that a config that cannot be trained on loses nothing.
         Simulator(job.config).reset(draw_training_seed(_seed_round(job, 0)))

@@ -21,6 +21,8 @@ class Job:
     steps: int
     """The budget, in slots over all envs."""
     threads: int = 1
+    discount: float | None = None
+    """None is the agent's own."""
 
     def make_envs(self, num_envs: int, **changes: Any) -> gym.vector.VectorEnv[Any, Any, Any]:
         """The native vector env on the config, with some fields changed."""
