@@ -9,6 +9,7 @@ import typer
 from cellfree_gym.config import Config
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
 from cellfree_gym.evaluation.assignments import parse_assignments
+from cellfree_gym.files.configs import read_fields
 
 EnvOption = Annotated[
     str | None,
@@ -27,7 +28,12 @@ ConfigOption = Annotated[
 ]
 LayoutOption = Annotated[
     Path | None,
-    typer.Option("--layout", metavar="FILE", help="Your own network, as .csv, .npz or .mat."),
+    typer.Option(
+        "--layout",
+        metavar="FILE",
+        help="Your own network: a .csv, .npz or .mat file, or a folder of them. "
+        "--set layout.OPTION=VALUE says how to read it.",
+    ),
 ]
 JobsOption = Annotated[
     int | None,
@@ -49,10 +55,4 @@ def build_config(
     fields = parse_assignments(settings or (), "--set takes FIELD=VALUE, such as num_ues=50")
     if layout_file is not None:
         fields["layout"] = layout_file
-    if config_file is not None:
-        from cellfree_gym.files import load_config
-
-        config = load_config(config_file, **fields)
-        given = config.model_fields_set - ({"layout"} if config.layout is None else set())
-        fields = {name: getattr(config, name) for name in given}
-    return task_config(env or DEFAULT_TASK, **fields)
+    return task_config(env or DEFAULT_TASK, **read_fields(config_file, **fields))

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 import numbers
 import os
 import platform
@@ -18,6 +17,7 @@ import numpy as np
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_policies
+from cellfree_gym.evaluation.metrics import has_ceiling, usual_reference
 from cellfree_gym.evaluation.record import MAX_SEED, Episode, Model, Record, describe_failures
 from cellfree_gym.evaluation.results import OUTPUTS, Results
 from cellfree_gym.evaluation.sampling import try_the_other_way
@@ -36,7 +36,6 @@ from cellfree_gym.physics import Uplink
 MAX_EPISODES = 100_000
 
 _LIBRARIES = ("cellfree-gym", "numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
-_REFERENCES = {0.0: "max-sum-rate", math.inf: "hfs"}
 _BYTES_PER_THROUGHPUT, _BYTES_PER_EPISODE = 22, 400
 
 
@@ -72,8 +71,8 @@ def evaluate(
         config: the experiment. `fields` override it, as in `gym.make`. By default that of `env`,
             or else of the envs that the models were trained on, or else the paper's.
         physics: your own steps of the slot, for all policies.
-        reference: the name that differences are taken from. By default PFS, or HFS for max-min
-            and max-sum-rate for the sum rate, if it takes part, and else the first policy.
+        reference: the name that differences are taken from. By default the objective's own
+            scheduler, such as PFS, if it takes part, and else the first policy.
         burn_in_slots: how many of each episode's slots the metrics leave out, from its start.
         tune: first pick the best of each policy's `candidates`, on `tuning_episodes` tuning seeds.
         jobs: local processes; None or -1 is one per core.
@@ -146,7 +145,7 @@ def _record(
         seeds=seeds,
         tuning_seeds=tuning_seeds if any(entrant.trials for entrant in episodes) else [],
         burn_in_slots=arena.burn_in_slots,
-        reference=reference if reference in methods else _usual_reference(episodes, config),
+        reference=reference if reference in methods else _find_reference(episodes, config),
         failures=arena.failures,
         methods=methods,
     )
@@ -173,7 +172,10 @@ def _whole(name: str, value: object, least: int, most: int) -> int:
 
 def _check_file_size(config: Config, episodes: int) -> None:
     """Before the work, rather than after it."""
-    size = episodes * (_BYTES_PER_THROUGHPUT * config.num_ues + _BYTES_PER_EPISODE)
+    entries = config.num_ues * (1 + has_ceiling(config))
+    if config.offered_bps is not None:  # Counts are about a third as long as throughputs.
+        entries += (2 * config.num_ues + min(config.deadline_slots, config.episode_slots)) // 3
+    size = episodes * (_BYTES_PER_THROUGHPUT * entries + _BYTES_PER_EPISODE)
     size += len(json.dumps(config_to_dict(config)))
     if size > documents.MAX_BYTES:
         raise ValueError(
@@ -215,10 +217,10 @@ def _report_failures(arena: Arena, all_failed: bool) -> None:
         warnings.warn(line, RuntimeWarning, stacklevel=3)
 
 
-def _usual_reference(entrants: Iterable[Entrant], config: Config) -> str:
+def _find_reference(entrants: Iterable[Entrant], config: Config) -> str:
     """The objective's own scheduler, found by its name or else by its class."""
     policies = {entrant.name: entrant.policy for entrant in entrants}
-    wanted = _REFERENCES.get(config.alpha, "pfs")
+    wanted = usual_reference(config)
     found = [name for name in policies if name.lower() == wanted]
     for entry in entry_points(group="cellfree_gym.policies", name=wanted):
         package = entry.module.partition(".")[0]

@@ -116,7 +116,8 @@ def run_episode(parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int)
     policy, tally = parcel.open(), Tally(setting.config, burn_in_slots)
     try:
         match = Match(policy, setting, seed)
-        match.tap.on_reset = lambda: tally.start(match.tap.bare.simulator.covered)
+        simulator = match.tap.bare.simulator
+        match.tap.on_reset = lambda: tally.start(simulator.covered, simulator.delay_counts)
         match.tap.on_slot = tally.add
         decisions = match.decisions()
         first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_gym.base.arrays import Floats
+from cellfree_gym.base.arrays import Floats, Ints
 from cellfree_gym.config import Config
 
 FLOOR = 1e-3
@@ -32,15 +32,89 @@ METRICS = {
     "longest_wait_slots": Metric("Longest wait", "slots", 0),
     "decision_time_ms": Metric("Decision", "ms", 3),
 }
+"""Those of every task."""
+PACKET_METRICS = {
+    "on_time_share": Metric("On time", "", 3),
+    "on_time_percentile_10": Metric("On time, 10th percentile", "", 3),
+    "delay_median_slots": Metric("Median delay", "slots", 1),
+    "delay_percentile_95_slots": Metric("95th-percentile delay", "slots", 1),
+}
+ALL_METRICS = {
+    **METRICS,
+    **PACKET_METRICS,
+    "satisfied_share": Metric("Share satisfied", "", 3),
+    "ceiling": Metric("Ceiling", "bit/s/Hz", 3),
+}
+SHARE_OBJECTIVES = {"admission": "satisfied_share", "on_time": "on_time_share"}
+"""The objectives that are no mean of the throughputs, and their metrics."""
+_MEAN_OBJECTIVES = {0.0: "sum_throughput", 1.0: "geometric_mean", math.inf: "minimum"}
+_REFERENCES = {
+    "sum_throughput": "max-sum-rate",
+    "minimum": "hfs",
+    "satisfied_share": "hfs",
+    "on_time_share": "max-weight",
+}
+
+
+def headline_metric(config: Config) -> str:
+    """The column that ranks policies under the config's objective."""
+    mean = _MEAN_OBJECTIVES.get(config.alpha, "objective")
+    return SHARE_OBJECTIVES.get(str(config.objective), mean)
+
+
+def usual_reference(config: Config) -> str:
+    """The name of the objective's own scheduler."""
+    return _REFERENCES.get(headline_metric(config), "pfs")
+
+
+def has_ceiling(config: Config) -> bool:
+    """Where rates are chosen, and no queue limits what a slot can carry."""
+    return "rate" in config.controls and config.offered_bps is None
 
 
 def episode_metrics(measured: Mapping[str, Any], config: Config) -> dict[str, float]:
     """All that the task has but the decision time, from a `Tally`'s result or a stored episode."""
     counted = np.delete(np.arange(config.num_ues), np.asarray(measured["uncovered"], dtype=int))
-    metrics = throughput_metrics(np.asarray(measured["throughputs"])[counted], config.alpha)
+    metrics = _of_throughputs(np.asarray(measured["throughputs"])[counted], config)
+    metrics |= {name: float(measured[name]) for name in ("outage_share", "longest_wait_slots")}
+    if config.offered_bps is not None:
+        delivered, dropped = (np.asarray(measured[k])[counted] for k in ("delivered", "dropped"))
+        metrics |= on_time_metrics(delivered, dropped)
+        if measured.get("delay_counts") is not None:
+            metrics |= delay_metrics(measured["delay_counts"], config.deadline_slots)
+    if has_ceiling(config):
+        told = _of_throughputs(np.asarray(measured["told_throughputs"])[counted], config)
+        metrics["ceiling"] = told[headline_metric(config)]
     return metrics | {
-        name: float(measured[name]) for name in ("outage_share", "longest_wait_slots")
+        "objective": metrics[SHARE_OBJECTIVES.get(str(config.objective), "objective")]
     }
+
+
+def on_time_metrics(delivered: Ints, dropped: Ints) -> dict[str, float]:
+    """From each UE's packets. A UE with neither kind has no share, and without any both are 0."""
+    ended = delivered + dropped
+    shares = delivered[ended > 0] / ended[ended > 0]
+    return {
+        "on_time_share": float(delivered.sum() / max(ended.sum(), 1)),
+        "on_time_percentile_10": float(np.percentile(shares, 10)) if shares.size else 0.0,
+    }
+
+
+def delay_metrics(counts: ArrayLike, deadline_slots: int) -> dict[str, float]:
+    """From the numbers of delivered packets by delay. Without any, both are the deadline."""
+    within = np.cumsum(counts)
+    percents = {"delay_median_slots": 50, "delay_percentile_95_slots": 95}
+    if not within.any():
+        return dict.fromkeys(percents, float(deadline_slots))
+    return {k: float(np.searchsorted(100 * within, p * within[-1])) for k, p in percents.items()}
+
+
+def _of_throughputs(throughputs: Floats, config: Config) -> dict[str, float]:
+    metrics = throughput_metrics(throughputs, config.alpha)
+    if config.objective == "admission":
+        satisfied = np.count_nonzero(throughputs >= config.target_throughput)
+        metrics["satisfied_share"] = satisfied / max(len(throughputs), 1)
+    return metrics
 
 
 def throughput_metrics(throughputs: ArrayLike, alpha: float) -> dict[str, float]:

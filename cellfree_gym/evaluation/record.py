@@ -1,6 +1,6 @@
 """What a comparison keeps, which is also the content of results.json."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -9,6 +9,7 @@ from pydantic import Field
 
 from cellfree_gym.base.text import count
 from cellfree_gym.config import Config
+from cellfree_gym.evaluation.metrics import has_ceiling
 from cellfree_gym.files import config_from_dict, config_to_dict
 from cellfree_gym.jobs.documents import read_document, write_document
 
@@ -21,6 +22,7 @@ _FORMAT, _VERSION = "cellfree-gym-results", 2
 Parameters = dict[str, bool | int | float | str]
 _Seed = Annotated[int, Field(ge=0, le=MAX_SEED)]
 _Count = Annotated[int, Field(ge=0, le=10**12)]
+_Packets = Annotated[int, Field(ge=0, le=10**15)]
 _Amount = Annotated[float, Field(ge=0, le=1e12)]
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 
@@ -42,6 +44,24 @@ class Episode(_Part):
     decision_time_ms: _Amount
     parameters: Parameters
     cautions: Annotated[list[str], Field(fail_fast=True)]
+    told_throughputs: Annotated[list[_Amount], Field(fail_fast=True)] = []
+    """Where the task has a ceiling: of the same sets, had each rate been the slot's I."""
+    delivered: Annotated[list[_Packets], Field(fail_fast=True)] = []
+    dropped: Annotated[list[_Packets], Field(fail_fast=True)] = []
+    """Where there is traffic: packets by UE."""
+    delay_counts: Annotated[list[_Packets], Field(fail_fast=True)] = []
+    """Delivered packets by their delay in slots, from 0 to the longest."""
+
+    def fits(self, config: Config) -> bool:
+        """Whether it has a number for each UE in the lists that the task needs, and no other."""
+        has_queues = config.offered_bps is not None
+        needed = [True, has_ceiling(config), has_queues, has_queues]
+        lists: list[Sized] = [self.throughputs, self.told_throughputs, self.delivered, self.dropped]
+        return (
+            [len(values) for values in lists] == [config.num_ues * need for need in needed]
+            and max(self.uncovered, default=0) < config.num_ues
+            and len(self.delay_counts) <= has_queues * (config.deadline_slots + 1)
+        )
 
 
 class Trial(_Part):
@@ -106,9 +126,10 @@ class Record(_Part):
                 if [episode.seed for episode in model.episodes] != self.seeds:
                     raise ValueError(f"the episodes of {name!r:.60} do not match the seeds")
                 for episode in model.episodes:
-                    if len(episode.throughputs) != ues or max(episode.uncovered, default=0) >= ues:
+                    if not episode.fits(self.config):
                         raise ValueError(
-                            f"seed {episode.seed} of {name!r:.60} does not match num_ues={ues}"
+                            f"seed {episode.seed} of {name!r:.60} does not match num_ues={ues} "
+                            "and the task"
                         )
                 layouts.add(tuple(tuple(episode.uncovered) for episode in model.episodes))
         if len(layouts) > 1:
@@ -117,7 +138,7 @@ class Record(_Part):
 
 
 def write_record(record: Record, path: Path) -> None:
-    content = record.model_dump(exclude={"config"})
+    content = record.model_dump(exclude={"config"}, exclude_defaults=True)
     write_document(path, _FORMAT, {"config": config_to_dict(record.config), **content}, _VERSION)
 
 

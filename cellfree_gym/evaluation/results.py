@@ -19,7 +19,7 @@ from cellfree_gym.report.formats import (
 if TYPE_CHECKING:
     import pandas as pd
 
-FIGURE_STEMS = ("throughput_cdf", "paired_differences")
+FIGURE_STEMS = ("throughput_cdf", "paired_differences", "delay_cdf")
 _FIGURES = [f"{stem}.{suffix}" for stem in FIGURE_STEMS for suffix in ("png", "pdf")]
 _TABLES = {"episodes.csv": as_csv, "table.md": as_markdown, "table.tex": as_latex}
 OUTPUTS = ["results.json", *_TABLES, *_FIGURES]

@@ -12,7 +12,7 @@ from cellfree_gym.evaluation.intervals import (
     gain_interval,
     mean_interval,
 )
-from cellfree_gym.evaluation.metrics import METRICS, episode_metrics
+from cellfree_gym.evaluation.metrics import ALL_METRICS, episode_metrics
 from cellfree_gym.evaluation.record import Episode, FailedRun, Model, Parameters, Record
 from cellfree_gym.interface.policy import suggestion
 
@@ -84,16 +84,34 @@ class Scores:
             row[episode.uncovered] = False
         return covered
 
+    @property
+    def metrics(self) -> list[str]:
+        """Those that this task has."""
+        return [metric for metric in ALL_METRICS if metric in self._metrics[self.reference][0][0]]
+
+    def delay_shares(self, name: str) -> Floats:
+        """The mean share of packets delivered within 0, 1, ... slots, up to the longest delay."""
+        episodes = [episode for model in self._models(name) for episode in model.episodes]
+        shares = np.zeros(max(1, *(len(episode.delay_counts) for episode in episodes)))
+        for episode, on_time in zip(episodes, self.values(name, "on_time_share").flat, strict=True):
+            counts = np.array(episode.delay_counts, dtype=float)
+            shares[: len(counts)] += on_time * counts / max(counts.sum(), 1)
+        return np.cumsum(shares / len(episodes))
+
     def throughputs(self, name: str) -> Floats:
         """(model, seed, UE) mean service rates in bit/s/Hz."""
         return np.array([[e.throughputs for e in model.episodes] for model in self._models(name)])
 
     def values(self, name: str, metric: str = "objective") -> Floats:
         """(model, seed) values of a metric."""
-        if metric not in METRICS:
+        if metric not in self.metrics:
+            hint = (
+                "this task lacks it, and "
+                if metric in ALL_METRICS
+                else suggestion(metric, self.metrics)
+            )
             raise ValueError(
-                f"unknown metric {metric!r}: {suggestion(metric, METRICS)}"
-                f"the metrics are {', '.join(METRICS)}"
+                f"unknown metric {metric!r}: {hint}the metrics are {', '.join(self.metrics)}"
             )
         self._models(name)
         return np.array([[e[metric] for e in model] for model in self._metrics[name]], dtype=float)

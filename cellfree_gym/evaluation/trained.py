@@ -2,8 +2,8 @@
 
 import copy
 import inspect
-import sys
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
+from cellfree_gym.envs.per_ue import PerUePolicy, is_per_ue
+from cellfree_gym.envs.per_ue.spaces import COLUMNS
+from cellfree_gym.evaluation.actor import Actor
 from cellfree_gym.evaluation.play import Env
 from cellfree_gym.evaluation.record import Parameters
 from cellfree_gym.evaluation.training import (
@@ -19,7 +22,7 @@ from cellfree_gym.evaluation.training import (
     lacks_its_normalizer,
     read_training,
 )
-from cellfree_gym.evaluation.vectors import Filter, Unbatched, is_vec_env, statistics_of, vec_layers
+from cellfree_gym.evaluation.vectors import Unbatched, is_vec_env, statistics_of, vec_layers
 from cellfree_gym.evaluation.wrappers import Wrapper, layers_of, only_watches, stacked
 from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.interface.policy import Policy, construct
@@ -37,7 +40,7 @@ class Trained:
             `Policy`.
         wrap: a function that puts the training's wrappers on an env, or the training env itself,
             whose wrappers are then copied. By default, those of the model's own env. Running
-            statistics are frozen.
+            statistics are frozen. A per-UE env here marks a function as one of the agents' rows.
         deterministic: whether to take the model's likeliest action, as by default, or to sample as
             in training. A function gets it as a keyword, if it is given and the function has one.
     """
@@ -75,6 +78,8 @@ class TrainedPolicy:
         self._lacks_normalizer = lacks_its_normalizer(model, self.training)
         self._cautions: list[str] = []
         self._names: list[str] = []
+        self._agents: PerUePolicy | None = None
+        self._is_per_ue = self.training.is_per_ue or _sees_one_ue(self.actor.spaces()[0])
         if self._wrap is not None:
             self.training.wrappers = None
         elif self.training.obstacle:
@@ -87,6 +92,9 @@ class TrainedPolicy:
 
     def dress(self, env: Env, agents_layers: list[Wrapper]) -> Env:
         """The task's `env` as the model knows it. `agents_layers` are the rest of its wrappers."""
+        if self._is_per_ue:
+            self._prepare_agents(env.get_wrapper_attr("config"))
+            return env
         training, is_live = self.training, self.training.config is not None
         if is_live and self._wrap is None:
             _check_sizes(training.config, env)
@@ -102,20 +110,23 @@ class TrainedPolicy:
             self._freeze(layer)
         self._names = [type(layer).__name__ for layer in layers if not only_watches(layer)]
         self._names += [part.name for part in self.actor.filters]
+        self._check_normalized(self._names)
         self._check_spaces(env)
         return env
 
     def reset(self, config: Config, seed: int | None) -> None:
-        self.actor.reset(config, seed)
+        self._agents = PerUePolicy(self.actor) if self._is_per_ue else None
+        (self._agents or self.actor).reset(config, seed)
         if (trained := self.training.config) and (changes := differences(trained, config)):
             self._cautions.append(f"it was trained with {changes}.")
 
     def act(self, observation: Any) -> Any:
-        return self.actor(observation)
+        return self._agents.act(observation) if self._agents else self.actor(observation)
 
     def parameters(self) -> Parameters:
         wrappers = {"wrappers": "+".join(self._names)} if self._names else {}
-        return {**self.actor.parameters(), **wrappers}
+        face = {"agents": "per UE"} if self._is_per_ue else {}
+        return {**face, **self.actor.parameters(), **wrappers}
 
     def cautions(self) -> list[str]:
         return self._cautions
@@ -129,23 +140,41 @@ class TrainedPolicy:
         other.actor.deterministic = not self.actor.deterministic
         return other
 
+    def _prepare_agents(self, config: Config) -> None:
+        """A per-UE model's wrappers are those of a vector env, and act on the agents' rows."""
+        filters = self.training.filters
+        if self._wrap is not None:
+            from cellfree_gym.envs.per_ue.sb3 import PerUeVecEnv
+
+            with closing(PerUeVecEnv(1, config=config)) as envs:
+                wrapped = self._wrap(envs)
+                for layer in vec_layers(wrapped)[1]:
+                    self._freeze(layer)
+                given = read_training(wrapped)
+            if given.obstacle or not given.is_per_ue:
+                raise ValueError(
+                    "for a per-UE model, wrap gets a PerUeVecEnv, and may add VecNormalize and "
+                    f"VecFrameStack; but {given.obstacle or 'it returned something else'}"
+                )
+            filters = given.filters
+        self.actor.filters, self._names = filters, [part.name for part in filters]
+        self._check_normalized(self._names)
+
+    def _check_normalized(self, names: list[str]) -> None:
+        needs = self._lacks_normalizer or "VecNormalize" in self.training.statistics
+        if needs and "VecNormalize" not in names:
+            self._cautions.append("it was trained under VecNormalize, and `wrap` has none.")
+
     def _wrapped(self, wrapped: Any, given: int) -> tuple[Env, list[Any]]:
         """What `wrap` made of an env with `given` layers, as one env, and all of its layers."""
         if not is_env(wrapped):
             raise ValueError(f"wrap must return an env, not {wrapped!r:.60}")
         base, outer = vec_layers(wrapped)
-        while isinstance(base, gym.vector.VectorWrapper):
-            base, outer = base.env, [base, *outer]
         layers = [*layers_of(base.envs[0] if hasattr(base, "envs") else base), *outer]
         added = [type(layer).__name__ for layer in layers[given:] if not only_watches(layer)]
         # A `wrap` that repeats just the model's Gymnasium wrappers leaves SB3's to us.
         if added != self.training.names:
             self.actor.filters = []
-        normalized = "VecNormalize" in [*added, *(part.name for part in self.actor.filters)]
-        if (
-            self._lacks_normalizer or "VecNormalize" in self.training.statistics
-        ) and not normalized:
-            self._cautions.append("it was trained under VecNormalize, and `wrap` has none.")
         return wrapped if isinstance(wrapped, gym.Env) else Unbatched(wrapped), layers
 
     def _freeze(self, layer: Any) -> None:
@@ -200,75 +229,6 @@ class TrainedPolicy:
         self._cautions.append(f"{problem}: `wrap` may lack a wrapper.")
 
 
-class Actor:
-    """From an observation to an action, by a model, a function or a policy.
-
-    Of an algorithm it keeps the network, and leaves out the envs and buffers, which are large and
-    may not be picklable.
-    """
-
-    def __init__(self, model: Any, deterministic: bool | None) -> None:
-        if hasattr(model, "act") and not hasattr(model, "predict") and not hasattr(model, "reset"):
-            raise ValueError(f"{type(model).__name__} has act, but no method reset(config, seed)")
-        self._is_policy = isinstance(model, Policy)
-        self._predicts = hasattr(model, "predict") and not self._is_policy
-        if not (self._is_policy or self._predicts or callable(model)):
-            raise ValueError(
-                f"{model!r:.60} is no policy: give an object with reset(config, seed) and "
-                "act(observation), a Stable-Baselines3 model or a function of the observation"
-            )
-        self.deterministic = deterministic is not False
-        self.has_two_ways = self._predicts or (
-            deterministic is not None and _takes_deterministic(model)
-        )
-        self.filters: list[Filter] = []
-        self._exploration = getattr(model, "exploration_rate", 0.0)  # DQN's way to sample.
-        self._memory: Any = None
-        self._model = model.policy if hasattr(model, "get_vec_normalize_env") else model
-        if hasattr(self._model, "set_training_mode"):
-            # A network keeps its mode and its last pass, which must not count as a change.
-            zeros = gym.vector.utils.create_empty_array(self._model.observation_space)
-            self._model.predict(zeros, deterministic=True)
-
-    def spaces(self) -> tuple[Any, Any]:
-        """Of the observations and the actions, or None where the model does not say."""
-        model = self._model if self._predicts else None
-        return getattr(model, "observation_space", None), getattr(model, "action_space", None)
-
-    def reset(self, config: Config, seed: int | None) -> None:
-        self._memory = None
-        for part in self.filters:
-            part.reset()
-        if self._is_policy:
-            self._model.reset(config, seed)
-        if not self.deterministic and seed is not None:
-            if torch := sys.modules.get("torch"):
-                torch.default_generator.manual_seed(seed)
-            if self._exploration:
-                np.random.seed(seed % 2**32)  # noqa: NPY002
-                self._model.action_space.seed(seed)
-
-    def __call__(self, observation: Any) -> Any:
-        for part in self.filters:
-            observation = part(observation)
-        if self._is_policy:
-            return self._model.act(observation)
-        way = {"deterministic": self.deterministic} if self.has_two_ways else {}
-        if not self._predicts:
-            return self._model(observation, **way)
-        memory = {} if self._memory is None else {"state": self._memory}
-        action, self._memory = self._model.predict(observation, **way, **memory)
-        if self._exploration and not self.deterministic and np.random.rand() < self._exploration:  # noqa: NPY002
-            samples = [self._model.action_space.sample() for _ in range(np.size(action))]
-            return np.reshape(samples, np.shape(action))
-        return action
-
-    def parameters(self) -> Parameters:
-        if not self.deterministic:
-            return {"actions": "sampled"}
-        return {"actions": "deterministic"} if self.has_two_ways else {}
-
-
 def differences(theirs: Config, ours: Config) -> str:
     """Their values of the fields that differ and would change what a model learns."""
     return ", ".join(
@@ -278,11 +238,12 @@ def differences(theirs: Config, ours: Config) -> str:
     )
 
 
-def _takes_deterministic(function: Any) -> bool:
-    try:
-        return "deterministic" in inspect.signature(function).parameters
-    except (TypeError, ValueError):
+def _sees_one_ue(space: Any) -> bool:
+    """Whether this is one agent's observation space, or a `VecFrameStack` of it."""
+    if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
         return False
+    frames = max(1, space.shape[0] // len(COLUMNS))
+    return is_per_ue(gym.spaces.Box(space.low[::frames], space.high[::frames]))
 
 
 def _check_sizes(trained: Any, env: Env) -> None:

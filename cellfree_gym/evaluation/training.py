@@ -10,10 +10,13 @@ import numpy as np
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
+from cellfree_gym.envs.per_ue.engine import Face
+from cellfree_gym.envs.per_ue.spaces import COLUMNS, is_per_ue
 from cellfree_gym.evaluation.vectors import FILTERS, Filter, is_vec_env, statistics_of, vec_layers
 from cellfree_gym.evaluation.wrappers import WATCHERS, Detached, config_of, layers_of, only_watches
 
 WRAP_LINE = "cellfree_gym.Trained(model, wrap=lambda env: ...)"
+_OF_REWARDS = ("NormalizeReward", "ClipReward", "TransformReward")
 
 
 @dataclass
@@ -22,6 +25,7 @@ class Training:
 
     config: Config | None = None
     physics: Any = None
+    is_per_ue: bool = False
     names: list[str] = field(default_factory=list)
     """Of Gymnasium's wrappers, the innermost first."""
     wrappers: Detached | None = None
@@ -34,19 +38,22 @@ class Training:
 
 
 def is_env(thing: object) -> bool:
-    return is_vec_env(thing) or isinstance(thing, gym.Env | gym.vector.VectorEnv)
+    return is_vec_env(thing) or isinstance(thing, gym.Env | gym.vector.VectorEnv | Face)
 
 
 def read_training(env: Any) -> Training:
     """From one env, a vector env or a `VecEnv`, wrapped or not. It is left as it is."""
     training = Training()
     env, layers = vec_layers(env)
-    while isinstance(env, gym.vector.VectorWrapper):
-        env, layers = env.env, [env, *layers]
-    training.unfiltered_space = getattr(env, "observation_space", None)
+    training.is_per_ue = isinstance(env, Face)
+    training.unfiltered_space = getattr(
+        env, "single_observation_space", getattr(env, "observation_space", None)
+    )
     for layer in layers:
         _read_layer(layer, training)
-    if isinstance(env, gym.Env):
+    if isinstance(env, Face):
+        training.config, training.physics = env.config, env.physics
+    elif isinstance(env, gym.Env):
         _read_env(env, training)
     elif hasattr(env, "envs"):
         _read_env(env.envs[0], training)
@@ -64,6 +71,8 @@ def lacks_its_normalizer(model: Any, training: Training) -> bool:
     ):
         return False
     seen, low = model._last_obs, getattr(model.observation_space, "low", None)
+    if seen is not None and is_per_ue(model.observation_space):
+        return not np.isin(seen[:, COLUMNS.index("active")], (0, 1)).all()
     # Only rewards were normalised, if columns that cannot be negative never are.
     return seen is None or low is None or not (low == 0).any() or bool(np.any(seen < low))
 
@@ -73,7 +82,7 @@ def _read_layer(layer: Any, training: Training) -> None:
     _read_statistics(layer, training)
     if name in FILTERS:
         training.filters.append(FILTERS[name](layer))
-    elif not only_watches(layer):
+    elif not only_watches(layer) and name not in _OF_REWARDS:
         training.obstacle = f"its wrapper {name} cannot be copied"
 
 

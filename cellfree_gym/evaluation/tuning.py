@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from statistics import fmean
+from typing import Any
 
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.entrants import Arena, Entrant
-from cellfree_gym.evaluation.metrics import episode_metrics
+from cellfree_gym.evaluation.metrics import SHARE_OBJECTIVES, episode_metrics
 from cellfree_gym.evaluation.record import Episode, Trial
 from cellfree_gym.evaluation.trained import as_policy
 from cellfree_gym.jobs.failure import Failure
 
 
 def tune_entrants(entrants: Sequence[Entrant], arena: Arena, seeds: Sequence[int]) -> list[Entrant]:
-    """A policy is tuned for its own `objective`, so that HFS stays a max-min scheduler."""
     config = arena.setting.config
     candidates: dict[Entrant, list[Entrant]] = {}
     goals: dict[Entrant, Config] = {}
@@ -21,8 +21,7 @@ def tune_entrants(entrants: Sequence[Entrant], arena: Arena, seeds: Sequence[int
             continue
         try:
             variants = entrant.parcel.open().candidates(config)
-            objective = getattr(entrant.policy, "objective", None)
-            goals[entrant] = config if objective is None else config.replace(objective=objective)
+            goals[entrant] = _goal(getattr(entrant.policy, "objective", None), config)
             candidates[entrant] = [
                 Entrant(entrant.name, as_policy(v), arena.setting) for v in variants
             ]
@@ -39,6 +38,13 @@ def tune_entrants(entrants: Sequence[Entrant], arena: Arena, seeds: Sequence[int
             best.trials = trials
         chosen.append(best)
     return chosen
+
+
+def _goal(objective: Any, config: Config) -> Config:
+    """Among the means of throughputs a policy keeps its own, so that HFS stays max-min."""
+    if objective is None or objective == "on_time" or config.objective in SHARE_OBJECTIVES:
+        return config
+    return config.replace(objective=objective)
 
 
 def _trial(episodes: list[Episode], goal: Config) -> Trial:

@@ -1,4 +1,4 @@
-"""Vector envs around a model: Stable-Baselines3's wrappers as filters, or played as one env.
+"""Vector envs around a model: their wrappers as filters, or played as one env.
 
 Nothing here imports Stable-Baselines3: whoever has one of its objects has loaded it.
 """
@@ -18,17 +18,21 @@ def is_vec_env(thing: object) -> bool:
 
 
 def vec_layers(venv: Any) -> tuple[Any, list[Any]]:
-    """The env beneath a `VecEnv`'s wrappers, and those, the innermost first."""
-    if "venv" not in getattr(venv, "__dict__", ()):
+    """The env beneath a `VecEnv`'s or a vector env's wrappers, and those, the innermost first."""
+    if "venv" in getattr(venv, "__dict__", ()):
+        base, layers = vec_layers(venv.venv)
+    elif isinstance(venv, gym.vector.VectorWrapper):
+        base, layers = vec_layers(venv.env)
+    else:
         return venv, []
-    base, layers = vec_layers(venv.venv)
     return base, [*layers, venv]
 
 
 class Filter:
-    """What one of Stable-Baselines3's wrappers does to an observation, or to a batch of them."""
+    """What a vector env's wrapper does to an observation, or to a batch of them."""
 
-    name: str
+    def __init__(self, wrapper: Any) -> None:
+        self.name = type(wrapper).__name__
 
     def reset(self) -> None:
         """Forget the last episode."""
@@ -43,10 +47,9 @@ class Filter:
 
 
 class Normalize(Filter):
-    name = "VecNormalize"
-
     def __init__(self, wrapper: Any) -> None:
-        self._clip = wrapper.clip_obs
+        super().__init__(wrapper)
+        self._clip = getattr(wrapper, "clip_obs", np.inf)
         self._moments = {
             key: (moments.mean.copy(), np.sqrt(moments.var + wrapper.epsilon))
             for key, moments in statistics_of(wrapper).items()
@@ -60,9 +63,8 @@ class Normalize(Filter):
 
 
 class FrameStack(Filter):
-    name = "VecFrameStack"
-
     def __init__(self, wrapper: Any) -> None:
+        super().__init__(wrapper)
         stack = wrapper.stacked_obs
         self._depth = stack.n_stack
         self._axes = {
@@ -81,7 +83,11 @@ class FrameStack(Filter):
         return np.concatenate(self._frames[key], axis=self._axes[key])
 
 
-FILTERS = {kind.name: kind for kind in (Normalize, FrameStack)}
+FILTERS = {
+    "VecNormalize": Normalize,
+    "NormalizeObservation": Normalize,
+    "VecFrameStack": FrameStack,
+}
 
 
 def statistics_of(wrapper: Any) -> dict[str | None, Any]:

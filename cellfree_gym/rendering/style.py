@@ -26,6 +26,14 @@ _SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
     "greedy": ("Greedy", "#009e73", (0, (5, 1.5, 1, 1.5)), "^"),
     "ppo": ("PPO", "#cc79a7", (0, (2, 1)), "D"),
     "planner": ("Planner", "#000000", (0, (10, 1.5)), "*"),
+    # Beyond their eight, dashes and markers must do more of the work.
+    "per-ue": ("Per-UE", "#7b3fe4", (0, (4, 1)), "H"),
+    "pfs-olla": ("PFS-OLLA", "#17becf", (0, (7, 1, 2, 1)), ">"),
+    "admission": ("Admission", "#a50f15", (0, (7, 3)), "<"),
+    "max-weight": ("Max-weight", "#e7298a", (0, (14, 1)), "1"),
+    "m-lwdf": ("M-LWDF", "#b8a000", (0, (2, 2)), "2"),
+    "earliest-deadline": ("Earliest deadline", "#5c3a21", (0, (3, 1, 1, 1, 1, 1)), "3"),
+    "least-work": ("Least work", "#66a61e", (0, (1, 3)), "4"),
 }
 _OTHER_COLOURS = ("#882255", "#999933", "#332288", "#44aa99", "#8c510a", "#aa4499", "#117733")
 _OTHER_DASHES = ((0, (8, 1.5, 3, 1.5)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (6, 4)), "solid")

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cellfree_gym.base.text import printable
-from cellfree_gym.evaluation.metrics import METRICS
+from cellfree_gym.evaluation.metrics import ALL_METRICS, SHARE_OBJECTIVES, headline_metric
 from cellfree_gym.evaluation.results import FIGURE_STEMS, Results
 from cellfree_gym.rendering.style import (
     display_name,
@@ -19,7 +19,7 @@ from cellfree_gym.rendering.style import (
     plot_cdf,
     save_figure,
 )
-from cellfree_gym.report.notes import headline_metric, metric_heading
+from cellfree_gym.report.notes import metric_heading
 from cellfree_gym.report.tables import decimals_for, format_estimate
 
 _LABEL_WIDTH = 28
@@ -27,12 +27,14 @@ _OFF_SCALE = 3.0
 
 
 def save_figures(results: Results, folder: str | os.PathLike[str]) -> None:
-    """Write throughput_cdf and, for several policies, paired_differences, as PNG and PDF."""
-    cdf, differences = (Path(folder) / stem for stem in FIGURE_STEMS)
+    """Write as PNG and PDF the figures that the results have."""
+    cdf, differences, delays = (Path(folder) / stem for stem in FIGURE_STEMS)
     cdf.parent.mkdir(parents=True, exist_ok=True)
     save_figure(plot_throughput_cdf(results), cdf)
     if len(results.names) > 1:
         save_figure(plot_differences(results), differences)
+    if "on_time_share" in results.metrics:
+        save_figure(plot_delay_cdf(results), delays)
 
 
 def plot_throughput_cdf(results: Results) -> Figure:
@@ -48,7 +50,35 @@ def plot_throughput_cdf(results: Results) -> Figure:
     right = min(1.05 * max(reaches), 1.6 * float(np.median(reaches))) or max(reaches) or 1.0
     axes.set_xlim(-0.02 * right, right)
     axes.set(xlabel="UE throughput (bit/s/Hz)", ylabel="Empirical CDF")
+    if results.config.objective == "admission":
+        axes.axvline(results.config.target_throughput, color="black", linewidth=0.8, label="Target")
     axes.legend(loc="lower right", fontsize="small", handlelength=3.5)
+    return figure
+
+
+def plot_delay_cdf(results: Results) -> Figure:
+    """The share of packets delivered within a delay. What a curve lacks at its end was dropped."""
+    config = results.config
+    if config.offered_bps is None:
+        raise ValueError("delays need a task with traffic, such as CellFreeUL-Traffic-v0")
+    figure = new_figure(6.4, max(3.4, 0.8 + 0.22 * len(results.names)))
+    axes = figure.subplots()
+    styles, end = line_styles(results.names), min(config.deadline_slots, config.episode_slots)
+    for name in results.names:
+        shares = results.delay_shares(name)
+        axes.plot(
+            np.append(np.arange(len(shares)), end),
+            np.append(shares, shares[-1]),
+            label=f"{_label(name)}: {1 - shares[-1]:.1%}",
+            **{"drawstyle": "steps-post", "linewidth": 1.3, "markersize": 4, **styles[name]},
+            markevery=[len(shares)],
+        )
+    axes.axvspan(end, 1.1 * end, color="0.92", linewidth=0)
+    axes.text(1.06 * end, 0.03, "past the deadline", rotation=90, ha="center", fontsize="small")
+    axes.set(xlim=(0, 1.1 * end), ylim=(0, 1), ylabel="Share of packets delivered within it")
+    axes.set_xlabel(f"Delay (slots of {1e3 * config.slot_seconds:g} ms)")
+    axes.grid(True, alpha=0.3)
+    figure.legend(title="Dropped", loc="outside right upper", fontsize="small", handlelength=3.5)
     return figure
 
 
@@ -57,7 +87,8 @@ def plot_differences(results: Results, metric: str | None = None) -> Figure:
 
     By default the metric is the objective's. A mean far beyond all others is an arrow at the edge.
     """
-    metric = metric or headline_metric(results)
+    if not metric or (metric == "objective" and results.config.objective in SHARE_OBJECTIVES):
+        metric = headline_metric(results.config)
     names = [name for name in results.names if name != results.reference]
     if not names:
         raise ValueError("differences need two policies or more")
@@ -89,7 +120,7 @@ def plot_differences(results: Results, metric: str | None = None) -> Figure:
     axes.set(xlim=(left, right), ylim=(len(names) - 0.5, -0.5))
     axes.locator_params(axis="x", nbins=6)
     axes.grid(True, axis="x", alpha=0.3)
-    unit, decimals = METRICS[metric].unit, decimals_for(results, metric)
+    unit, decimals = ALL_METRICS[metric].unit, decimals_for(results, metric)
     axes.set_xlabel(
         f"{metric_heading(results, metric)}, difference from {_label(results.reference)}"
         + (f" ({unit})" if unit else "")

@@ -13,7 +13,6 @@ import rich.console
 import rich.table
 
 from cellfree_gym.base.text import printable
-from cellfree_gym.evaluation.metrics import METRICS
 from cellfree_gym.evaluation.scores import Scores
 from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet
 from cellfree_gym.report.notes import describe_experiment, note_lines, parameter_lines
@@ -102,7 +101,7 @@ def episode_rows(scores: Scores) -> list[dict[str, Any]]:
     """One for each policy, model and seed."""
     rows, uncovered = [], (~scores.covered).sum(axis=1).tolist()
     for name in scores.names:
-        values = {metric: scores.values(name, metric).tolist() for metric in METRICS}
+        values = {metric: scores.values(name, metric).tolist() for metric in scores.metrics}
         for model, parameters in enumerate(scores.parameters(name)):
             for index, seed in enumerate(scores.seeds):
                 used = ",".join(f"{key}={value}" for key, value in parameters[index].items())

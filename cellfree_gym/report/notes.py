@@ -5,24 +5,24 @@ from collections.abc import Iterator, Sequence
 
 from cellfree_gym.base.seeds import TEST_SEEDS
 from cellfree_gym.base.text import count, printable
-from cellfree_gym.evaluation.metrics import FLOOR, METRICS
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.metrics import ALL_METRICS, FLOOR
 from cellfree_gym.evaluation.record import Parameters, describe_failures
 from cellfree_gym.evaluation.scores import Scores
 from cellfree_gym.layout import Layout, LayoutSet
 
-_OBJECTIVE_METRICS = {0.0: "sum_throughput", 1.0: "geometric_mean", float("inf"): "minimum"}
 _NUMBER = re.compile(r"\d[\d.,]*(e[-+]?\d+)?")
 _MOST_LISTED = 5
 
 
-def headline_metric(scores: Scores) -> str:
-    """The column that ranks policies under the config's objective."""
-    return _OBJECTIVE_METRICS.get(scores.config.alpha, "objective")
-
-
 def metric_heading(scores: Scores, metric: str) -> str:
-    fair_mean = f"Fair mean (alpha = {scores.config.alpha:g})"
-    return fair_mean if metric == "objective" else METRICS[metric].heading
+    config = scores.config
+    if metric == "satisfied_share":
+        return f"Share of UEs with at least {config.target_throughput:g} bit/s/Hz"
+    if metric == "on_time_share":
+        return "Share of packets on time"
+    fair_mean = f"Fair mean (alpha = {config.alpha:g})"
+    return fair_mean if metric == "objective" else ALL_METRICS[metric].heading
 
 
 def describe_experiment(scores: Scores) -> str:
@@ -38,7 +38,8 @@ def describe_experiment(scores: Scores) -> str:
     return (
         f"{count(config.num_rus, 'RU')} × {count(config.num_antennas, 'antenna')}, "
         f"{count(config.num_ues, 'UE')}, at most {min(config.max_active, config.num_ues):,} "
-        f"active. {count(episodes, 'episode')} of {count(config.episode_slots, 'slot')}{burn_in} "
+        f"active{_extensions(config)}. "
+        f"{count(episodes, 'episode')} of {count(config.episode_slots, 'slot')}{burn_in} "
         f"({_seeds(scores.seeds)}). {intervals if episodes > 1 else 'One gives no intervals.'}"
         f"{printable(physics)}"
     )
@@ -79,6 +80,13 @@ def note_lines(scores: Scores) -> Iterator[str]:
     yield f"Uncovered UEs: {uncovered:,} of {covered.size:,} in all episodes.{left_out}"
     if empty:
         yield f"No UE at all is covered in {count(empty, 'episode')}, where the metrics are 0."
+    if "ceiling" in scores.metrics:
+        yield (
+            "A ceiling is what that policy's sets would carry if each rate were the slot's mutual "
+            "information, which no scheduler knows in advance."
+        )
+    if "on_time_share" in scores.metrics:
+        yield "Delays are those of the delivered packets, so dropping more can lower them."
     if any(seed not in TEST_SEEDS for seed in scores.seeds):
         yield f"Seeds from {TEST_SEEDS.stop:,} are no test seeds: tuning or training may see them."
     for name in scores.names:
@@ -91,6 +99,26 @@ def note_lines(scores: Scores) -> Iterator[str]:
         yield from (f"{name}: {text}" for text in _cautions(scores, name))
         yield from (f"{name}: {text}" for text in _tuning_edges(scores, name))
     yield from (f"Left out: {line}" for line in describe_failures(scores.failures))
+
+
+def _extensions(config: Config) -> str:
+    """What the task has beyond the paper's."""
+    parts = []
+    if config.speed_mps is not None:
+        moving = "fading as" if config.mobility == "static" else "UEs move"
+        parts.append(f"{moving} at {config.speed_mps:g} m/s")
+    if len(config.controls) > 1:
+        parts.append(f"control of {' and '.join(config.controls[1:])}")
+    if config.resource_blocks > 1:
+        parts.append(count(config.resource_blocks, "resource block"))
+    if config.association != "per_slot":
+        parts.append("pilots that last")
+    if config.offered_bps is not None:
+        parts.append(
+            f"{config.offered_bps / 1e6:g} Mbit/s per UE in packets of {config.packet_bits:,} "
+            f"bits, due in {count(config.deadline_slots, 'slot')}"
+        )
+    return "".join(f"; {part}" for part in parts)
 
 
 def _cautions(scores: Scores, name: str) -> Iterator[str]:

@@ -3,10 +3,16 @@
 import math
 from typing import NamedTuple
 
-from cellfree_gym.evaluation.intervals import Estimate
-from cellfree_gym.evaluation.metrics import METRICS
+from cellfree_gym.base.arrays import Floats
+from cellfree_gym.evaluation.intervals import (
+    Estimate,
+    difference_interval,
+    gain_interval,
+    mean_interval,
+)
+from cellfree_gym.evaluation.metrics import ALL_METRICS, PACKET_METRICS, headline_metric
 from cellfree_gym.evaluation.scores import Scores
-from cellfree_gym.report.notes import headline_metric, metric_heading
+from cellfree_gym.report.notes import metric_heading
 
 _THROUGHPUT = ("sum_throughput", "geometric_mean", "minimum", "percentile_10")
 _SERVICE = ("sum_log", "jain_index", "outage_share", "longest_wait_slots", "decision_time_ms")
@@ -22,14 +28,17 @@ class Table(NamedTuple):
 
 
 def make_tables(scores: Scores) -> list[Table]:
-    """Three narrow tables, as one with every interval fits neither a terminal nor a page."""
+    """Narrow tables, as one with every interval fits neither a terminal nor a page."""
     tables = [
         _means(scores, "Throughput in bit/s/Hz", _THROUGHPUT),
         _means(scores, "Fairness and service", _SERVICE),
     ]
-    return (
-        [*tables, _differences(scores)] if len(scores.names) > 1 or _is_own_mean(scores) else tables
-    )
+    if "on_time_share" in scores.metrics:
+        tables.insert(0, _means(scores, "Packets", tuple(PACKET_METRICS)))
+    is_shown = headline_metric(scores.config) in (*_THROUGHPUT, *PACKET_METRICS)
+    if len(scores.names) > 1 or not is_shown or "ceiling" in scores.metrics:
+        tables.append(_differences(scores))
+    return tables
 
 
 def format_estimate(estimate: Estimate, decimals: int, sign: str = "") -> str:
@@ -42,17 +51,13 @@ def decimals_for(scores: Scores, metric: str) -> int:
     """More than usual where even the largest mean would have under two digits."""
     largest = max(abs(scores.estimate(name, metric).mean) for name in scores.names)
     needed = 1 - math.floor(math.log10(largest)) if largest else 0
-    return min(max(METRICS[metric].decimals, needed), _MAX_DECIMALS)
-
-
-def _is_own_mean(scores: Scores) -> bool:
-    return headline_metric(scores) == "objective"
+    return min(max(ALL_METRICS[metric].decimals, needed), _MAX_DECIMALS)
 
 
 def _means(scores: Scores, title: str, metrics: tuple[str, ...]) -> Table:
     headings, rows = ["Policy"], [[name] for name in scores.names]
     for metric in metrics:
-        heading, unit, _ = METRICS[metric]
+        heading, unit, _ = ALL_METRICS[metric]
         headings.append(f"{heading} ({unit})" if unit and unit not in title else heading)
         decimals = decimals_for(scores, metric)
         for row in rows:
@@ -64,15 +69,32 @@ def _means(scores: Scores, title: str, metrics: tuple[str, ...]) -> Table:
 
 
 def _differences(scores: Scores) -> Table:
-    metric = headline_metric(scores)
-    decimals = decimals_for(scores, metric)
-    rows = []
-    for name in scores.names:
-        difference, gain = scores.difference(name, metric), scores.gain(name, metric)
-        verdict = "better" if difference.low > 0 else "worse" if difference.high < 0 else "unclear"
+    metric, reference = headline_metric(scores.config), scores.reference
+    decimals, theirs = decimals_for(scores, metric), scores.values(reference, metric)
+
+    def row(label: str, values: Floats, verdict: str = "") -> list[str]:
+        mean = format_estimate(mean_interval(values), decimals)
+        if verdict == "reference":
+            return [label, mean, "", "", verdict]
+        difference, gain = difference_interval(values, theirs), gain_interval(values, theirs)
+        found = "better" if difference.low > 0 else "worse" if difference.high < 0 else "unclear"
         percent = gain and format_estimate(Estimate(100 * gain.mean, 100 * gain.half_width), 1, "+")
-        cells = [format_estimate(difference, decimals, "+"), percent or "", verdict]
-        mean = format_estimate(scores.estimate(name, metric), decimals)
-        rows.append([name, mean, *(["", "", "reference"] if name == scores.reference else cells)])
-    title = f"{metric_heading(scores, metric)} in bit/s/Hz, paired with {scores.reference}"
+        return [
+            label,
+            mean,
+            format_estimate(difference, decimals, "+"),
+            percent or "",
+            verdict or found,
+        ]
+
+    rows = [
+        row(name, scores.values(name, metric), "reference" if name == reference else "")
+        for name in scores.names
+    ]
+    if "ceiling" in scores.metrics:
+        best = max(scores.names, key=lambda name: scores.values(name, metric).mean())
+        for name in dict.fromkeys([reference, best]):
+            rows.append(row(f"{name}, told I", scores.values(name, "ceiling"), "ceiling"))
+    unit = ALL_METRICS[metric].unit
+    title = f"{metric_heading(scores, metric)}{unit and ' in '}{unit}, paired with {reference}"
     return Table(title, ["Policy", "Mean", "Difference", "Gain (%)", "Verdict"], rows)

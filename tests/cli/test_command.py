@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from cellfree_baselines import HFS
 from cellfree_gym import make_policy
 from cellfree_gym.cli import main
 from cellfree_gym.cli.options import build_config
@@ -163,3 +164,12 @@ def test_the_example_runs_both_ways(compare, capsys):
     runpy.run_path(shutil.copy(EXAMPLE, Path.cwd()), run_name="__main__")
     assert "\nmine  " in capsys.readouterr().out
     assert compare("pfs", "own_scheduler:RateOverThroughput")[0] == 0
+
+
+def test_without_policies_only_those_that_suit_the_task_run(compare, monkeypatch):
+    monkeypatch.setattr("cellfree_gym.cli.compare.policy_names", lambda: ["random", "hfs"])
+    monkeypatch.setattr(HFS, "suits", lambda config: config.alpha > 1, raising=False)
+    _, out, err = compare()
+    assert "hfs" not in out
+    assert "8 of 8 UEs are covered" in err
+    assert "hfs" in compare("--set", "objective=max_min")[1]

@@ -10,10 +10,11 @@ import pytest
 import threadpoolctl
 
 from cellfree_baselines import HFS, PFS
-from cellfree_gym import TUNING_SEEDS, Config, Layout, Site, load_results
+from cellfree_gym import TUNING_SEEDS, Config, Layout, LayoutSet, Site, load_results
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.evaluation.metrics import METRICS
 from cellfree_gym.interface.policy import policy_names
+from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.physics import Uplink
 
 
@@ -250,3 +251,16 @@ def test_a_fault_of_the_physics_is_blamed_on_it(tiny, good_slots):
 
     with pytest.raises(ValueError, match=r"^the physics failed on seed 0: .*local_combiner"):
         evaluate(["pfs"], [0], config=tiny, physics=Failing())
+
+
+def test_a_set_of_layouts_and_its_doubts_are_kept(tiny, tmp_path):
+    rng = np.random.default_rng(0)
+    losses = LayoutSet([Layout(rng.uniform(90, 110, (2, 5)), np.zeros((2, 5))) for _ in range(3)])
+    with pytest.warns(DoubtWarning) as caught:
+        results = evaluate(["random"], range(2), config=tiny, layout=losses, out=tmp_path)
+    loaded = load_results(tmp_path)
+    assert loaded == results
+    assert loaded.config.layout == losses
+    assert loaded.doubts == [str(warning.message) for warning in caught]
+    assert "Doubt about the network" in (tmp_path / "table.md").read_text("utf-8")
+    assert "2 of the 3 layouts" in " ".join(str(loaded).split())

@@ -20,8 +20,9 @@ from stable_baselines3.common.vec_env import (
 )
 
 from cellfree_baselines import RoundRobin
-from cellfree_gym import Config, Trained, evaluate
-from cellfree_gym.sb3 import CellFreeVecEnv
+from cellfree_gym import Config, ObservationView, Trained, evaluate
+from cellfree_gym.envs.per_ue import PerUeVectorEnv
+from cellfree_gym.sb3 import CellFreeVecEnv, PerUeVecEnv
 
 CONFIG = Config(num_ues=6, num_rus=2, max_active=3, episode_slots=12, warmup_slots=20)
 SEED = 5
@@ -306,3 +307,53 @@ def test_a_wrapper_cannot_change_the_network_and_an_early_end_is_noted():
     results = evaluate(policies, [SEED], config=CONFIG)
     np.testing.assert_array_equal(results.throughputs("forgetful"), results.throughputs("plain"))
     assert results.cautions("short") == [[["a wrapper ended its episode after 4 slots."]]]
+
+
+def agents_by_hand(wrap, act):
+    envs = wrap(PerUeVectorEnv(1, config=CONFIG))
+    rows, rates = envs.reset(seed=SEED)[0], []
+    for _ in range(CONFIG.episode_slots):
+        rows, *_, info = envs.step(act(rows))
+        rates.append(info["service_rates"])
+    assert np.any(rates)
+    return np.mean(rates, axis=0)
+
+
+def test_per_ue_models_and_functions_play_as_in_their_env():
+    model = ppo(PerUeVecEnv(1, config=CONFIG))
+    right = agents_by_hand(WRAPS["none"], greedily(model))
+    np.testing.assert_allclose(scored(model), right)
+    np.testing.assert_allclose(scored(reloaded(model), config=CONFIG), right)
+    np.testing.assert_allclose(scored(Trained(greedily(model), wrap=model.env)), right)
+    assert scored(model, num_ues=9).shape == (9,)
+
+    envs = wrappers.vector.NormalizeObservation(PerUeVectorEnv(1, config=CONFIG))
+    envs.reset(seed=0)
+    for _ in range(5):
+        envs.step(np.ones(6, dtype=int))
+    envs.update_running_mean = False
+    right = agents_by_hand(lambda _: envs, greedily(model))
+    np.testing.assert_allclose(scored(Trained(greedily(model), wrap=envs)), right)
+
+
+def test_a_per_ue_model_keeps_sb3s_wrappers(tmp_path):
+    normalizer = VecNormalize(PerUeVecEnv(2, config=CONFIG))
+    model = ppo(VecFrameStack(normalizer, 2))
+    normalizer.save(tmp_path / "n.pkl")
+
+    def wrap(envs):
+        return VecFrameStack(VecNormalize.load(tmp_path / "n.pkl", envs), 2)
+
+    envs, rates = wrap(PerUeVecEnv(1, config=CONFIG, episode_slots=99)), []
+    envs.venv.training = False
+    envs.seed(SEED)
+    rows = envs.reset()
+    for _ in range(CONFIG.episode_slots):
+        rows = envs.step(greedily(model)(rows))[0]
+        seen = envs.get_attr("simulator", 0)[0].observation()
+        rates.append(ObservationView(seen, CONFIG).service_rate)
+    assert np.any(rates)
+    for policy in model, Trained(reloaded(model), wrap=wrap):
+        np.testing.assert_allclose(scored(policy, config=CONFIG), np.mean(rates, axis=0), 1e-5)
+    with pytest.raises(ValueError, match="trained under VecNormalize"):
+        scored(reloaded(model), config=CONFIG)

@@ -122,6 +122,6 @@ def test_figures_of_one_episode_without_a_covered_ue(tiny, tmp_path):
 
 def test_schedulers_keep_their_styles_and_others_get_free_ones():
     styles = line_styles(["pfs:v=3", *SHIPPED, "mine", "yours"])
-    assert len({style["color"] for style in styles.values()}) == 11
-    assert len({str(styles[name]["linestyle"]) for name in SHIPPED}) == 8
+    assert len({style["color"] for style in styles.values()}) == len(styles)
+    assert len({str(styles[name]["linestyle"]) for name in SHIPPED}) == len(SHIPPED)
     assert all(styles[name] == line_style(name) for name in SHIPPED)

@@ -1,0 +1,89 @@
+"""Asks a model, a function or a policy for its action."""
+
+import inspect
+import sys
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cellfree_gym.config import Config
+from cellfree_gym.evaluation.record import Parameters
+from cellfree_gym.evaluation.vectors import Filter
+from cellfree_gym.interface.policy import Policy
+
+
+class Actor:
+    """From an observation to an action, by a model, a function or a policy.
+
+    Of an algorithm it keeps the network, and leaves out the envs and buffers, which are large and
+    may not be picklable.
+    """
+
+    def __init__(self, model: Any, deterministic: bool | None) -> None:
+        if hasattr(model, "act") and not hasattr(model, "predict") and not hasattr(model, "reset"):
+            raise ValueError(f"{type(model).__name__} has act, but no method reset(config, seed)")
+        self._is_policy = isinstance(model, Policy)
+        self._predicts = hasattr(model, "predict") and not self._is_policy
+        if not (self._is_policy or self._predicts or callable(model)):
+            raise ValueError(
+                f"{model!r:.60} is no policy: give an object with reset(config, seed) and "
+                "act(observation), a Stable-Baselines3 model or a function of the observation"
+            )
+        self.deterministic = deterministic is not False
+        self.has_two_ways = self._predicts or (
+            deterministic is not None and _takes_deterministic(model)
+        )
+        self.filters: list[Filter] = []
+        self._exploration = getattr(model, "exploration_rate", 0.0)  # DQN's way to sample.
+        self._memory: Any = None
+        self._model = model.policy if hasattr(model, "get_vec_normalize_env") else model
+        if hasattr(self._model, "set_training_mode"):
+            # A network keeps its mode and its last pass, which must not count as a change.
+            zeros = gym.vector.utils.create_empty_array(self._model.observation_space)
+            self._model.predict(zeros, deterministic=True)
+
+    def spaces(self) -> tuple[Any, Any]:
+        """Of the observations and the actions, or None where the model does not say."""
+        model = self._model if self._predicts else None
+        return getattr(model, "observation_space", None), getattr(model, "action_space", None)
+
+    def reset(self, config: Config, seed: int | None) -> None:
+        self._memory = None
+        for part in self.filters:
+            part.reset()
+        if self._is_policy:
+            self._model.reset(config, seed)
+        if not self.deterministic and seed is not None:
+            if torch := sys.modules.get("torch"):
+                torch.default_generator.manual_seed(seed)
+            if self._exploration:
+                np.random.seed(seed % 2**32)  # noqa: NPY002
+                self._model.action_space.seed(seed)
+
+    def __call__(self, observation: Any) -> Any:
+        for part in self.filters:
+            observation = part(observation)
+        if self._is_policy:
+            return self._model.act(observation)
+        way = {"deterministic": self.deterministic} if self.has_two_ways else {}
+        if not self._predicts:
+            return self._model(observation, **way)
+        memory = {} if self._memory is None else {"state": self._memory}
+        action, self._memory = self._model.predict(observation, **way, **memory)
+        if self._exploration and not self.deterministic and np.random.rand() < self._exploration:  # noqa: NPY002
+            samples = [self._model.action_space.sample() for _ in range(np.size(action))]
+            return np.reshape(samples, np.shape(action))
+        return action
+
+    def parameters(self) -> Parameters:
+        if not self.deterministic:
+            return {"actions": "sampled"}
+        return {"actions": "deterministic"} if self.has_two_ways else {}
+
+
+def _takes_deterministic(function: Any) -> bool:
+    try:
+        return "deterministic" in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
