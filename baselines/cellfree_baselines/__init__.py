@@ -3,6 +3,18 @@
 from cellfree_baselines.greedy import Greedy
 from cellfree_baselines.lyapunov.hfs import HFS
 from cellfree_baselines.lyapunov.pfs import PFS
+from cellfree_baselines.queue_rules import MLWDF, EarliestDeadline, LeastWork, MaxWeight
 from cellfree_baselines.simple import MaxSumRate, RandomScheduler, RoundRobin
 
-__all__ = ["HFS", "PFS", "Greedy", "MaxSumRate", "RandomScheduler", "RoundRobin"]
+__all__ = [
+    "HFS",
+    "MLWDF",
+    "PFS",
+    "EarliestDeadline",
+    "Greedy",
+    "LeastWork",
+    "MaxSumRate",
+    "MaxWeight",
+    "RandomScheduler",
+    "RoundRobin",
+]

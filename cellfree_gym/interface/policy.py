@@ -12,7 +12,20 @@ from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config
 
 _GROUP = "cellfree_gym.policies"
-SHIPPED = ("random", "round-robin", "max-sum-rate", "pfs", "hfs", "greedy", "ppo", "planner")
+SHIPPED = (
+    "random",
+    "round-robin",
+    "max-sum-rate",
+    "pfs",
+    "hfs",
+    "max-weight",
+    "m-lwdf",
+    "earliest-deadline",
+    "least-work",
+    "greedy",
+    "ppo",
+    "planner",
+)
 """The order of tables and legends."""
 
 

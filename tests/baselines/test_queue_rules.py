@@ -30,7 +30,7 @@ def choice(rule, config, columns, seed=0):
     return list(np.flatnonzero(policy.act(rows.ravel())))
 
 
-@pytest.mark.parametrize(("favourite", "rule"), enumerate(RULES))
+@pytest.mark.parametrize(("favourite", "rule"), list(enumerate(RULES)))
 def test_each_rule_follows_its_formula(favourite, rule):
     assert choice(rule, TRAFFIC, COLUMNS) == [favourite]
 
@@ -40,7 +40,7 @@ def test_only_covered_ues_with_packets_take_places(rule):
     assert choice(rule, TRAFFIC.replace(max_active=6), COLUMNS) == [0, 1, 2, 3]
 
 
-@pytest.mark.parametrize(("rule", "favourite"), zip(RULES, [0, 1, 2, 0], strict=True))
+@pytest.mark.parametrize(("rule", "favourite"), list(zip(RULES, [0, 1, 2, 0], strict=True)))
 def test_full_buffers_are_equal_queues_as_old_as_the_wait(rule, favourite):
     config = Config(num_ues=3, max_active=1)
     columns = {"expected_rate": [2, 1, 1], "throughput": [1, 0.1, 1], "wait_slots": [0, 0, 0.2]}
