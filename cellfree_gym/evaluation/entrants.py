@@ -28,7 +28,7 @@ class Entrant:
         self.policy = policy
         self.parcel = Parcel(policy)
         self.trials: list[Trial] = []
-        self.cautions: list[str] = []
+        self.cautions = [f"it {_shared(self.parcel)}."] if self.parcel.problem else []
         """What holds for all of its episodes."""
         self._setting = setting
 
@@ -150,11 +150,25 @@ class Arena:
     def _usable_jobs(self, entrants: Sequence[Entrant]) -> int | None:
         parcels = [(f"policy {entrant.name!r}", entrant.parcel) for entrant in entrants]
         parcels += self.setting.parcels().items()
-        for name, parcel in parcels if self.cluster or self.jobs != 1 else ():
-            if parcel.portable is None:
-                problem = f"{name} cannot be pickled"
-                if self.cluster:
-                    raise ValueError(f"{problem} for a cluster: open its resources in reset")
-                warnings.warn(f"{problem}, so all episodes run in this process", stacklevel=4)
-                return 1
-        return self.jobs
+        jobs = self.jobs
+        for name, parcel in parcels:
+            if parcel.problem:
+                trouble = _shared(parcel)
+            elif (self.cluster or self.jobs != 1) and parcel.portable is None:
+                trouble = "cannot be pickled for workers, so all episodes run in this process"
+            else:
+                continue
+            if self.cluster:
+                raise ValueError(
+                    f"{name} cannot be pickled for a cluster: open its resources in reset"
+                )
+            warnings.warn(f"{name} {trouble}", stacklevel=4)
+            jobs = 1
+        return jobs
+
+
+def _shared(parcel: Parcel) -> str:
+    return (
+        f"cannot be pickled ({parcel.problem}), so all episodes share one object in this process, "
+        "and what `reset` does not clear carries over"
+    )

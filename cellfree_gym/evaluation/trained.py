@@ -92,6 +92,7 @@ class TrainedPolicy:
 
     def dress(self, env: Env, agents_layers: list[Wrapper]) -> Env:
         """The task's `env` as the model knows it. `agents_layers` are the rest of its wrappers."""
+        self._cautions = []
         if self._is_per_ue:
             self._prepare_agents(env.get_wrapper_attr("config"))
             return env

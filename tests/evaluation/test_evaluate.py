@@ -73,11 +73,13 @@ def test_an_episode_has_one_thread(tiny, jobs):
     assert [(p["threads"], p["process"] == os.getpid()) for p in seen] == [(1, jobs == 1)] * 2
 
 
-def test_an_unpicklable_policy_runs_in_this_process(tiny):
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_an_unpicklable_policy_runs_in_this_process_and_is_flagged(tiny, jobs):
     policy = FirstFew()
     policy.lock = threading.Lock()
-    with pytest.warns(UserWarning, match="'locked' cannot be pickled"):
-        assert evaluate({"locked": policy}, range(2), config=tiny, jobs=2).names == ["locked"]
+    with pytest.warns(UserWarning, match="'locked' cannot be pickled.*share one object"):
+        results = evaluate({"locked": policy}, range(2), config=tiny, jobs=jobs)
+    assert "locked: it cannot be pickled" in str(results)
 
 
 def test_torch_has_one_thread_in_an_episode(tiny):
