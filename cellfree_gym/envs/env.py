@@ -1,27 +1,36 @@
 """The Gymnasium environment."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs import outside
-from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords, task_keywords
+from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
 from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.interface.action import action_space
 from cellfree_gym.interface.info import info_keys
-from cellfree_gym.interface.observation import observation_space
+from cellfree_gym.interface.observation import observation_space, row_of
 from cellfree_gym.layout import Layout
 from cellfree_gym.physics import Uplink
 from cellfree_gym.simulator import Simulator
 
 if TYPE_CHECKING:
     from cellfree_gym.rendering import Viewer
+
+
+class Outline(NamedTuple):
+    """What an episode's metrics need beside its infos."""
+
+    config: Config
+    slots: int
+    covered: Bools
+    delay_counts: Ints
 
 
 class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
@@ -37,6 +46,10 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     `Box(-1, 1, (K,), float32)`, or `MultiBinary(K)` with `action_mode="mask"`. Values outside
     it are ranked as given.
 
+    With more `controls`, the Box is flat with a row per UE: its score, then "rate" and "power".
+    A value a there multiplies the allocated rate by 4^a, or changes the power by 20·min(a, 0) dB.
+    K scores are still accepted, and mean zeros for the rest.
+
     ## Observation
     A flat float32 Box. `obs.reshape(K, -1)` has a row per UE, and `ObservationView` names its
     columns:
@@ -48,15 +61,26 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     | 6 | n / (n + 10), after n slots without service |
     | 7 on | per link, strongest first: RU / `num_rus`, `snr_db` / 40 within ±2, angle / π |
 
-    There are `observed_links` links. A missing one reads (−1, −2, 0).
+    There are `observed_links` links. A missing one reads (−1, −2, 0). After the links come the
+    columns of the extensions that are on:
+
+    | With | Columns |
+    |---|---|
+    | `speed_mps` | `last_information`, `idle_slots` |
+    | `association="conflict_graph"` | `pilot`, `cluster_ru` |
+    | `offered_bps` | `queue_bits`, `head_bits`, `head_age_slots` |
 
     ## Reward
-    W·U(x after) − (W − 1)·U(x before), in bit/s/Hz. x is the UEs' moving-average throughput over
-    W = `reward_window_slots`, and U its mean over covered UEs by the `objective`: geometric,
-    minimum, arithmetic, or the power mean of order 1 − α.
+    U(x before) + W·(U(x after) − U(x before)): the objective's level, plus the slot's effect on it.
+    x is the UEs' moving-average throughput over W = `reward_window_slots`, and U its mean over
+    covered UEs by the `objective`: geometric, minimum, arithmetic, or the power mean of order
+    1 − α. For "admission", U is a smooth share of the UEs at `target_throughput`. For "on_time",
+    the reward is instead the slot's delivered packets over the mean arrivals.
 
     ## Info
-    `active`, `allocated_rates`, `mutual_information` and `service_rates`, each of length K.
+    `active`, `allocated_rates`, `mutual_information` and `service_rates`, each of length K. With
+    `offered_bps`, also `arrived_packets`, `delivered_packets` and `dropped_packets`. `reset` gives
+    the same keys, with zeros.
 
     ## Start
     A new network, unless `layout` fixes it, and `warmup_slots` random slots that fill the rate
@@ -67,6 +91,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
 
     ## Arguments
     `render_mode`, your own `physics`, a `config`, and any field of `Config`, which overrides it.
+    `env` is the id of the task whose preset fills in the other fields; `gym.make` passes it.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
@@ -87,19 +112,20 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         self.action_space = action_space(config)
         self.simulator = Simulator(config, physics=physics)
         self._task = env
-        self._episode_config = self._wrappers_config = config
+        self._first_config = self._episode_config = self._wrappers_config = config
+        self._previous: Outline | None = None
         self._viewer: Viewer | None = None
 
     @property
     def config(self) -> Config:
-        """A new one takes effect at the next reset. It must keep the spaces."""
+        """A new one takes effect at the next reset. It must fit the spaces."""
         return self.simulator.config
 
     @config.setter
     def config(self, config: Config) -> None:
         config = Simulator(merged_config(config, {}), physics=self.physics).config  # Its checks.
-        if _shapes(config) != _shapes(old := self.config):
-            changed = [name for name, value in config if value != getattr(old, name)]
+        if not _fits(config, self._first_config):
+            changed = [name for name, value in config if value != getattr(self.config, name)]
             raise ValueError(
                 f"a config with another {', '.join(changed)} changes the env's spaces, which a "
                 "learner has already read: make a new env with it"
@@ -114,11 +140,8 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and Spec.of(
-            spec,
-            kwargs=task_keywords(self._task) | spec.kwargs,
-            max_episode_steps=StatedLength(self.config.episode_slots),
-        )
+        length = StatedLength(self.config.episode_slots)
+        self._spec = Spec.for_task(spec, self._task, max_episode_steps=length)
 
     @property
     def physics(self) -> Uplink | None:
@@ -136,6 +159,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         warn_of_options(options)
         self._heed(outside.resetting_wrappers(self))
         super().reset(seed=checked_seed(seed))
+        self._previous = self._outlines()[0]
         self.simulator.reset(self.np_random)
         if self._episode_config is not self.config:
             self._episode_config = self.config
@@ -170,6 +194,14 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_viewer": None}
 
+    def _outlines(self) -> tuple[Outline | None, Outline | None]:
+        """Of this episode and the one before, since vector envs may reset before they return."""
+        simulator = self.simulator
+        if simulator._episode is None:
+            return None, None
+        counts = simulator.slots, simulator.covered, simulator.delay_counts()
+        return Outline(self._episode_config, *counts), self._previous
+
     def _heed(self, wrappers: outside.Wrappers) -> None:
         assigned = outside.assigned_config(wrappers, self._wrappers_config, self.config)
         if assigned is not self._wrappers_config:
@@ -177,8 +209,14 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         outside.follow_length(wrappers, self.config)
 
 
-def _shapes(config: Config) -> tuple[Any, ...]:
-    return config.num_ues, observation_space(config), action_space(config), info_keys(config)
+def _fits(config: Config, first: Config) -> bool:
+    """Whether an env with the spaces of `first` can run `config`."""
+    new, old = row_of(config), row_of(first)
+    return (
+        (config.num_ues, new.places) == (first.num_ues, old.places)
+        and action_space(config) == action_space(first)
+        and all(a.high <= b.high for a, b in zip(new.columns, old.columns, strict=True))
+    )
 
 
 def warn_of_options(options: dict[str, Any] | None) -> None:

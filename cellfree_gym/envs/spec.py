@@ -47,6 +47,12 @@ class Spec(EnvSpec):
         given = {field.name: getattr(spec, field.name) for field in _FIELDS}
         return cls(**given | changes)
 
+    @classmethod
+    def for_task(cls, spec: EnvSpec | None, task: str, **changes: Any) -> "Spec | None":
+        if spec is None:
+            return None
+        return cls.of(spec, kwargs=task_keywords(task) | spec.kwargs, **changes)
+
     def with_config(self, config: Any) -> "Spec":
         """With every field at its value in `config`, whatever the task's preset is."""
         if isinstance(config, Config):

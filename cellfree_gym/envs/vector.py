@@ -14,7 +14,7 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.batch import RENDER_MODES, Batch, BatchFace
 from cellfree_gym.envs.env import CellFreeUplinkEnv, warn_of_options
 from cellfree_gym.envs.outside import warn_of_idle_limit
-from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords, task_keywords
+from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
 from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.physics import Uplink
 
@@ -66,14 +66,14 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and Spec.of(spec, kwargs=task_keywords(self._task) | spec.kwargs)
+        self._spec = Spec.for_task(spec, self._task)
 
     @property
     def np_random_seed(self) -> tuple[int, ...]:  # type: ignore[override]
         return self.get_attr("np_random_seed")
 
-    @property
-    def np_random(self) -> tuple[np.random.Generator, ...]:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def np_random(self) -> Any:
         return self.get_attr("np_random")
 
     def reset(

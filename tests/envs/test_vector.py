@@ -8,6 +8,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
 
+from cellfree_gym import Config
 from cellfree_gym.envs.vector import CellFreeVectorEnv
 
 SMALL = {"num_ues": 9, "max_active": 4, "num_rus": 4, "warmup_slots": 6, "episode_slots": 4}
@@ -33,7 +34,7 @@ def trace(envs, steps=14):
         seen.append(envs.step(rng.uniform(-1, 1, envs.action_space.shape)))
         mask = seen[-1][3] & (mode == AutoresetMode.DISABLED)
         if step == 1:
-            mask = np.arange(COUNT) % 2 == 0
+            mask = mask | (np.arange(COUNT) % 2 == 0)
         if mask.any():
             seen.append(envs.reset(options={"reset_mask": mask}))
     return seen
@@ -54,10 +55,10 @@ def test_equals_sync_vector_env(mode, threads):
 
 @pytest.mark.parametrize(
     "fields",
-    [{"backend": "numpy"}, {"num_antennas": 40}, {"action_mode": "mask"}, {"max_episode_steps": 3}],
+    [{"max_episode_steps": 3}, {"max_episode_steps": -1}, {"disable_env_checker": False}],
     ids=str,
 )
-def test_equals_sync_vector_env_on_other_configs(fields):
+def test_equals_sync_vector_env_with_the_keywords_of_make(fields):
     assert data_equivalence(trace(native(**fields)), trace(sync(**fields)), exact=True)
 
 
@@ -77,6 +78,20 @@ def test_works_under_vector_wrappers(wrapper):
         return [envs.step(np.ones((COUNT, 9), np.float32)) for _ in range(7)]
 
     assert data_equivalence(run(wrapper(native())), run(wrapper(sync())))
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_envs_with_configs_of_their_own_equal_sync_vector_env(mode):
+    changes = [{}, {"episode_slots": 2}, {"num_antennas": 24}, {"resource_blocks": 2}]
+    changes.append({"max_active": 9})
+    runs = []
+    for envs in (native(mode, threads=1), sync(mode)):
+        envs.set_attr("config", [Config(**SMALL | change) for change in changes])
+        runs.append([trace(envs), envs.get_attr("config"), envs.np_random_seed])
+        runs[-1].append([rng.random() for rng in envs.np_random])
+        with pytest.raises(ValueError, match=r"2`? values"):
+            envs.set_attr("note", [1, 2])
+    assert data_equivalence(*runs, exact=True)
 
 
 def test_episode_statistics_add_up():
@@ -119,6 +134,8 @@ def test_misuse_is_named():
         native("later")
     with pytest.raises(ValueError, match=r"num_envs=1000000000 .* GiB"):
         gym.make_vec("CellFreeUL-v0", 10**9)
+    with pytest.raises(ValueError, match="max_episode_steps=0"):
+        native(max_episode_steps=0)
     with pytest.raises(ValueError, match="5 seeds"):
         native().reset(seed=[1, 2])
     envs = native(AutoresetMode.DISABLED, episode_slots=1)
@@ -139,6 +156,7 @@ def test_sb3_adapter_equals_dummy_vec_env():
         seen = [envs.reset()]
         for step in range(11):
             seen.append(envs.step(rng.uniform(-1, 1, (COUNT, 9))))
+            seen.append(copy.deepcopy(envs.reset_infos))
             if step == 1:
                 envs.seed(9)  # It applies at the next reset() alone, not at an episode's end.
                 seen.append(envs.env_method("reset", seed=77, indices=[1]))
