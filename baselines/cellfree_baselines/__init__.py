@@ -1,5 +1,6 @@
 """Reference schedulers for cellfree-gym."""
 
+from cellfree_baselines.admission import Admission
 from cellfree_baselines.greedy import Greedy
 from cellfree_baselines.lyapunov.hfs import HFS
 from cellfree_baselines.lyapunov.pfs import PFS
@@ -10,6 +11,7 @@ __all__ = [
     "HFS",
     "MLWDF",
     "PFS",
+    "Admission",
     "EarliestDeadline",
     "Greedy",
     "LeastWork",

@@ -47,7 +47,7 @@ class Driver:
 def schedulers_digest() -> str:
     """Of the code that a run depends on, besides the simulator's, when V and A_max are given."""
     package = Path(__file__).parent
-    files = [package / f"{name}.py" for name in ("driver", "scheduler", "simple")]
+    files = [package / f"{name}.py" for name in ("driver", "scheduler", "simple", "conflicts")]
     files += [file for file in sorted(package.glob("lyapunov/*.py")) if file.stem != "rule"]
     return fingerprint(*files)
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfree_baselines.scheduler import Scheduler
+from cellfree_baselines.simple import RankingScheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.internal import Floats, Ints
 
 _LEAST_THROUGHPUT = 1e-9
 
@@ -23,7 +23,7 @@ class Backlog(NamedTuple):
     """Of the oldest packet, counting the coming slot."""
 
 
-class QueueRule(Scheduler):
+class QueueRule(RankingScheduler):
     """Takes the `max_active` waiting UEs of the highest priority. Ties fall at random.
 
     Full buffers count as queues of one length, whose oldest packet came with the last service.
@@ -37,8 +37,7 @@ class QueueRule(Scheduler):
     @abstractmethod
     def _priority(self, ues: Backlog) -> Floats: ...
 
-    def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
-        view = ObservationView(observation, config)
+    def _rank(self, view: ObservationView, config: Config) -> Ints:
         if config.offered_bps is None:
             queue = head = np.ones(config.num_ues, np.float32)
             age = view.wait_slots
@@ -47,7 +46,7 @@ class QueueRule(Scheduler):
         ues = self._rng.permutation(np.flatnonzero(view.covered & (head > 0)))
         columns = np.array([view.expected_rate, view.throughput, queue, head, age + 1], np.float64)
         order = np.argsort(-self._priority(Backlog(*columns[:, ues])), kind="stable")
-        chosen[ues[order[: config.max_active]]] = True
+        return ues[order]
 
 
 class MaxWeight(QueueRule):

@@ -1,42 +1,61 @@
 """The three schedulers that keep no queues."""
 
+from abc import abstractmethod
+
 import numpy as np
 
-from cellfree_baselines.scheduler import Scheduler, covered_ues
+from cellfree_baselines.conflicts import Conflicts
+from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32
+from cellfree_gym.internal import Bools, Floats32, Ints
 
 
-class RandomScheduler(Scheduler):
-    """Draws the UEs of each slot uniformly, whatever happened before."""
+class RankingScheduler(Scheduler):
+    """Ranks the UEs, and gives the places to the first that can use them."""
+
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        """Start an episode."""
+        super().reset(config, seed)
+        self._conflicts = Conflicts(config)
 
     def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
-        shuffled = self._rng.permutation(covered_ues(observation, config))
-        chosen[shuffled[: config.max_active]] = True
+        view = ObservationView(observation, config)
+        chosen[self._conflicts.take(view, self._rank(view, config))] = True
+
+    @abstractmethod
+    def _rank(self, view: ObservationView, config: Config) -> Ints:
+        """The UEs that may transmit, the most deserving first."""
 
 
-class RoundRobin(Scheduler):
-    """Takes the UEs in turn by index: with 40 of 100, UEs 0–39, then 40–79, then 80–19."""
+class RandomScheduler(RankingScheduler):
+    """Draws the UEs of each slot uniformly, whatever happened before."""
+
+    def _rank(self, view: ObservationView, config: Config) -> Ints:
+        return self._rng.permutation(view.covered.nonzero()[0])
+
+
+class RoundRobin(RankingScheduler):
+    """Takes the UEs in turn by index: with 40 of 100, UEs 0–39, then 40–79, then 80–19.
+
+    A UE that cannot transmit in its turn stays at the front of the line.
+    """
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode, at UE 0."""
         super().reset(config, seed)
-        self._next_ue = 0
+        self._line = np.arange(config.num_ues)
 
     def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
-        ues = covered_ues(observation, config)
-        if len(ues) > 0:
-            turns = ues.searchsorted(self._next_ue) + np.arange(min(config.max_active, len(ues)))
-            taken = ues[turns % len(ues)]
-            chosen[taken] = True
-            self._next_ue = taken[-1] + 1
+        super()._choose(observation, config, chosen)
+        self._line = self._line[np.argsort(chosen[self._line], kind="stable")]
+
+    def _rank(self, view: ObservationView, config: Config) -> Ints:
+        return self._line
 
 
-class MaxSumRate(Scheduler):
+class MaxSumRate(RankingScheduler):
     """Takes the UEs with the largest expected rate E[k]. Ties fall at random."""
 
-    def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
-        expected = ObservationView(observation, config).expected_rate
-        shuffled = self._rng.permutation(covered_ues(observation, config))
-        by_rate = shuffled[np.argsort(-expected[shuffled], kind="stable")]
-        chosen[by_rate[: config.max_active]] = True
+    def _rank(self, view: ObservationView, config: Config) -> Ints:
+        shuffled = self._rng.permutation(view.covered.nonzero()[0])
+        return shuffled[np.argsort(-view.expected_rate[shuffled], kind="stable")]

@@ -18,6 +18,7 @@ SHIPPED = (
     "max-sum-rate",
     "pfs",
     "hfs",
+    "admission",
     "max-weight",
     "m-lwdf",
     "earliest-deadline",

@@ -1,10 +1,12 @@
 """The form in which a formula or a network states who harms whom."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from cellfree_gym import Config
 from cellfree_gym.internal import Floats32, Ints
 from cellfree_gym.internal.neighbours import Neighbourhood
 
@@ -20,7 +22,7 @@ class ChanceModel:
     """In a set, UE k has the loads z = floor[k] + Σ harm[k, n] over its active neighbours n.
 
     If its rate needs the SINR θ, it is served with the chance t⁴ / (1 + t⁴), where
-    t = Σ worth[k] / (1 + θ·z).
+    t = Σ worth[k] / (1 + θ·z). On several resource blocks, `sharpness` steepens it.
     """
 
     floor: Floats32
@@ -31,6 +33,13 @@ class ChanceModel:
     """(UE, neighbour, TERMS)"""
     neighbours: Ints
     """(UE, neighbour). A place that holds the UE itself is empty, and its harm is ignored."""
+    gentle: bool = False
+    """The rates follow the set: t / (1 + t), a share of the rate, stands in the chance's place."""
+
+
+def sharpness(config: Config) -> float:
+    """How many times as steep the chance is as on one resource block."""
+    return min(math.pow(config.resource_blocks, 0.25), 2.0)
 
 
 def build_model(around: Neighbourhood, terms_of: Callable[[Neighbourhood], Terms]) -> ChanceModel:

@@ -1,8 +1,9 @@
 """The pool of good sets for one chance model, laid out for the compiled search."""
 
 import numpy as np
+from scipy import sparse
 
-from cellfree_baselines.greedy.kernel.chance import PADDED_TERMS, TERMS
+from cellfree_baselines.greedy.kernel.chance import GENTLE, PADDED_TERMS, TERMS
 from cellfree_baselines.greedy.kernel.search import Sets, choose_set
 from cellfree_baselines.greedy.kernel.walk import Graph, Walk
 from cellfree_baselines.greedy.model import ChanceModel
@@ -14,11 +15,27 @@ _UES_AT_ONCE = 256
 class SetPool:
     """The good sets that the search has found so far."""
 
-    def __init__(self, model: ChanceModel, places: int, members: Bools, last_used: Ints) -> None:
-        """It starts from the (UE, set) `members`. A larger (set,) `last_used` is more recent."""
+    def __init__(
+        self,
+        model: ChanceModel,
+        places: int,
+        members: Bools,
+        last_used: Ints,
+        conflicts: sparse.csr_array | None = None,
+        sharpness: float = 1.0,
+    ) -> None:
+        """It starts from the (UE, set) `members`. A larger (set,) `last_used` is more recent.
+
+        Of two members that have come into conflict, the later one leaves.
+        """
         num_ues, width = model.neighbours.shape
         axes = {"ue": num_ues, "neighbour": width, "term": TERMS, "padded_term": PADDED_TERMS}
-        self._graph, self._walk = _graph(model, axes), Walk(**axes)
+        if conflicts is None:
+            conflicts = sparse.csr_array((num_ues, num_ues), dtype=np.bool_)
+        else:
+            members = members & ~(sparse.tril(conflicts) @ members)
+        self._graph, self._walk = _graph(model, conflicts, axes), Walk(**axes)
+        self._graph.sharpness = GENTLE if model.gentle else sharpness
         self.sets = sets = Sets(**axes, set=len(last_used))
         sets.places, sets.members, sets.last_used = places, members, last_used
         for start in range(0, num_ues, _UES_AT_ONCE):
@@ -37,11 +54,12 @@ class SetPool:
         return sets.chosen.copy(), sets.chosen_chances.copy()
 
 
-def _graph(model: ChanceModel, axes: dict[str, int]) -> Graph:
+def _graph(model: ChanceModel, conflicts: sparse.csr_array, axes: dict[str, int]) -> Graph:
     real = model.neighbours != np.arange(axes["ue"])[:, None]
     source = model.neighbours[real]
     order = np.argsort(source, kind="stable")
-    graph = Graph(**axes, ue_and_end=axes["ue"] + 1, edge=len(source))
+    graph = Graph(**axes, ue_and_end=axes["ue"] + 1, edge=len(source), rival=conflicts.nnz)
+    graph.first_rival, graph.rivals = conflicts.indptr, conflicts.indices
     graph.floor[:, :TERMS], graph.worth[:, :TERMS] = model.floor, model.worth
     np.multiply(model.harm.mT, real[:, None], out=graph.harm)
     graph.neighbours = model.neighbours

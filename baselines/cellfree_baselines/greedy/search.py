@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfree_baselines.greedy.model import ChanceModel
+from cellfree_baselines.greedy.model import ChanceModel, sharpness
 from cellfree_baselines.greedy.pool import SetPool
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats, Floats32, Ints
@@ -43,7 +43,12 @@ class SetSearch:
         self._pool = None  # Or two pools would be in memory at once.
         self._ues = np.flatnonzero(view.covered)
         self._places = min(self._config.max_active, len(self._ues))
-        self._pool = SetPool(model, self._places, members[self._ues], last_used)
+        conflicts = None
+        if self._config.association == "conflict_graph":
+            conflicts = view.conflicts()[self._ues][:, self._ues]
+        self._pool = SetPool(
+            model, self._places, members[self._ues], last_used, conflicts, sharpness(self._config)
+        )
 
     def choose(self, values: Floats, thresholds: Floats) -> tuple[Bools, Floats32]:
         """The set with the largest Σ value·chance, and each UE's chance were it a member.

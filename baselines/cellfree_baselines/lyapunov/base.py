@@ -6,11 +6,19 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from cellfree_baselines.conflicts import Conflicts
 from cellfree_baselines.lyapunov import steadiness
-from cellfree_baselines.lyapunov.decision import BOOK_ROWS, QUEUE_SUMS, QUEUES, SERVICE_SUMS, decide
+from cellfree_baselines.lyapunov.decision import (
+    BOOK_ROWS,
+    QUEUE_SUMS,
+    QUEUES,
+    SERVICE_SUMS,
+    WEIGHTS,
+    decide,
+)
 from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_baselines.scheduler import Scheduler, covered_ues
-from cellfree_gym import Config
+from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats, Floats32
 
 _SMALLEST, _LARGEST = 1e-30, 1e30
@@ -29,7 +37,12 @@ class LyapunovScheduler(Scheduler):
     """Whether the arrivals are those of HFS, or of PFS."""
     _a_max_for_given_v: ClassVar[float | None] = None
 
-    def __init__(self, v: float | None = None, a_max: float | None = None) -> None:
+    def __init__(
+        self, v: float | None = None, a_max: float | None = None, exact: bool = False
+    ) -> None:
+        if not (isinstance(exact, numbers.Integral | np.bool_) and exact in (0, 1)):
+            raise ValueError(f"exact={exact!r}: must be true or false")
+        self._exact = bool(exact)
         self._given = (_checked("v", v), _checked("a_max", a_max))
         self._books = np.zeros((BOOK_ROWS, 0))
         self._marks: list[steadiness.Totals] = []
@@ -60,6 +73,8 @@ class LyapunovScheduler(Scheduler):
         self._books = np.zeros((BOOK_ROWS, config.num_ues))
         self._draws = int(self._rng.integers(2**62))
         self._marks = []
+        self._conflicts = Conflicts(config)
+        self._all_can_send = not self._conflicts.lasting and config.offered_bps is None
         self._mark_slots = (config.episode_slots // 2, config.episode_slots * 3 // 4)
 
     def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
@@ -71,10 +86,22 @@ class LyapunovScheduler(Scheduler):
         self._draws += len(chosen)
         rule = self._v, self._a_max, self._hard
         decide.compiled(self._books, observation, *rule, self._places, self._draws, chosen)
+        if not self._all_can_send:
+            self._choose_again(ObservationView(observation, config), chosen)
+
+    def _choose_again(self, view: ObservationView, chosen: Bools) -> None:
+        """By the same weights, among the sets that conflicts and empty buffers allow."""
+        weights = self._books[WEIGHTS]
+        if self._exact and self._conflicts.lasting:
+            chosen[:] = self._conflicts.best(view, weights)
+        else:
+            ranked = np.lexsort((self._rng.random(len(weights)), -weights))
+            chosen[:] = False
+            chosen[self._conflicts.take(view, ranked)] = True
 
     def parameters(self) -> dict[str, float]:
         """The values in use."""
-        values = {"v": self.v, "a_max": self.a_max}
+        values = {"v": self.v, "a_max": self.a_max, "exact": 1 if self._exact else None}
         return {name: value for name, value in values.items() if value is not None}
 
     def cautions(self) -> list[str]:
@@ -95,7 +122,7 @@ class LyapunovScheduler(Scheduler):
         """The rule's choice, then the grids that it was fitted on. A value that was given stays."""
         grid = [form.values(config, at) for form in self.forms(config) for at in form.grid_points()]
         pairs = dict.fromkeys([self._values_for(config), *map(self._keeping_given, grid)])
-        return [type(self)(*pair) for pair in pairs]
+        return [type(self)(*pair, self._exact) for pair in pairs]
 
     def _values_for(self, config: Config) -> Pair:
         v, a_max = self._given
@@ -113,7 +140,8 @@ class LyapunovScheduler(Scheduler):
 
     def __repr__(self) -> str:
         given = zip(("v", "a_max"), self._given, strict=True)
-        return f"{type(self).__name__}({', '.join(f'{n}={x:g}' for n, x in given if x)})"
+        words = [f"{name}={value:g}" for name, value in given if value]
+        return f"{type(self).__name__}({', '.join(words + ['exact=True'] * self._exact)})"
 
 
 def _checked(name: str, value: object) -> float | None:

@@ -9,9 +9,9 @@ import numpy as np
 from cellfree_gym.internal import COVERED, EXPECTED_RATE, SERVICE_RATE, Bools, Floats, Floats32
 from cellfree_gym.internal.compiled import GAMMA, entry, inline, nth_largest, random_word, stage
 
-QUEUES, ARRIVALS, QUEUE_SUMS, SERVICE_SUMS, _WEIGHTS, _LARGER, _SMALLER = range(7)
+QUEUES, ARRIVALS, QUEUE_SUMS, SERVICE_SUMS, WEIGHTS, _LARGER, _SMALLER = range(7)
 BOOK_ROWS = 7
-"""`books` holds Q, A, the sums of Q and of R so far, and scratch space, with a column per UE.
+"""`books` holds Q, A, the sums of Q and of R so far, Q·E and scratch space, with a column per UE.
 
 One array crosses from Python to compiled code faster than seven.
 """
@@ -63,7 +63,7 @@ def _update_and_choose(
 
     Ties use the random numbers from position `draws` on, at most one per UE.
     """
-    queues, arrivals, weights = books[QUEUES], books[ARRIVALS], books[_WEIGHTS]
+    queues, arrivals, weights = books[QUEUES], books[ARRIVALS], books[WEIGHTS]
     width = len(observation) // len(queues)
     num_covered = 0
     for ue in range(len(queues)):

@@ -12,6 +12,8 @@ class HFS(LyapunovScheduler):
     Args:
         v: V, the level at which the sum of the queues settles.
         a_max: A_max in bit/s/Hz, which arrives at every queue while their sum is below V.
+        exact: with pilots that last, take the set without conflicts that has the largest Σ Q·E,
+            instead of going down the weights.
 
     A value left out is chosen at `reset`, to suit `episode_slots` and the network.
     """

@@ -12,8 +12,10 @@ class PFS(LyapunovScheduler):
     Args:
         v: V. A larger one ends nearer the optimum, and takes longer to get there.
         a_max: A_max in bit/s/Hz, the largest arrival. It is also each queue after the first slot.
+        exact: with pilots that last, take the set without conflicts that has the largest Σ Q·E,
+            instead of going down the weights.
 
-    Without arguments, `reset` chooses both to suit `episode_slots` and the network. A V that is
+    By default, `reset` chooses V and A_max to suit `episode_slots` and the network. A V that is
     given alone gets A_max = 100, since a small A_max would cap every arrival and leave V idle.
     """
 

@@ -7,7 +7,7 @@ import numpy as np
 from cellfree_baselines.greedy.kernel.chance import TERMS, chance_now, chances_in_sets
 from cellfree_baselines.greedy.kernel.walk import Graph, Walk, assess_all, enter, flip, gain
 from cellfree_gym.internal import Bools, Floats, Floats32, Ints
-from cellfree_gym.internal.compiled import Record, entry, stage
+from cellfree_gym.internal.compiled import Record, entry, inline, stage
 
 _LEAST_GAIN = 1e-6
 """Relative. Less than this is rounding."""
@@ -55,7 +55,9 @@ def _choose_from_pool(graph: Graph, walk: Walk, sets: Sets) -> int:
     for index in range(len(totals)):
         totals[index] = 0
     for ue in range(len(chances)):
-        chances_in_sets(sets.loads[ue], graph.worth[ue], walk.thresholds[ue], chances[ue])
+        chances_in_sets(
+            sets.loads[ue], graph.worth[ue], walk.thresholds[ue], graph.sharpness, chances[ue]
+        )
         for index in range(len(totals)):
             totals[index] += walk.values[ue] * chances[ue, index] * sets.members[ue, index]
     for index in range(len(totals)):
@@ -71,7 +73,9 @@ def _keep_chosen(graph: Graph, walk: Walk, sets: Sets, index: int) -> None:
     enter(graph, walk, sets.chosen)
     for ue in range(len(sets.chosen)):
         sets.members[ue, index] = sets.chosen[ue]
-        sets.chosen_chances[ue] = chance_now(walk.loads, graph.worth, walk.thresholds, ue)
+        sets.chosen_chances[ue] = chance_now(
+            walk.loads, graph.worth, walk.thresholds, graph.sharpness, ue
+        )
         for term in range(TERMS):
             sets.loads[ue, term, index] = walk.loads[ue, term]
 
@@ -81,34 +85,56 @@ def _improve(graph: Graph, walk: Walk, places: int, tenures: Ints, best: Bools) 
     """Walk from the set `best` by one flip per tenure. A better set on the way replaces it.
 
     Each flip is the most gainful one, even at a loss, and cannot be undone for its tenure.
-    A swap is two flips, by way of a set that is one too large.
+    A swap is two flips, by way of a set that is one too large. A UE that joins pushes its
+    rivals out. UEs of value 0 leave first, and stay out.
     """
+    trimmed = False
+    for ue in range(len(best)):
+        trimmed |= best[ue] & (walk.values[ue] == 0)
+        best[ue] &= walk.values[ue] > 0
     enter(graph, walk, best)
     start = record = value = assess_all(graph, walk)
     size = 0
     for ue in range(len(best)):
         size += best[ue]
     for step in range(len(tenures)):
-        ue = _best_flip(walk, step, size > places)
+        ue = _best_flip(graph, walk, step, size > places)
         if ue < 0:
             continue
-        walk.free_at[ue] = step + 1 + tenures[step]
-        value += gain(walk, ue)
-        flip(graph, walk, ue)
-        size += 1 if walk.active[ue] else -1
+        end = graph.first_rival[ue + 1]
+        for index in range(graph.first_rival[ue], end + 1):
+            mover = graph.rivals[index] if index < end else ue
+            if mover == ue or walk.active[mover]:
+                walk.free_at[mover] = step + 1 + tenures[step]
+                value += gain(walk, mover)
+                flip(graph, walk, mover)
+                size += 1 if walk.active[mover] else -1
         if size <= places and value > record * (1 + _LEAST_GAIN):
             record = value
             for ue in range(len(best)):
                 best[ue] = walk.active[ue]
-    return record > start
+    return trimmed or record > start
 
 
 @stage
-def _best_flip(walk: Walk, step: int, must_leave: bool) -> int:
+def _best_flip(graph: Graph, walk: Walk, step: int, must_leave: bool) -> int:
     """The free UE whose flip gains most, or −1."""
     best, most = -1, -np.inf
     for ue in range(len(walk.free_at)):
         allowed = (walk.free_at[ue] <= step) & (walk.active[ue] | (not must_leave))
-        if allowed & (gain(walk, ue) > most):
-            best, most = ue, gain(walk, ue)
+        if allowed & (walk.values[ue] > 0) & (gain(walk, ue) > most):
+            net = gain(walk, ue) - _cost_to_rivals(graph, walk, step, ue)
+            if net > most:
+                best, most = ue, net
     return best
+
+
+@inline
+def _cost_to_rivals(graph: Graph, walk: Walk, step: int, ue: int) -> float:
+    """Roughly what the set loses as the UE's rivals leave. It is infinite if one is not free to."""
+    cost = 0.0
+    for index in range(graph.first_rival[ue], graph.first_rival[ue + 1]):
+        rival = graph.rivals[index]
+        if walk.active[rival]:
+            cost += max(-gain(walk, rival), 0.0) if walk.free_at[rival] <= step else np.inf
+    return cost

@@ -29,6 +29,9 @@ class Graph(Record):
     edge_victim: Annotated[Ints, "edge"]
     edge_place: Annotated[Ints, "edge"]
     edge_harm: Annotated[Floats32, "edge", "padded_term"]
+    sharpness: float
+    first_rival: Annotated[Ints, "ue_and_end"]  # A UE's rivals cannot be in a set with it.
+    rivals: Annotated[Ints, "rival"]
 
 
 class Walk(Record):
@@ -107,7 +110,7 @@ def _toggle(graph: Graph, walk: Walk, ue: int) -> None:
 @inline
 def _assess(graph: Graph, walk: Walk, ue: int) -> None:
     """Renew the UE's own value, and what its neighbours' flips would do to it."""
-    chance = chance_now(walk.loads, graph.worth, walk.thresholds, ue)
+    chance = chance_now(walk.loads, graph.worth, walk.thresholds, graph.sharpness, ue)
     value = walk.values[ue]
     walk.own[ue] = value * chance
     if not walk.active[ue]:
@@ -116,7 +119,13 @@ def _assess(graph: Graph, walk: Walk, ue: int) -> None:
     for term in range(TERMS):
         loads[term] = walk.loads[ue, term]
     chances_after_flips(
-        loads, graph.harm[ue], walk.signs[ue], graph.worth[ue], walk.thresholds[ue], changes
+        loads,
+        graph.harm[ue],
+        walk.signs[ue],
+        graph.worth[ue],
+        walk.thresholds[ue],
+        graph.sharpness,
+        changes,
     )
     for place in range(len(changes)):
         effect = value * (changes[place] - chance)

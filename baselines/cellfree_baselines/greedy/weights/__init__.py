@@ -1,5 +1,6 @@
 """What service is worth to each UE. The config chooses the kind."""
 
+from cellfree_baselines.greedy.weights.admission import AdmissionWeights
 from cellfree_baselines.greedy.weights.base import Weights
 from cellfree_baselines.greedy.weights.fair import FairWeights
 from cellfree_gym import Config, ObservationView
@@ -9,4 +10,6 @@ __all__ = ["Weights", "weights_for"]
 
 def weights_for(config: Config, view: ObservationView) -> Weights:
     """`view` is the episode's first in which some UE is covered."""
+    if config.objective == "admission":
+        return AdmissionWeights(config, view)
     return FairWeights(config, view)
