@@ -253,6 +253,12 @@ def test_each_agent_trains_on_any_task(tmp_path, quick, agent, setting, referenc
     assert reference in curve_in(tmp_path)[0]
 
 
+@pytest.mark.parametrize(("task", "reference"), [("Mobile", "pfs"), ("Traffic", "max-weight")])
+def test_the_curve_follows_the_env(tmp_path, quick, task, reference):
+    assert train(tmp_path, "--env", f"CellFreeUL-{task}-v0", "--steps", "64", agent="mlp") == 0
+    assert list(curve_in(tmp_path)[0])[2:] == ["mlp", reference, "random"]
+
+
 @pytest.mark.parametrize("agent", ["ppo", "planner", "mlp"])
 def test_training_sees_training_seeds_alone(tmp_path, monkeypatch, quick, agent):
     seeds, reset = [], Simulator.reset

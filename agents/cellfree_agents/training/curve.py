@@ -9,12 +9,14 @@ from cellfree_agents.training.folder import CURVE
 from cellfree_gym import TUNING_SEEDS, Config, evaluate
 from cellfree_gym.internal import atomic_write
 from cellfree_gym.internal.figures import display_name, line_styles, new_figure, save_figure
+from cellfree_gym.internal.runs import usual_reference
 
 _OBJECTIVES = {
     0.0: "Mean throughput",
     1.0: "Geometric mean throughput",
     float("inf"): "Minimum throughput",
 }
+_SHARES = {"admission": "Share of UEs satisfied", "on_time": "Share of packets on time"}
 _FAIRNESS = ("geometric_mean", "minimum", "percentile_10", "jain_index", "outage_share")
 
 
@@ -23,7 +25,7 @@ class Curve:
 
     def __init__(self, agent: str, config: Config, episodes: int) -> None:
         self.points: list[dict[str, float]] = []
-        self.reference = _reference_for(config.alpha)
+        self.reference = usual_reference(config)
         self._agent, self._config, self._episodes = agent, config, episodes
         self._rivals = (self.reference, "random")
 
@@ -71,7 +73,7 @@ class Curve:
         objective = _OBJECTIVES.get(alpha, f"α = {alpha:g} mean throughput")
         axes.set_xlim(left=0)
         axes.set_xlabel("Training steps (slots)")
-        axes.set_ylabel(f"{objective} (bit/s/Hz)")
+        axes.set_ylabel(_SHARES.get(str(self._config.objective), f"{objective} (bit/s/Hz)"))
         axes.set_title(f"Mean over {self._episodes} tuning episodes", fontsize="medium")
         axes.grid(True, alpha=0.3)
         axes.legend()
@@ -81,7 +83,3 @@ class Curve:
         seeds = TUNING_SEEDS[: self._episodes]
         results = evaluate({"it": policy}, seeds=seeds, config=self._config, progress=False)
         return {m: float(results.values("it", m).mean()) for m in ("objective", *_FAIRNESS)}
-
-
-def _reference_for(alpha: float) -> str:
-    return {0.0: "max-sum-rate", float("inf"): "hfs"}.get(alpha, "pfs")
