@@ -20,6 +20,8 @@ from cellfree_gym.cli.options import (
 )
 from cellfree_gym.config import Config
 from cellfree_gym.interface.policy import Policy, make_policy, policy_names
+from cellfree_gym.layout import DoubtWarning
+from cellfree_gym.network.plausibility import network_doubts
 
 _RESUME_HINT = "The finished runs are saved: the same command resumes."
 
@@ -72,7 +74,10 @@ def compare(
     from cellfree_gym.evaluation.comparison import evaluate
     from cellfree_gym.report.formats import as_text
 
+    warnings.simplefilter("ignore", DoubtWarning)  # The reader and `evaluate` would each give them.
     config = build_config(settings, config_file, layout_file, env)
+    for doubt in network_doubts(config):
+        print(f"warning: {doubt}", file=sys.stderr)
     suited, all_made = ({}, True) if policies else _suited_policies(config)
     try:
         results = evaluate(

@@ -93,6 +93,9 @@ class TrainedPolicy:
     def dress(self, env: Env, agents_layers: list[Wrapper]) -> Env:
         """The task's `env` as the model knows it. `agents_layers` are the rest of its wrappers."""
         self._cautions = []
+        physics = env.get_wrapper_attr("physics")
+        if self.training.config and type(physics) is not type(self.training.physics):
+            self._cautions.append("it was trained with other physics.")
         if self._is_per_ue:
             self._prepare_agents(env.get_wrapper_attr("config"))
             return env

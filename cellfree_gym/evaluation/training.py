@@ -108,8 +108,7 @@ def _read_env(env: gym.Env[Any, Any], training: Training) -> None:
 
 def _read_processes(envs: Any, training: Training) -> None:
     """`SubprocVecEnv`. To ask a worker for what it cannot pickle would end it."""
-    if envs.closed:
-        training.obstacle = "its envs are closed, so their wrappers are unknown"
+    if envs.closed:  # Then the model is as good as a saved one, and its spaces must tell.
         return
     names = re.findall(r"<(\w+)", envs.env_method("__str__", indices=0)[0])
     if (bare := CellFreeUplinkEnv.__name__) in names:

@@ -2,7 +2,9 @@
 
 import copy
 import io
+import sys
 import threading
+from contextlib import closing, nullcontext
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +15,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
+    SubprocVecEnv,
     VecEnvWrapper,
     VecFrameStack,
     VecMonitor,
@@ -22,6 +25,7 @@ from stable_baselines3.common.vec_env import (
 from cellfree_baselines import RoundRobin
 from cellfree_gym import Config, ObservationView, Trained, evaluate
 from cellfree_gym.envs.per_ue import PerUeVectorEnv
+from cellfree_gym.physics import Uplink
 from cellfree_gym.sb3 import CellFreeVecEnv, PerUeVecEnv
 
 CONFIG = Config(num_ues=6, num_rus=2, max_active=3, episode_slots=12, warmup_slots=20)
@@ -234,6 +238,28 @@ def test_a_live_model_brings_its_config():
         scored(model, num_ues=9)
     with pytest.raises(ValueError, match=r"different tasks, one with max_active=2.*config="):
         evaluate({"m": model, "other": ppo(make(max_active=2))}, [SEED])
+
+
+def test_a_live_model_brings_its_physics():
+    class Own(Uplink):
+        def local_combiner(self, estimate, unknown_power):
+            return estimate
+
+    model = ppo(make(physics=Own(), warmup_slots=2, episode_slots=2))
+    assert evaluate({"m": model}, [SEED]).physics.startswith("Own")
+    assert "other physics" in evaluate({"m": model}, [SEED], config=CONFIG).cautions("m")[0][0][0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only a fork is quick")
+def test_envs_in_other_processes_give_their_config_or_are_refused():
+    model = ppo(make())
+    for wrap, outcome in (
+        (Monitor, nullcontext()),
+        (Repeat, pytest.raises(ValueError, match="Repeat")),
+    ):
+        with closing(SubprocVecEnv([lambda wrap=wrap: wrap(make())], "fork")) as model.env, outcome:
+            assert evaluate({"m": model}, [SEED]).config == CONFIG
+    assert scored(model, config=CONFIG).shape == (6,)
 
 
 @pytest.mark.parametrize(
