@@ -29,6 +29,7 @@ from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.lock import locked
 from cellfree_gym.jobs.runner import check_workers
 from cellfree_gym.jobs.store import Store
+from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.plausibility import describe_network, network_doubts, warn_of_doubts
 from cellfree_gym.physics import Uplink
@@ -102,7 +103,8 @@ def evaluate(
     warn_of_doubts(config)
 
     arena = Arena(setting, burn_in_slots, jobs, cluster, None, progress)
-    with nullcontext() if out is None else locked(Path(out)):
+    quiet = warnings.catch_warnings(action="ignore", category=DoubtWarning)  # Once is enough.
+    with quiet, nullcontext() if out is None else locked(Path(out)):
         if out is not None:
             facts = _facts(arena, entrants, seeds, tuning_seeds)
             arena.store = Store(Path(out), facts, outputs=OUTPUTS, overwrite=overwrite)

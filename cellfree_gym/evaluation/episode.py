@@ -3,6 +3,7 @@
 import math
 import random
 import sys
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -23,6 +24,7 @@ from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.jobs.one_thread import one_thread
 from cellfree_gym.jobs.parcel import Parcel
+from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.physics.checked import PhysicsError
 
 _PROBE_SLOTS = 8
@@ -113,6 +115,11 @@ class Match:
 
 def run_episode(parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
     """The fields of an `Episode`, or a `bad_setting` that is no fault of the policy's."""
+    with warnings.catch_warnings(action="ignore", category=DoubtWarning):  # On workers too.
+        return _measure(parcel, setting, seed, burn_in_slots)
+
+
+def _measure(parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
     policy, tally = parcel.open(), Tally(setting.config, burn_in_slots)
     try:
         match = Match(policy, setting, seed)

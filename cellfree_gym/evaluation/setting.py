@@ -1,6 +1,5 @@
 """The task of a comparison: its config, its physics, and the env that they make."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,6 @@ from cellfree_gym.evaluation.trained import TrainedPolicy, differences
 from cellfree_gym.evaluation.wrappers import Wrapper, config_of, layers_of
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.parcel import Parcel
-from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.physics import Uplink
 from cellfree_gym.physics.checked import check_physics, replaced_steps
 
@@ -50,11 +48,6 @@ class Setting:
 
     def make(self) -> tuple[Env, list[Wrapper]]:
         """A bare env, and the wrappers that the user's function put on it."""
-        with warnings.catch_warnings():  # A comparison gives these once, and not for each episode.
-            warnings.simplefilter("ignore", DoubtWarning)
-            return self._make()
-
-    def _make(self) -> tuple[Env, list[Wrapper]]:
         physics = {} if self.physics is None else {"physics": self.physics.open()}
         if self.maker is None:
             return gym.make(DEFAULT_TASK, config=self.config, **physics).unwrapped, []

@@ -259,7 +259,7 @@ def test_a_set_of_layouts_and_its_doubts_are_kept(tiny, tmp_path):
     rng = np.random.default_rng(0)
     losses = LayoutSet([Layout(rng.uniform(90, 110, (2, 5)), np.zeros((2, 5))) for _ in range(3)])
     with pytest.warns(DoubtWarning) as caught:
-        results = evaluate(["random"], range(2), config=tiny, layout=losses, out=tmp_path)
+        results = evaluate(["pfs"], range(2), config=tiny, layout=losses, out=tmp_path)
     loaded = load_results(tmp_path)
     assert loaded == results
     assert loaded.config.layout == losses
