@@ -36,7 +36,7 @@ def _memory_needs(config: Any) -> dict[str, float]:
         "num_rus × max_active × num_antennas × angular_spread_rad": 56.0 * rus * active * beams,
         "num_rus × num_antennas × pilot_length": 24.0 * rus * antennas * pilots,
         "max_cluster_size × max_active × num_antennas": 32.0 * cluster * active * antennas,
-        "max_active × max_cluster_size²": 70.0 * (active + 8) * cluster**2,
+        "max_active × max_cluster_size²": 30.0 * (active + 8) * cluster**2,
     }
     if config.speed_mps is not None:
         processes = 6 * antennas if config.backend == "numpy" else 0

@@ -10,11 +10,11 @@ from cellfree_gym.kernel.radio.association import (
     grow_clusters,
     is_narrow,
     pilots_last,
-    scale_power,
 )
 from cellfree_gym.kernel.radio.doppler import advance_time, filter_knots, has_past
 from cellfree_gym.kernel.radio.draws import draw_normals
-from cellfree_gym.kernel.radio.narrow import combine_narrow, estimate_narrow
+from cellfree_gym.kernel.radio.narrow import receive_narrow
+from cellfree_gym.kernel.radio.runs import receive_by_runs
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.radio.wide import combine_wide, estimate_wide
 from cellfree_gym.kernel.service.controls import apply_controls
@@ -40,8 +40,8 @@ Runner: TypeAlias = Entry[Callable[..., None]]
 _radio_at, _service_at = Radio.at, Service.at
 
 
-def _runner(extended: bool, purpose: str) -> Runner:
-    """`extended` is a constant to the compiler, so the paper's slot holds none of those stages."""
+def _runner(general: bool, purpose: str) -> Runner:
+    """`general` is a constant to the compiler, so the paper's slot compiles no other stages."""
 
     @entry("void(int64[:, ::1], int64, int64)", purpose)
     def run_slots(addresses: Ints, parts: int, slots: int) -> None:
@@ -50,44 +50,46 @@ def _runner(extended: bool, purpose: str) -> Runner:
             radio, service = _radio_at(addresses[index, 0]), _service_at(addresses[index, 1])
             for _ in range(slots):
                 if parts & CHOOSE:
-                    if extended and pilots_last(radio):
+                    if general and pilots_last(radio):
                         choose_without_conflicts(service, radio)
                     else:
                         choose_ues(service, radio)
-                    if extended:
+                    if general:
                         apply_controls(service, radio)
-                if parts & ASSOCIATE:
-                    if not pilots_last(radio):
-                        choose_leaders(radio)
-                        grow_clusters(radio)
-                    if extended and service.power_column:
-                        scale_power(radio)
+                if parts & ASSOCIATE and not pilots_last(radio):
+                    choose_leaders(radio)
+                    grow_clusters(radio)
                 if parts & RECEIVE:
-                    if extended and has_past(radio):
+                    if general and has_past(radio):
                         advance_time(radio)
                     for block in range(radio.blocks):
                         draw_normals(radio)
-                        if extended and has_past(radio):
+                        if general and has_past(radio):
                             filter_knots(radio, block)
-                        estimate_narrow(radio) if is_narrow(radio) else estimate_wide(radio)
-                        combine_narrow(radio) if is_narrow(radio) else combine_wide(radio)
+                        if general and not is_narrow(radio):
+                            estimate_wide(radio)
+                            combine_wide(radio)
+                        elif general and len(radio.edges):
+                            receive_by_runs(radio)
+                        else:
+                            receive_narrow(radio)
                 if parts & SERVE:
                     serve(service, radio)
-                if extended and parts & QUEUE and service.queue_column:
+                if general and parts & QUEUE and service.queue_column:
                     run_queues(service)
                 if parts & TRACK:
                     track_service(service)
                 if parts & REMEMBER:
                     remember(service, radio)
-                    if extended and service.past_column:
+                    if general and service.past_column:
                         track_past(service, radio)
                 if parts & OBSERVE:
-                    if extended and service.past_column:
+                    if general and service.past_column:
                         observe_past(service)
-                    if extended and service.queue_column:
+                    if general and service.queue_column:
                         observe_queues(service)
                     observe(service)
-                    if extended and service.objective != FAIR:
+                    if general and service.objective != FAIR:
                         task_reward(service)
                     else:
                         fair_reward(service)
@@ -96,9 +98,10 @@ def _runner(extended: bool, purpose: str) -> Runner:
 
 
 PAPER = _runner(False, "the simulator")
-EXTENDED = _runner(True, "the simulator with its extensions")
+GENERAL = _runner(True, "the simulator for other sizes and tasks")
 
 
-def needs_extensions(radio: Radio, service: Service) -> bool:
+def runner_for(radio: Radio, service: Service) -> Runner:
     columns = service.action_width > 1 or service.past_column or service.queue_column
-    return bool(columns or service.objective != FAIR or len(radio.lasting_pilot))
+    extended = columns or service.objective != FAIR or len(radio.lasting_pilot)
+    return PAPER if len(radio.pair_last) and not extended else GENERAL

@@ -104,9 +104,7 @@ class Episode:
 
     def _locate(self) -> None:
         self.addresses = np.array([[self.radio.address, self.service.address]])
-        self.runner = (
-            slot.EXTENDED if slot.needs_extensions(self.radio, self.service) else slot.PAPER
-        )
+        self.runner = slot.runner_for(self.radio, self.service)
 
     def _set_network(self, layout: Layout, links: Links, associate: bool) -> None:
         self.layout, rows, covered = layout, self.service.observation, links.covered

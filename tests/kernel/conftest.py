@@ -40,7 +40,7 @@ def step_on_both(simulator, action):
         association = replace(association, gain=association.gain * 10 ** (power_db / 10))
 
     blocks, has_past = config.resource_blocks, config.speed_mps is not None
-    shape = (blocks, 2 - has_past, *radio.draws.shape[1:])
+    shape = (blocks, 2, *radio.draws.shape[1:])
     draws = complex_normals(random_words(stream, np.arange(np.prod(shape)))).reshape(shape)
     past = DopplerFading(config, radio.fading_key).at(clock, order) if has_past else None
     for block in range(blocks):
@@ -52,7 +52,7 @@ def step_on_both(simulator, action):
                 beams = (links.first_beam[ru, order[k]] + taps) % antennas
                 fading[ru, k, beams] = draws[block, FADING, ru, taps, place]
                 if association.serves[ru, k]:
-                    own = draws[block, PILOT_NOISE - has_past, ru, taps, place]
+                    own = draws[block, PILOT_NOISE, ru, taps, place]
                     noise[ru, association.pilot[k], beams] = own
         same = Draws(past[block] if has_past else fading, noise @ dft(antennas))
         information[order] += receive(uplink, association, same) / blocks

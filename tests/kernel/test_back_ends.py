@@ -74,6 +74,8 @@ def test_agreement_with_any_mix_of_extensions(
         {"num_antennas": 70, "angular_spread_rad": 0},
         {"num_rus": 70, "max_cluster_size": 70, "snr_threshold": 0},
         {"num_rus": 1},
+        {"num_rus": 40, "association": "conflict_graph", "speed_mps": 3, "resource_blocks": 2},
+        {"num_rus": 40, "controls": ("schedule", "power"), "max_active": 3},
         {"num_ues": 1},
         {"pilot_length": 1, "num_antennas": 2},
         {"pilot_length": 90, "max_active": 100, "num_rus": 1, "num_antennas": 1},

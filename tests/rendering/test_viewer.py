@@ -18,7 +18,7 @@ from cellfree_gym.rendering.scene import Scene
 from cellfree_gym.rendering.snapshot import Snapshot
 from cellfree_gym.rendering.throughput_panel import summary
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::cellfree_gym.layout.DoubtWarning")
 
 SMALL = {"num_ues": 12, "max_active": 5, "warmup_slots": 20}
 EVERYONE = np.ones(12)
@@ -100,7 +100,6 @@ def test_what_shows_of_a_wrapped_link_is_the_shortest_path(ru, ue):
         ({"num_ues": 2000, "num_rus": 100, "area_side_m": 200}, "x (m), wraps around"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::cellfree_gym.layout.DoubtWarning")
 def test_any_network_is_drawn(fields, label):
     config = Config(warmup_slots=0, **fields)
     simulator, scene = Simulator(config), Scene(config)

@@ -276,6 +276,23 @@ def _lower_gather(context: Any, builder: Any, signature: Any, values: Any) -> An
     return _join(builder, _unweave(builder, *pieces))
 
 
+def _lower_scatter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    real, imaginary = _parts(context, builder, values[0], signature.args[0])
+    ((pointer, _),) = _pointers(context, builder, signature.args[2:], values[2:])
+    indices = builder.bitcast(pointer, _INT.as_pointer())
+    for lane in range(LANES):
+        index = builder.zext(builder.load(builder.gep(indices, [_INT(lane)])), ir.IntType(64))
+        term = _shuffle(builder, real, imaginary, [lane, LANES + lane])
+        element = _element(context, builder, signature.args[1], values[1], [index])
+        element = builder.bitcast(element, term.type.as_pointer())
+        builder.store(builder.fadd(builder.load(element, align=16), term), element, 16)
+    return context.get_dummy_value()
+
+
+def _scatter_add(_: Any, lanes: Any, values: Any, indices: Any, *index: Any) -> Any:
+    return types.void(lanes, values, indices, StarArgTuple.from_types(index)), _lower_scatter
+
+
 def _load(_: Any, array: Any, *index: Any) -> Any:
     result = _INDEX if array.dtype == types.uint32 else _widest(array.dtype)
     return result(array, StarArgTuple.from_types(index)), _lower_load
@@ -298,3 +315,5 @@ load_split: Any = intrinsic(_load_split)
 store_split = store
 gather: Any = intrinsic(lambda _, values, indices: (_COMPLEX(values, indices), _lower_gather))
 """`values[indices[:8]]`, from a vector of `complex128`."""
+scatter_add: Any = intrinsic(_scatter_add)
+"""`scatter_add(lanes, values, indices, ..., j)` adds to `values[indices[..., j : j + 8]]`."""

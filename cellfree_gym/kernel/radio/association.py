@@ -44,7 +44,7 @@ def choose_leaders(radio: Radio) -> None:
                 pilot = np.uint32(found)
                 radio.sender[place], radio.pilot[place] = ue, pilot
                 radio.leader_rank[place], radio.cluster[place, 0] = rank, ru
-                _hold_pilot(radio, place, ue, pilot)
+                _hold_pilot(radio, ue, pilot)
                 _take(radio, ue, ru, pilot)
                 radio.serves[ru, place] = 1
                 place += 1
@@ -84,21 +84,8 @@ def join_unless_in_conflict(radio: Radio, ue: int) -> None:
         ru = radio.cluster[place, member] = radio.lasting_cluster[ue, member]
         _take(radio, ue, ru, pilot)
         radio.serves[ru, place] = 1
-    for ru in range(len(radio.serves)):
-        radio.link_gain[ru, place] = radio.gain[ue, ru]
-        radio.link_beam[ru, place] = radio.first_beam[ue, ru]
     radio.sender[place], radio.pilot[place], radio.cluster_size[place] = ue, pilot, size
     radio.num_senders = place + 1
-
-
-@stage
-def scale_power(radio: Radio) -> None:
-    """Pilots and clusters were chosen for the full power. The rest of the slot has the UE's own."""
-    short_loops()
-    for place in range(radio.num_senders):
-        power = radio.power[radio.sender[place]]
-        for ru in range(len(radio.serves)):
-            radio.link_gain[ru, place] *= power
 
 
 @inline
@@ -114,7 +101,7 @@ def is_narrow(radio: Radio) -> bool:
 
 @inline
 def beam_of(radio: Radio, ue: int, ru: int, tap: int) -> np.uint64:
-    beam, beams = radio.first_beam[ue, ru] + tap, len(radio.pilot_signal)
+    beam, beams = radio.first_beam[ue, ru] + tap, radio.antennas
     return np.uint64(beam if tap == 0 or beam < beams else beam - beams)
 
 
@@ -125,7 +112,7 @@ def _taps(radio: Radio, ue: int, ru: int) -> int:
 
 @inline
 def _port(radio: Radio, ue: int, ru: int, tap: int) -> np.uint64:
-    return np.uint64(ru * len(radio.pilot_signal)) + beam_of(radio, ue, ru, tap)
+    return np.uint64(ru * radio.antennas) + beam_of(radio, ue, ru, tap)
 
 
 @inline
@@ -160,18 +147,15 @@ def _best_free_pilot(radio: Radio, ue: int, ru: int) -> int:
 
 
 @inline
-def _hold_pilot(radio: Radio, place: int, ue: int, pilot: np.uint32) -> None:
-    """Contaminate the pilot everywhere, and copy the UE's links to its place on the way."""
+def _hold_pilot(radio: Radio, ue: int, pilot: np.uint32) -> None:
+    """Contaminate the pilot everywhere."""
     short_loops()
     radio.pilot_rank[pilot] += _PER_HOLDER * radio.spread_pilots
     weight = radio.contamination_weight
     for ru in range(len(radio.serves)):
         gain, beam = radio.gain[ue, ru], radio.first_beam[ue, ru]
-        radio.link_gain[ru, place], radio.link_beam[ru, place] = gain, beam
         if is_narrow(radio):
-            radio.contamination[np.uint64(ru * len(radio.pilot_signal) + beam), pilot] += (
-                weight * gain
-            )
+            radio.contamination[np.uint64(ru * radio.antennas + beam), pilot] += weight * gain
         else:
             for tap in range(radio.beam_count[ue, ru]):
                 share = weight * gain / radio.beam_count[ue, ru]

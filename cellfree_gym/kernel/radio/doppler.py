@@ -62,7 +62,7 @@ def filter_knots(radio: Radio, block: int) -> None:
 @stage
 def _draw_knots(radio: Radio, ue: int, start: int, stop: int) -> None:
     short_loops()
-    knots, beams = radio.knots[ue], len(radio.pilot_signal)
+    knots, beams = radio.knots[ue], radio.antennas
     blocks, rus, taps = knots.shape[:3]
     for block in range(blocks):
         for ru in range(rus):

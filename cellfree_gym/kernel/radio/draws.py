@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from cellfree_gym.base.arrays import Indices
 from cellfree_gym.kernel.compiler import flat, inline, stage
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.words import GAMMA, random_word
@@ -22,25 +23,47 @@ _ROOT_HALF_BITS = _f32(math.sqrt(0.5)).view(_i32)
 
 @stage
 def draw_normals(radio: Radio) -> None:
-    """Fill `draws`, but for the fading if that has a past."""
-    draws = flat(radio.draws)[radio.draws.size // 2 * (len(radio.knots) > 0) :]
-    start = radio.stream
-    for index in range(len(draws)):
-        draws[index] = complex_normal(random_word(start + _u64(index) * GAMMA))
-    radio.stream = start + _u64(len(draws)) * GAMMA
+    """Fill `draws`, but for fading that has a past, and for noise that runs.py draws as needed."""
+    half = radio.draws.size // 2
+    first, end = half * (len(radio.knots) > 0), half * (1 + (len(radio.edges) == 0))
+    draws, start = flat(radio.draws)[first:end], radio.stream + _u64(first) * GAMMA
+    high, low = radio.words[0], radio.words[1]
+    for done in range(0, len(draws), len(high)):
+        # Two loops, so that the 64-bit words do not halve the width of the 32-bit arithmetic.
+        part = draws[done : done + len(high)]
+        for index in range(len(part)):
+            word = random_word(start + _u64(done + index) * GAMMA)
+            high[index], low[index] = word >> _u64(32), word
+        for index in range(len(part)):
+            part[index] = _from_halves(high[index], low[index])
+    radio.noise_start = radio.stream + _u64(half) * GAMMA
+    radio.stream += _u64(2 * half) * GAMMA
+
+
+@stage
+def draw_pilot_noise(radio: Radio, ru: int, places: Indices) -> None:
+    """Put what `draws[PILOT_NOISE, ru, 0, places]` would hold into `served_noise`."""
+    start, noise = radio.noise_start + _u64(ru * radio.draws.shape[3]) * GAMMA, radio.served_noise
+    for index in range(len(places)):
+        noise[index] = complex_normal(random_word(start + places[index] * GAMMA))
 
 
 @inline
 def complex_normal(word: np.uint64) -> complex:
+    return _from_halves(np.uint32(word >> _u64(32)), np.uint32(word))
+
+
+@inline
+def _from_halves(high: np.uint32, low: np.uint32) -> complex:
     """CN(0, 1) by Box and Muller's method: a power −ln u, and a uniform phase.
 
     The C library's log, sine and cosine take one number at a time, hence the series.
     """
-    uniform = (_f32(_i32(word >> _u64(33))) + _f32(0.5)) * _f32(2.0**-31)
+    uniform = (_f32(_i32(high >> 1)) + _f32(0.5)) * _f32(2.0**-31)
     radius = np.sqrt(-_log(min(uniform, _f32(1 - 2.0**-24))))
     # The phase lies within ±π/2, and one more bit mirrors it into the other half plane.
-    phase = _f32(_i32(word & _u64(0xFFFFFFFF))) * _f32(math.pi * 2.0**-32)
-    radius = -radius if word & _u64(1 << 32) else radius
+    phase = _f32(_i32(low)) * _f32(math.pi * 2.0**-32)
+    radius = -radius if high & 1 else radius
     return complex(
         radius * _series(_COSINE, phase * phase), radius * phase * _series(_SINE, phase * phase)
     )

@@ -2,8 +2,11 @@
 
 Call one beam of one RU a *port*. A link is then one number at one port, and its local combiner is
 the port itself, up to a factor that the cluster weights absorb. A UE meets only those who share
-one of its ports.
+one of its ports. The stages here visit all links, which is fastest in a small network; runs.py
+has those for a large one.
 """
+
+import numpy as np
 
 from cellfree_gym.kernel.compiler import (
     LANES,
@@ -15,6 +18,7 @@ from cellfree_gym.kernel.compiler import (
     root,
     short_loops,
     splat,
+    squared,
     stage,
     store,
     store_split,
@@ -22,19 +26,38 @@ from cellfree_gym.kernel.compiler import (
     where,
 )
 from cellfree_gym.kernel.radio.draws import FADING, PILOT_NOISE
-from cellfree_gym.kernel.radio.port_pairs import pose_gram_matrices
+from cellfree_gym.kernel.radio.port_pairs import chain_by_table, own_products, share_sums
 from cellfree_gym.kernel.radio.solver import (
+    add_information,
     conjugate_weight,
     largest_cluster,
-    report_information,
     solve_systems,
 )
 from cellfree_gym.kernel.radio.state import IMAG, REAL, Radio
 
 
 @stage
-def estimate_narrow(radio: Radio) -> None:
-    """Fade every link, and list each cluster's ports and estimates, by rising RU."""
+def receive_narrow(radio: Radio) -> None:
+    """Add to the senders' `information`."""
+    short_loops()
+    clear_members(radio)
+    for ru in range(len(radio.serves)):
+        fade(radio, ru, ru)
+        _estimate(radio, ru)
+    for place in range(radio.num_senders):
+        spare = radio.cluster_size[place]
+        radio.member_estimate[spare, REAL, place] = radio.member_estimate[spare, IMAG, place] = 0
+    own_products(radio)
+    share_sums(radio, chain_by_table(radio))
+    for first in range(0, radio.num_senders, LANES):
+        solve_block(radio, first)
+        for lane in range(min(LANES, radio.num_senders - first)):
+            _listen(radio, first + lane, lane)
+
+
+@stage
+def clear_members(radio: Radio) -> None:
+    """The clusters are listed anew, by rising RU, with each member's port and estimate."""
     short_loops()
     for place in range(radio.num_senders):
         radio.cluster_size[place] = 0
@@ -42,41 +65,38 @@ def estimate_narrow(radio: Radio) -> None:
         for first in range(0, radio.num_senders, LANES):
             store_split(0j, radio.member_estimate, member, first)
             store(1.0, radio.member_noise, member, first)
-    for ru in range(len(radio.serves)):
-        _fade(radio, ru)
-        _estimate(radio, ru)
-    for place in range(radio.num_senders):
-        spare = radio.cluster_size[place]
-        radio.member_estimate[spare, REAL, place] = radio.member_estimate[spare, IMAG, place] = 0
 
 
 @stage
-def combine_narrow(radio: Radio) -> None:
-    """Set the senders' `information`."""
-    short_loops()
-    pose_gram_matrices(radio)
-    for first in range(0, radio.num_senders, LANES):
-        size = largest_cluster(radio, first)
-        for member in range(size):
-            store(load(radio.member_noise, member, first), radio.floor, member, 0)
-            store_split(load_split(radio.member_estimate, member, first), radio.weight, member, 0)
-        solve_systems(radio, first // LANES, size)
-        for lane in range(min(LANES, radio.num_senders - first)):
-            _listen(radio, first + lane, lane)
+def fade(radio: Radio, ru: int, row: int) -> None:
+    """Put the RU's h = sqrt(g·M)·ν and ports into a row of `link_channel` and `link_port`.
 
-
-@inline
-def _fade(radio: Radio, ru: int) -> None:
-    """h = sqrt(g·M)·ν, and σ² = 1 + Σ g over the senders that the RU does not serve."""
+    Its σ² is 1 + Σ g over the senders that it does not serve.
+    """
     short_loops()
-    antennas, senders = len(radio.pilot_signal), radio.num_senders
+    senders, gains, ru, row = radio.num_senders, radio.gains, np.uint64(ru), np.uint64(row)
+    for place in range(senders):
+        ue = radio.sender[place]
+        gains[place] = radio.gain[ue, ru] * radio.power[ue]
+        radio.link_port[row, place] = ru * np.uint64(radio.antennas) + radio.first_beam[ue, ru]
     unknown = splat(0.0)
     for first in range(0, senders, LANES):
-        gain = where(count_from(first) < senders, load(radio.link_gain, ru, first), 0.0)
-        channel = root(gain * antennas) * load(radio.draws, FADING, ru, 0, first)
-        store_split(channel, radio.port_channel, ru, first)
+        gain = where(count_from(first) < senders, load(gains, first), 0.0)
+        channel = root(gain * radio.antennas) * load(radio.draws, FADING, ru, 0, first)
+        store_split(channel, radio.link_channel, row, first)
         unknown += where(load(radio.serves, ru, first) == 0, gain, 0.0)
     radio.unknown_power[ru] = 1 + total(unknown)
+
+
+@stage
+def solve_block(radio: Radio, first: int) -> None:
+    """Set `weight` for the eight senders from `first` on."""
+    short_loops()
+    size = largest_cluster(radio, first)
+    for member in range(size):
+        store(load(radio.member_noise, member, first), radio.floor, member, 0)
+        store_split(load_split(radio.member_estimate, member, first), radio.weight, member, 0)
+    solve_systems(radio, first // LANES, size)
 
 
 @inline
@@ -86,22 +106,21 @@ def _estimate(radio: Radio, ru: int) -> None:
     The others write theirs one past their cluster's end, which is cheaper than a branch.
     """
     short_loops()
-    signal, channel = radio.pilot_signal, radio.port_channel
+    signal, channel, ports = radio.pilot_signal, radio.link_channel[ru], radio.link_port[ru]
     senders, noise_std, unknown = radio.num_senders, radio.pilot_noise_std, radio.unknown_power[ru]
+    first_port = np.uint64(ru * radio.antennas)
     for beam in range(len(signal)):
         for first in range(0, signal.shape[1], LANES):
             store(0j, signal, beam, first)
     for place in range(senders):
-        arriving = complex(channel[ru, REAL, place], channel[ru, IMAG, place])
-        signal[radio.link_beam[ru, place], radio.pilot[place]] += arriving
+        arriving = complex(channel[REAL, place], channel[IMAG, place])
+        signal[ports[place] - first_port, radio.pilot[place]] += arriving
     for place in range(senders):
-        beam, member = radio.link_beam[ru, place], radio.cluster_size[place]
-        noise = radio.draws[PILOT_NOISE, ru, 0, place]
-        estimate = signal[beam, radio.pilot[place]]
+        member, noise = radio.cluster_size[place], radio.draws[PILOT_NOISE, ru, 0, place]
+        estimate = signal[ports[place] - first_port, radio.pilot[place]]
         estimate += complex(noise_std * noise.real, noise_std * noise.imag)
         radio.cluster_size[place] = member + radio.serves[ru, place]
-        radio.cluster[place, member] = ru
-        radio.member_port[place, member] = ru * len(signal) + beam
+        radio.cluster[place, member], radio.member_port[place, member] = ru, ports[place]
         radio.member_noise[member, place] = unknown
         radio.member_estimate[member, REAL, place] = estimate.real
         radio.member_estimate[member, IMAG, place] = estimate.imag
@@ -109,15 +128,20 @@ def _estimate(radio: Radio, ru: int) -> None:
 
 @stage
 def _listen(radio: Radio, place: int, lane: int) -> None:
-    """Apply one UE's weights to the true channels of all senders."""
+    """Apply one UE's weights to the true channels of all senders, eight senders at a time."""
     short_loops()
-    heard, senders, noise = radio.heard, radio.num_senders, 0.0
-    for member in range(radio.cluster_size[place]):
-        ru, weight = radio.cluster[place, member], conjugate_weight(radio, member, lane)
+    size, rus, ports = radio.cluster_size[place], radio.cluster[place], radio.member_port[place]
+    noise, signal, interference = 0.0, splat(0.0), splat(0.0)
+    for member in range(size):
+        weight = radio.own_weight[member] = conjugate_weight(radio, member, lane)
         noise += weight.real**2 + weight.imag**2
-        beam = radio.link_beam[ru, place]
-        for first in range(0, senders, LANES):
-            at_port = load(radio.link_beam, ru, first) == beam
-            channel = where(at_port, load_split(radio.port_channel, ru, first), 0j)
-            store_split(add_product(load_split(heard, first), weight, channel), heard, first)
-    report_information(radio, place, noise)
+    for first in range(0, radio.num_senders, LANES):
+        heard = splat(0j)
+        for member in range(size):
+            at_port = load(radio.link_port, rus[member], first) == ports[member]
+            channel = where(at_port, load_split(radio.link_channel, rus[member], first), 0j)
+            heard = add_product(heard, radio.own_weight[member], channel)
+        power, is_own = squared(heard), count_from(first) == place
+        signal += where(is_own, power, 0.0)
+        interference += where(is_own, 0.0, power)
+    add_information(radio, place, total(signal) / (noise + total(interference)))

@@ -85,10 +85,14 @@ def report_information(radio: Radio, place: int, noise: float) -> None:
     """I = log2(1 + |uᴴh[k]|² / (‖u‖² + Σ |uᴴh[j]|²)), from uᴴh in `heard`, which it clears."""
     short_loops()
     heard, interference = radio.heard, splat(0.0)
-    signal = heard[REAL, place] ** 2 + heard[IMAG, place] ** 2
+    signal = heard[place].real ** 2 + heard[place].imag ** 2
     for first in range(0, radio.num_senders, LANES):
-        interference += where(count_from(first) == place, 0.0, squared(load_split(heard, first)))
-        store_split(0j, heard, first)
-    sinr = signal / (noise + total(interference))
+        interference += where(count_from(first) == place, 0.0, squared(load(heard, first)))
+        store(0j, heard, first)
+    add_information(radio, place, signal / (noise + total(interference)))
+
+
+@inline
+def add_information(radio: Radio, place: int, sinr: float) -> None:
     nats = math.log(1 + sinr) if sinr > 1e-6 else math.log1p(sinr)  # log1p takes thrice as long.
     radio.information[radio.sender[place]] += nats * radio.information_per_nat

@@ -21,13 +21,18 @@ from cellfree_gym.physics.doppler import KNOTS, PHASES, doppler_filter, knots_pe
 REAL, IMAG = 0, 1
 """Along the axis "part". Kept apart, the two load straight into a vector register each."""
 
-_MOST_DIRECT_CELLS = 2**14
+PLACE, MEMBER = 0, 1
+"""The rows of `served_links`."""
+
+_WORDS_AT_ONCE = 480
+_MOST_SMALL_PORTS, _MOST_SMALL_LINKS = 256, 1200
 _PILOT_RULES = {"least_contaminated": (1, 1), "least_used": (0, 1), "first_free": (0, 0)}
 """Whether a rule looks at the contamination, and at the number of holders."""
 
 
 class Radio(Record):
     # The config
+    antennas: int
     num_pilots: int
     contamination_weight: float
     spread_pilots: int
@@ -66,6 +71,8 @@ class Radio(Record):
     sender: Annotated[Indices, "place"]
     pilot: Annotated[Indices, "place"]
     serves: Annotated[Indices, "ru", "place"]
+    num_served: int
+    noise_start: np.uint64
     information: Annotated[Floats, "ue"]
 
     # From here on it is `SCRATCH`. First, for the choice of pilots and clusters
@@ -74,28 +81,41 @@ class Radio(Record):
     leader_rank: Annotated[Indices, "place"]
     cluster: Annotated[Indices, "place", "member_and_spare"]
     cluster_size: Annotated[Indices, "place"]
-    link_gain: Annotated[Floats, "ru", "place"]
-    link_beam: Annotated[Indices, "ru", "place"]
 
     # Reception
     draws: Annotated[NDArray[np.complex64], "pair", "ru", "tap", "place"]
     pilot_signal: Annotated[Complexes, "beam", "pilot"]
+    words: Annotated[Indices, "pair", "word"]
     unknown_power: Annotated[Floats, "ru"]
     system: Annotated[Floats, "block", "member", "member", "part", "lane"]
     floor: Annotated[Floats, "member", "lane"]
     weight: Annotated[Floats, "member", "part", "lane"]
-    heard: Annotated[Floats, "part", "place"]
+    heard: Annotated[Complexes, "place"]
 
     # Reception when every support is one beam; empty otherwise
-    port_channel: Annotated[Floats, "ru", "part", "narrow_place"]
+    gains: Annotated[Floats, "narrow_place"]
+    link_port: Annotated[Indices, "kept_ru", "narrow_place"]
+    link_channel: Annotated[Floats, "kept_ru", "part", "narrow_place"]
     member_port: Annotated[Indices, "narrow_place", "member_and_spare"]
     member_estimate: Annotated[Floats, "member_and_spare", "part", "narrow_place"]
     member_noise: Annotated[Floats, "member_and_spare", "narrow_place"]
-    pair_last: Annotated[Indices, "cell"]
-    pair_key: Annotated[NDArray[np.uint64], "hashed_cell"]
     chain: Annotated[Indices, "pair", "entry"]
 
+    # The same in a small network; empty otherwise
+    pair_last: Annotated[Indices, "pair_of_ports"]
+    own_weight: Annotated[Complexes, "member"]
+
+    # The same in a large one; empty otherwise
+    edges: Annotated[Indices, "edge"]
+    run_place: Annotated[Indices, "run_link"]
+    run_channel: Annotated[Floats, "part", "run_link"]
+    run_pilot: Annotated[Indices, "padded_place"]
+    served_links: Annotated[Indices, "pair", "served_link"]
+    served_noise: Annotated[NDArray[np.complex64], "padded_place"]
+    port_last: Annotated[NDArray[np.uint64], "edge"]
+
     # Reception for supports of several beams; empty otherwise
+    link_beam: Annotated[Indices, "ru", "wide_place"]
     channel: Annotated[Complexes, "ru", "tap", "wide_place"]
     estimate: Annotated[Complexes, "ru", "tap", "wide_place"]
     served: Annotated[Indices, "wide_place"]
@@ -120,8 +140,8 @@ def new_radio(config: Config, taps: int) -> Radio:
     narrow, wide = taps == 1, taps > 1
     places, members = padded(max_active), min(config.max_cluster_size, config.num_rus)
     ports, entries = config.num_rus * config.num_antennas, max_active * members * (members + 1) // 2
-    hashed_cells = 1 << (3 * entries).bit_length()
-    hashed = ports**2 > max(4 * hashed_cells, _MOST_DIRECT_CELLS)
+    small = narrow and ports <= _MOST_SMALL_PORTS and config.num_rus * places <= _MOST_SMALL_LINKS
+    large = narrow and not small
     radio = Radio(
         ue=config.num_ues,
         ru=config.num_rus,
@@ -131,12 +151,16 @@ def new_radio(config: Config, taps: int) -> Radio:
         place=places,
         pilot=padded(num_pilots),
         member=members,
-        member_and_spare=members + 1,
         block=places // LANES if narrow else 1,
         narrow_place=narrow * places,
         entry=narrow * entries,
-        cell=narrow * (hashed_cells if hashed else ports**2),
-        hashed_cell=narrow * hashed * hashed_cells,
+        member_and_spare=members + 1,
+        kept_ru=config.num_rus if small else 1,
+        pair_of_ports=small * ports**2,
+        edge=large * (ports + 1),
+        run_link=large * (config.num_rus * max_active + LANES),
+        padded_place=large * (max_active + LANES),
+        served_link=large * (max_active * members + 1),
         wide_place=wide * places,
         wide_beam=wide * config.num_antennas,
         wrapped_beam=config.num_antennas + taps,
@@ -147,8 +171,10 @@ def new_radio(config: Config, taps: int) -> Radio:
         knot=KNOTS,
         part=2,
         lane=LANES,
+        word=_WORDS_AT_ONCE,
         pair=2,
     )
+    radio.antennas = config.num_antennas
     radio.num_pilots = num_pilots
     radio.pilot_noise_std = config.pilot_length**-0.5
     radio.blocks = config.resource_blocks

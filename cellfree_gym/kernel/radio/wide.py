@@ -49,7 +49,11 @@ def estimate_wide(radio: Radio) -> None:
                 store(0j, radio.estimate, ru, tap, first)
         unknown = 1.0
         for place in range(senders):
-            ue, gain = radio.sender[place], radio.link_gain[ru, place]
+            ue = radio.sender[place]
+            gain, radio.link_beam[ru, place] = (
+                radio.gain[ue, ru] * radio.power[ue],
+                radio.first_beam[ue, ru],
+            )
             unknown += gain * (1 - radio.serves[ru, place])
             amplitude = math.sqrt(gain * antennas / radio.beam_count[ue, ru])
             for tap in range(radio.beam_count[ue, ru]):
@@ -66,7 +70,7 @@ def estimate_wide(radio: Radio) -> None:
 
 @stage
 def combine_wide(radio: Radio) -> None:
-    """Set the senders' `information`."""
+    """Add to the senders' `information`."""
     short_loops()
     combine_locally(radio)
     for first in range(0, radio.num_senders, LANES):
@@ -141,5 +145,5 @@ def _listen(radio: Radio, place: int, lane: int) -> None:
         for member in range(size):
             response = load_split(radio.true_response, lane, member, first)
             heard = add_product(heard, conjugate_weight(radio, member, lane), response)
-        store_split(heard, radio.heard, first)
+        store(heard, radio.heard, first)
     report_information(radio, place, noise)
