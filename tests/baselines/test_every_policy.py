@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from cellfree_gym import TUNING_SEEDS, Simulator, make_policy
+from cellfree_gym.envs.tasks import task_config
 from cellfree_gym.interface.policy import policy_names
 
 every_policy = pytest.mark.parametrize("name", policy_names())
@@ -33,3 +34,15 @@ def test_it_runs_on_after_its_arrays_come_back_read_only(name, slots, tiny):
     play(policy, simulator, slots)
     twins = read_only_copy(policy), copy.deepcopy(simulator)
     np.testing.assert_array_equal(play(*twins, 40), play(policy, simulator, 40))
+
+
+@every_policy
+@pytest.mark.parametrize("task", ["CellFreeUL-v0", "CellFreeUL-Mobile-v0", "CellFreeUL-Traffic-v0"])
+def test_it_serves_with_lasting_pilots_admission_and_blocks_together(name, task, tiny):
+    fields = {"association": "conflict_graph", "association_period_slots": 15, "pilot_length": 2}
+    fields |= {"objective": "admission", "resource_blocks": 3, "slot_seconds": 0.005}
+    config = task_config(task, tiny, **fields)
+    policy, simulator = make_policy(name), Simulator(config)
+    simulator.reset(TUNING_SEEDS[0])
+    policy.reset(config, 0)
+    assert np.count_nonzero(np.sum(play(policy, simulator, 40), axis=0)) >= 3

@@ -47,6 +47,22 @@ def test_beats_the_reference_of_each_objective(scheduler, objective, reference, 
 
 
 @both
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"resource_blocks": 4},
+        {"resource_blocks": 10},
+        {"association": "conflict_graph", "pilot_length": 5},
+    ],
+    ids=str,
+)
+def test_stays_ahead_of_pfs_on_several_blocks_and_with_lasting_pilots(scheduler, fields):
+    config = Config(episode_slots=200, warmup_slots=150, **fields)
+    ours, theirs = (geometric_mean(play(p, config)[1]) for p in (scheduler(), PFS(1, 0.7)))
+    assert ours > 1.05 * theirs
+
+
+@both
 def test_a_larger_alpha_trades_the_sum_for_the_worst_ue(scheduler):
     configs = [Config(objective=a, episode_slots=300) for a in (0.2, 1.0, 4.0, "max_min")]
     throughputs = np.array([play(scheduler(), config)[1] for config in configs])

@@ -1,11 +1,13 @@
 """The compiled search, against the chance formula in NumPy and brute force."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 from cellfree_baselines.greedy.kernel.chance import TERMS
 from cellfree_baselines.greedy.model import ChanceModel
@@ -16,8 +18,10 @@ from cellfree_gym import Config, ObservationView
 NO_SEARCH = np.zeros(0, np.int64)
 
 
-def empty_pool(model, places, size):
-    return SetPool(model, places, np.zeros((len(model.floor), size), bool), np.zeros(size, int))
+def empty_pool(model, places, size, *more):
+    return SetPool(
+        model, places, np.zeros((len(model.floor), size), bool), np.zeros(size, int), *more
+    )
 
 
 def random_problem(rng, num_ues, width=16, decades=1.0):
@@ -34,10 +38,13 @@ def random_problem(rng, num_ues, width=16, decades=1.0):
     return model, rng.uniform(0.1, 1, num_ues), rng.uniform(0.5, 3, num_ues)
 
 
-def chances_in(model, members, thresholds):
+def chances_in(model, members, thresholds, sharpness=1):
     company = members[model.neighbours] & (model.neighbours != np.arange(len(members))[:, None])
     loads = model.floor + np.einsum("kn,knt->kt", company, model.harm.astype(float))
     margins = np.sum(model.worth / (1 + thresholds[:, None] * loads), axis=1)
+    if model.gentle:
+        return margins / (1 + margins)
+    margins *= 1 + (sharpness - 1) * (margins - 1)
     return margins**4 / (1 + margins**4)
 
 
@@ -46,16 +53,23 @@ def value_of(model, members, values, thresholds):
 
 
 @settings(max_examples=30, deadline=None)
-@given(st.integers(0, 10**6), st.integers(1, 8), st.integers(1, 8))
-def test_the_search_finds_the_best_set(seed, num_ues, places):
+@given(st.integers(0, 10**6), st.integers(1, 8), st.integers(1, 8), st.sampled_from([0, 0.2, 0.6]))
+def test_the_search_finds_the_best_set_without_conflicts(seed, num_ues, places, density):
     rng = np.random.default_rng(seed)
     model, values, thresholds = random_problem(rng, num_ues)
-    pool = empty_pool(model, places, 16)
+    pairs = np.triu(rng.random((num_ues, num_ues)) < density, 1)
+    pairs |= pairs.T
+    pool = empty_pool(model, places, 16, sparse.csr_array(pairs))
     for _ in range(10):
         chosen, _ = pool.choose(values, thresholds, rng.integers(1, 4, 60))
     sets = [np.array(s) for s in itertools.product([False, True], repeat=num_ues)]
-    best = max(value_of(model, s, values, thresholds) for s in sets if s.sum() <= places)
+    best = max(
+        value_of(model, s, values, thresholds)
+        for s in sets
+        if s.sum() <= places and not s @ pairs @ s
+    )
     assert chosen.sum() <= places
+    assert not chosen @ pairs @ chosen
     assert value_of(model, chosen, values, thresholds) == pytest.approx(best, rel=1e-5)
 
 
@@ -71,6 +85,18 @@ def test_chances_are_exact_and_no_single_flip_gains_after_a_long_walk(decades):
     flipped = [value_of(model, chosen ^ f, values, thresholds) for f in np.eye(60, dtype=bool)]
     assert 0 < chosen.sum() < 60
     assert max(flipped) <= value_of(model, chosen, values, thresholds) * (1 + 1e-5)
+
+
+@pytest.mark.parametrize(("sharpness", "gentle"), [(1.4, False), (2, False), (2, True)])
+def test_the_other_shapes_of_the_chance(sharpness, gentle):
+    rng = np.random.default_rng(4)
+    model, values, thresholds = random_problem(rng, 20)
+    model = replace(model, gentle=gentle)
+    pool = empty_pool(model, 20, 4, None, sharpness)
+    for tenures in (rng.integers(3, 10, 100), NO_SEARCH):
+        chosen, chances = pool.choose(values, thresholds, tenures)
+        expected = chances_in(model, chosen, thresholds, sharpness)
+        np.testing.assert_allclose(chances, expected, rtol=1e-4)
 
 
 def test_the_pool_keeps_the_sets_in_use_and_drops_the_stalest():

@@ -71,7 +71,8 @@ def play(
     explorers = [_Explorer(arrays) for _ in range(envs.num_envs)]
     for index, explorer in enumerate(explorers):
         objective = _OTHER_OBJECTIVES[index // 2 % 2] if index % 2 else config.objective
-        explorer.reset(config.replace(objective=objective), int(rng.integers(2**63)))
+        own = config.replace(objective=objective, controls=("schedule",))
+        explorer.reset(own, int(rng.integers(2**63)))
     infos = []
     for _ in range(config.episode_slots):
         chosen = np.array([p.act(o) for p, o in zip(explorers, observations, strict=True)])

@@ -42,7 +42,7 @@ class Planner(SetScheduler):
         """Whether the config is far from those that the weights were trained on."""
         if self._config is None:
             return []
-        ignore = ["objective", "reward_window_slots"]
+        ignore = ["objective", "reward_window_slots", "resource_blocks"]
         trained = self._weights.recipe.config
         antennas = trained.get("num_antennas")
         if (

@@ -14,6 +14,7 @@ from cellfree_agents.planner.muon import Muon
 from cellfree_agents.planner.twin import initial_weights, service_logits
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress
 from cellfree_agents.variations import vary
+from cellfree_baselines.greedy.model import sharpness
 from cellfree_baselines.greedy.rates import LARGEST_RATE, LEAST_RATE
 from cellfree_gym.internal import Floats32, Ints
 
@@ -68,7 +69,7 @@ class PlannerTrainer(AgentTrainer):
 
     def _fit(self, rows: Experience, batch: Ints, progress: float) -> float:
         """One step, at a learning rate that falls to 0 as `progress` reaches 1."""
-        loss = log_loss(self._weights, rows, batch)
+        loss = log_loss(self._weights, rows, batch, sharpness(self.job.config))
         for optimizer in self._optimizers:
             optimizer.zero_grad()
         loss.backward()
@@ -93,7 +94,9 @@ class PlannerTrainer(AgentTrainer):
             optimizer.load_state_dict(saved)
 
 
-def log_loss(weights: dict[str, torch.Tensor], rows: Experience, batch: Ints) -> torch.Tensor:
+def log_loss(
+    weights: dict[str, torch.Tensor], rows: Experience, batch: Ints, sharpness: float = 1.0
+) -> torch.Tensor:
     """Of the event I > r, for random r near the rate that the UE had."""
     rates, information, valid, company = (
         torch.from_numpy(column[batch]).float()
@@ -102,7 +105,8 @@ def log_loss(weights: dict[str, torch.Tensor], rows: Experience, batch: Ints) ->
     spread = 0.1 + 0.25 * torch.randn(len(batch), _THRESHOLDS, rates.shape[1])
     tried = (rates[:, None] * spread.exp()).clamp(LEAST_RATE, LARGEST_RATE)
     features = describe(rows.around.of(batch), rows.network[batch])
-    logits = service_logits(weights, features, company, torch.expm1(math.log(2) * tried))
+    thresholds = torch.expm1(math.log(2) * tried)
+    logits = service_logits(weights, features, company, thresholds, sharpness)
     losses = torch.nn.functional.binary_cross_entropy_with_logits(
         logits, (information[:, None] > tried).float(), reduction="none"
     )

@@ -32,6 +32,7 @@ def service_logits(
     features: Features,
     company: torch.Tensor,
     thresholds: torch.Tensor,
+    sharpness: float = 1.0,
 ) -> torch.Tensor:
     """The logit of P(SINR > threshold), for (UE, threshold, slot) thresholds.
 
@@ -41,5 +42,5 @@ def service_logits(
     floor, worth, harm = forward(TORCH, weights, tensors)
     loads = floor[..., None] + harm.mT @ company
     shares = torch.reciprocal(1 + thresholds[:, None] * loads[:, :, None])
-    margins = worth[:, None] @ shares.flatten(2)
-    return 4 * torch.log(margins.view_as(thresholds) + 1e-20)
+    margins = (worth[:, None] @ shares.flatten(2)).view_as(thresholds)
+    return 4 * torch.log(margins * (1 + (sharpness - 1) * (margins - 1)) + 1e-20)

@@ -59,7 +59,7 @@ def _graph(model: ChanceModel, conflicts: sparse.csr_array, axes: dict[str, int]
     source = model.neighbours[real]
     order = np.argsort(source, kind="stable")
     graph = Graph(**axes, ue_and_end=axes["ue"] + 1, edge=len(source), rival=conflicts.nnz)
-    graph.first_rival, graph.rivals = conflicts.indptr, conflicts.indices
+    graph.first_rival[:], graph.rivals[:] = conflicts.indptr, conflicts.indices
     graph.floor[:, :TERMS], graph.worth[:, :TERMS] = model.floor, model.worth
     np.multiply(model.harm.mT, real[:, None], out=graph.harm)
     graph.neighbours = model.neighbours

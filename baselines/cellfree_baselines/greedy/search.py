@@ -23,12 +23,16 @@ class Effort(NamedTuple):
     short_search: float = 0.06
     long_search: float = 0.6
     """Both in flips per covered UE."""
+    with_queues: float = 0.5
+    """The same in every slot. Queues change the values so fast that old sets are of no use."""
 
 
 class SetSearch:
     """Its arrays hold all UEs. Only the model and the pool leave out the uncovered ones."""
 
     def __init__(self, config: Config, effort: Effort, rng: np.random.Generator) -> None:
+        if config.offered_bps is not None:
+            effort = Effort(1, effort.with_queues, effort.with_queues)
         self._config, self._effort, self._rng = config, effort, rng
         self._pool: SetPool | None = None
         self._ues: Ints = np.zeros(0, np.int64)

@@ -40,7 +40,7 @@ class LyapunovScheduler(Scheduler):
     def __init__(
         self, v: float | None = None, a_max: float | None = None, exact: bool = False
     ) -> None:
-        if not (isinstance(exact, numbers.Integral | np.bool_) and exact in (0, 1)):
+        if exact not in (False, True):
             raise ValueError(f"exact={exact!r}: must be true or false")
         self._exact = bool(exact)
         self._given = (_checked("v", v), _checked("a_max", a_max))

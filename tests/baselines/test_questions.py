@@ -1,0 +1,46 @@
+"""The command that draws docs/questions.md's pictures."""
+
+import pytest
+from PIL import Image
+
+from cellfree_baselines.questions.plan import QUESTIONS
+from cellfree_gym import Config, evaluate
+from cellfree_gym.cli import main
+
+
+def test_every_question_has_valid_configs():
+    for question in QUESTIONS.values():
+        swept = [getattr(config, question.field) for config in question.configs(Config())[0]]
+        assert swept == list(question.values)
+
+
+def test_it_draws_prints_what_evaluate_gives_and_resumes(
+    workspace, tiny, tiny_options, capsys, monkeypatch
+):
+    monkeypatch.setitem(QUESTIONS, "blocks", QUESTIONS["blocks"]._replace(values=(1, 4)))
+    command = ["questions", "blocks", "--episodes", "2", "--jobs", "1", *tiny_options]
+    assert main(command) == 0
+    table = capsys.readouterr().out
+    mean, error = evaluate(["pfs"], range(2), config=tiny, resource_blocks=4).estimate("pfs")
+    assert f"| {mean:.3f} ± {error:.3f} |\n\n" in table
+    with Image.open(workspace / "questions-results/blocks.png") as picture:
+        assert picture.size == (1000, 680)
+
+    runs = {file: file.stat().st_mtime_ns for file in workspace.rglob("runs/*.json")}
+    assert main(command) == 0
+    assert capsys.readouterr().out.endswith(table)
+    assert runs == {file: file.stat().st_mtime_ns for file in runs} != {}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["pilot"], "the names are pilots, "),
+        (["--set", "resource_blocks=3"], "sets resource_blocks itself"),
+        (["--set", "coherence_symbols=30"], "pilot_length=40 leaves no room"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(arguments, message, workspace, capsys):
+    assert main(["questions", *arguments]) == 1
+    assert message in capsys.readouterr().err
+    assert not list(workspace.iterdir())
