@@ -13,9 +13,11 @@ import gymnasium as gym
 
 from cellfree_gym.bench import timers
 from cellfree_gym.bench.timers import ENDLESS, ENV_ID, Timer
+from cellfree_gym.envs.tasks import TASKS
 from cellfree_gym.interface.policy import policy_names
 
 BASELINE = "NumPy reference, one slot"
+STEP = "step"
 NUM_ENVS = 32
 
 
@@ -50,7 +52,7 @@ def make_cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator
 
     section = "One env"
     yield Case(section, BASELINE, timers.reference_slot())
-    yield Case(section, "step", timers.env_step())
+    yield Case(section, STEP, timers.env_step())
     yield Case(section, "reset, with 500 start-up slots", timers.env_reset())
 
     section = f"{num_envs} envs, per env"
@@ -61,6 +63,16 @@ def make_cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator
     yield Case(section, "SyncVectorEnv step", timers.vector_step(vector("sync")))
     yield Case(section, "AsyncVectorEnv step", timers.vector_step(processes))
     yield Case(section, "native reset", timers.vector_reset(native))
+
+    yield Case("One agent per UE", "step, per network of 8", timers.per_ue_step(8, closer))
+
+    section = "Other tasks"
+    for task in list(TASKS)[1:]:
+        name = task.split("-")[1]
+        yield Case(section, f"step, {name}", timers.env_step(task))
+        yield Case(section, f"reset, {name}", timers.env_reset(task))
+    yield Case(section, "step, pilots that last", timers.env_step(association="conflict_graph"))
+    yield Case(section, "step, 4 resource blocks", timers.env_step(resource_blocks=4))
 
     for name in policy_names():
         yield Case("One decision", name, timers.decision(name))

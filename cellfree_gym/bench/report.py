@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from cellfree_gym.bench.cases import (
     BASELINE,
     NUM_ENVS,
+    STEP,
     Case,
     make_cases,
     scaled_network,
@@ -34,7 +35,7 @@ def run_benchmark(quick: bool) -> None:
     console.print(
         f"Medians of {rounds} interleaved rounds. The speed-up is over one slot of the NumPy "
         "reference on one thread, without association: at the default sizes, or at the row's own "
-        "number of antennas."
+        "number of antennas. The last column is in default steps."
     )
     if not quick:
         console.print(_memory_table())
@@ -42,7 +43,9 @@ def run_benchmark(quick: bool) -> None:
 
 def speed_table(cases: list[Case]) -> Table:
     by_name = {case.name: case for case in cases}
-    numbers = (Column(title, justify="right") for title in ("Time", "Speed-up", "Baseline slots"))
+    numbers = (
+        Column(title, justify="right") for title in ("Time", "Speed-up", "Baseline slots", "Steps")
+    )
     table = Table("", *numbers, box=box.SIMPLE_HEAD)
     for section, rows in itertools.groupby(cases, lambda case: case.section):
         table.add_row(section, style="bold")
@@ -52,6 +55,7 @@ def speed_table(cases: list[Case]) -> Table:
                 _duration(statistics.median(case.seconds)),
                 f"{case.speed_up(by_name[case.against]):.3g}×",
                 f"{by_name[BASELINE].speed_up(case):.3g}",
+                f"{by_name[STEP].speed_up(case):.3g}",
             )
     return table
 

@@ -1,7 +1,9 @@
 """The things to time. A timer runs its subject n times, and returns the seconds per unit."""
 
+import importlib.util
 import itertools
 from collections.abc import Callable
+from contextlib import ExitStack
 from time import perf_counter
 from typing import Any, TypeAlias
 
@@ -9,6 +11,8 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
+from cellfree_gym.envs.per_ue import PerUeVectorEnv
+from cellfree_gym.envs.tasks import TASKS, task_config
 from cellfree_gym.evaluation.play import play
 from cellfree_gym.interface.policy import make_policy
 from cellfree_gym.network.drop import draw_layout
@@ -32,15 +36,15 @@ def reference_slot(**fields: Any) -> Timer:
     return _cycle(lambda a: receive(uplink, a, draw(a, rng)), associations)
 
 
-def env_step(**fields: Any) -> Timer:
+def env_step(task: str = ENV_ID, **fields: Any) -> Timer:
     """`step` through `gym.make`, with random scores."""
-    env = gym.make(ENV_ID, **ENDLESS | fields)
+    env = gym.make(task, **ENDLESS | fields)
     env.reset(seed=0)
     return _cycle(env.step, _random_actions(env.action_space, 1024))
 
 
-def env_reset() -> Timer:
-    env = gym.make(ENV_ID)
+def env_reset(task: str = ENV_ID) -> Timer:
+    env = gym.make(task)
     return _cycle(lambda seed: env.reset(seed=seed), list(range(16)))
 
 
@@ -55,10 +59,24 @@ def vector_reset(envs: gym.vector.VectorEnv[Any, Any, Any]) -> Timer:
     return _cycle(lambda seed: envs.reset(seed=seed), [0], envs.num_envs)
 
 
+def per_ue_step(networks: int, closer: ExitStack) -> Timer:
+    """Per network, on Stable-Baselines3's face if that is installed."""
+    envs: Any = PerUeVectorEnv(networks, **ENDLESS)
+    actions = _random_actions(envs.action_space, 64)
+    if importlib.util.find_spec("stable_baselines3"):
+        from cellfree_gym.envs.per_ue.sb3 import PerUeVecEnv
+
+        envs = PerUeVecEnv(networks, **ENDLESS)
+    closer.callback(envs.close)
+    envs.reset()
+    return _cycle(envs.step, actions, networks)
+
+
 def decision(name: str) -> Timer:
-    """`act` alone, over whole default episodes that the policy itself drives."""
-    config, policy = Config(), make_policy(name)
-    env = gym.make(ENV_ID)
+    """`act` alone, over whole episodes that it drives, of the first task that the policy suits."""
+    policy, configs = make_policy(name), [task_config(task) for task in TASKS]
+    config = next(filter(getattr(policy, "suits", None), configs), configs[0])
+    env = gym.make(ENV_ID, config=config)
     later = (step for _ in itertools.count() for step in play(env, policy, config, 0))
     steps = itertools.chain(play(env, policy, config, 0), later)
     return lambda count: sum(seconds for _, seconds in itertools.islice(steps, count)) / count

@@ -42,6 +42,8 @@ def test_the_command_prints_every_row(capsys):
         "native step",
         "AsyncVectorEnv",
         "pfs",
+        "step, Mobile",
+        "per network",
         "64 antennas",
         "200 UEs",
     ):
