@@ -4,6 +4,9 @@ from cellfree_baselines.admission import Admission
 from cellfree_baselines.greedy import Greedy
 from cellfree_baselines.lyapunov.hfs import HFS
 from cellfree_baselines.lyapunov.pfs import PFS
+from cellfree_baselines.parts.fractional_power import FractionalPower
+from cellfree_baselines.parts.outer_loop import OuterLoop
+from cellfree_baselines.parts.pfs_olla import PFSOlla
 from cellfree_baselines.queue_rules import MLWDF, EarliestDeadline, LeastWork, MaxWeight
 from cellfree_baselines.simple import MaxSumRate, RandomScheduler, RoundRobin
 
@@ -13,10 +16,13 @@ __all__ = [
     "PFS",
     "Admission",
     "EarliestDeadline",
+    "FractionalPower",
     "Greedy",
     "LeastWork",
     "MaxSumRate",
     "MaxWeight",
+    "OuterLoop",
+    "PFSOlla",
     "RandomScheduler",
     "RoundRobin",
 ]

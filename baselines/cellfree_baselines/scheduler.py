@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats32, Ints
@@ -25,7 +26,7 @@ class Scheduler(ABC):
         self._checked_shape: tuple[int, ...] | None = None
         self._slot = 0
 
-    def act(self, observation: Floats32) -> Bools:
+    def act(self, observation: Floats32) -> NDArray[Any]:
         """Which UEs transmit in the coming slot. Call it once per slot."""
         config = self._config
         if config is None:

@@ -17,6 +17,7 @@ SHIPPED = (
     "round-robin",
     "max-sum-rate",
     "pfs",
+    "pfs-olla",
     "hfs",
     "admission",
     "max-weight",

@@ -6,16 +6,28 @@ None of it is a promise to users. The modules are apart so that each loads only 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config import OBJECTIVE_ALPHAS
-from cellfree_gym.interface.observation import COVERED, EXPECTED_RATE, SERVICE_RATE
+from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, checked_action
+from cellfree_gym.interface.observation import (
+    COVERED,
+    EXPECTED_RATE,
+    GAIN_SCALE_DB,
+    SERVICE_RATE,
+    row_of,
+)
 
 __all__ = [
     "COVERED",
     "EXPECTED_RATE",
+    "GAIN_SCALE_DB",
     "OBJECTIVE_ALPHAS",
+    "POWER_RANGE_DB",
+    "RATE_RANGE",
     "SERVICE_RATE",
     "Bools",
     "Floats",
     "Floats32",
     "Ints",
     "atomic_write",
+    "checked_action",
+    "row_of",
 ]

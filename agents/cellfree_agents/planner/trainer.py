@@ -14,8 +14,8 @@ from cellfree_agents.planner.muon import Muon
 from cellfree_agents.planner.twin import initial_weights, service_logits
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress
 from cellfree_agents.variations import vary
+from cellfree_baselines.controls import LARGEST_RATE, LEAST_RATE
 from cellfree_baselines.greedy.model import sharpness
-from cellfree_baselines.greedy.rates import LARGEST_RATE, LEAST_RATE
 from cellfree_gym.internal import Floats32, Ints
 
 _ROUND_EPISODES = 96

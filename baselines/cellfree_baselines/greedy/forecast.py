@@ -1,11 +1,7 @@
 """Turns rates into the model's thresholds, and holds each slot's outages against its chances."""
 
-import math
-
-import numpy as np
-
+from cellfree_baselines.controls import LEAST_RATE, sinr_for
 from cellfree_baselines.greedy.calibration import Calibration, at_other_thresholds
-from cellfree_baselines.greedy.rates import LEAST_RATE
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats, Floats32
 
@@ -19,12 +15,12 @@ class Forecast:
 
     def thresholds(self, rates: Floats) -> Floats:
         """The SINRs that the planned rates need, corrected for the model's errors so far."""
-        self._planned = _sinr_for(rates)
+        self._planned = sinr_for(rates)
         return self._planned * self._calibration.factors()
 
     def expect(self, members: Bools, chances: Floats32, rates: Floats) -> None:
         """The `members` had these `chances` at the last thresholds, and now send at `rates`."""
-        self._expected = at_other_thresholds(chances, _sinr_for(rates) / self._planned)
+        self._expected = at_other_thresholds(chances, sinr_for(rates) / self._planned)
         # At rate 0, the lack of service says nothing about the model.
         self._tried = members & (rates > LEAST_RATE)
 
@@ -35,7 +31,3 @@ class Forecast:
     def forget(self, share: float) -> None:
         """Drop a share of the evidence."""
         self._calibration.forget(share)
-
-
-def _sinr_for(rates: Floats) -> Floats:
-    return np.expm1(math.log(2) * rates)

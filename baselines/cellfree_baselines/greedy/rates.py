@@ -2,11 +2,9 @@
 
 import numpy as np
 
+from cellfree_baselines.controls import LEAST_RATE, bounded
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Floats, Floats32
-
-LEAST_RATE, LARGEST_RATE = 1e-9, 40.0
-"""In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""
 
 _FIRST_INERTIA_SAMPLES, _LAST_INERTIA_SAMPLES = 40.0, 400.0
 _PATIENCE_TURNS = 10
@@ -32,12 +30,12 @@ class UsualRates:
 
     def sent(self, view: ObservationView) -> Floats:
         """The rates at which the UEs would send in the coming slot."""
-        return _bounded(view.allocated_rate)
+        return bounded(view.allocated_rate)
 
     def record(self, view: ObservationView, chances: Floats32) -> None:
         """`chances` are those at the planned rates, in the last slot's set."""
         active = view.active
-        self._means += active * (_bounded(view.allocated_rate) - self._means) / self._inertia
+        self._means += active * (bounded(view.allocated_rate) - self._means) / self._inertia
         self._idle_slots += view.covered
         self._idle_slots[active] = 0
         hopeless = (self._idle_slots > self._patience_slots) & (chances < 0.5) & view.covered
@@ -50,14 +48,10 @@ class UsualRates:
 
 def first_rates(column: Floats32, view: ObservationView) -> Floats:
     """A column of rates. An uncovered UE gets the lowest, as it would enter at a cell's edge."""
-    rates = _bounded(column)
+    rates = bounded(column)
     return np.where(view.covered, rates, rates[view.covered].min())
 
 
 def active_share(config: Config, view: ObservationView) -> float:
     """The share of the covered UEs that a full slot holds."""
     return min(1.0, config.max_active / np.count_nonzero(view.covered))
-
-
-def _bounded(rates: Floats32) -> Floats:
-    return np.minimum(np.maximum(rates.astype(np.float64), LEAST_RATE), LARGEST_RATE)

@@ -1,29 +1,35 @@
 """The scheduler that searches for good sets. A subclass supplies the model of who harms whom."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cellfree_baselines.greedy.forecast import Forecast
+from cellfree_baselines.controls import action_rows, can_track, set_rates
 from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_baselines.greedy.rates import UsualRates, active_share
+from cellfree_baselines.greedy.outlook import BlindOutlook, Outlook
+from cellfree_baselines.greedy.rates import active_share
 from cellfree_baselines.greedy.search import Effort, SetSearch
+from cellfree_baselines.greedy.tracking.outlooks import AdaptiveOutlook, WaryOutlook
 from cellfree_baselines.greedy.weights import weights_for
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32
+from cellfree_gym.internal import Bools, Floats, Floats32
 from cellfree_gym.internal.neighbours import Neighbourhood, find_neighbourhood
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
 """Once both have passed, older slots fade. Turns are those of an average UE."""
+_STEADY_EFFORT = Effort(pool_size=1, long_search=0.12)
+"""Where the rates follow the fades, a set changes by a few UEs at a time, and never comes back."""
 
 
 class SetScheduler(Scheduler):
     """Schedules the set with the largest Σ weight·rate·(chance of service in that set).
 
-    It leaves places empty where that raises the sum. The weights, the rates, the forecast of
-    outages and the search are parts of their own, which last for an episode. The model is built
+    It leaves places empty where that raises the sum. The weights, the outlook on rates and
+    outages, and the search are parts of their own, which last for an episode. The model is built
     anew when the links change.
     """
 
@@ -35,6 +41,13 @@ class SetScheduler(Scheduler):
     def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
         """For the UEs that are covered now."""
 
+    def _new_outlook(self, config: Config, view: ObservationView) -> Outlook:
+        if config.speed_mps is None:
+            return BlindOutlook(config, view, self._doubt)
+        if can_track(config):
+            return AdaptiveOutlook(config, view)
+        return WaryOutlook(config, view, self._doubt)
+
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
         if config.observed_links == 0:
@@ -43,36 +56,42 @@ class SetScheduler(Scheduler):
                 "but observed_links=0 hides them: set observed_links to 1 or more"
             )
         super().reset(config, seed)
-        self._links = LinkWatch()
-        self._search = SetSearch(config, self._effort, self._rng)
-        self._forecast = Forecast(config, self._doubt)
-        self._chances: Floats32 | None = None
+        self._links = LinkWatch.in_step_with(config)
+        is_steady = can_track(config) and config.offered_bps is None
+        self._search = SetSearch(config, _STEADY_EFFORT if is_steady else self._effort, self._rng)
+        self._outlook: Outlook | None = None
+        self._rows: Floats | None = None
+
+    def act(self, observation: Floats32) -> NDArray[Any]:
+        """Who transmits: as a mask, or with their rates where it chooses them. Once per slot."""
+        chosen = super().act(observation)
+        return chosen if self._rows is None else self._rows.astype(np.float32).ravel()
 
     def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
         view = ObservationView(observation, config)
         covered = view.covered
-        if self._chances is not None:
-            self._learn(view, self._chances)
+        if self._outlook is not None:
+            self._learn(view, self._outlook)
         elif covered.any():
-            self._begin(view, config)
+            self._ue_weights = weights_for(config, view)
+            self._outlook = self._new_outlook(config, view)
+            self._memory_slots = max(_MEMORY_SLOTS, _MEMORY_TURNS / active_share(config, view))
         else:
             return
         if self._links.needs_rebuild(view) and covered.any():
-            self._search.adopt(self._model(find_neighbourhood(view, config), config), view)
-        planned = self._rates.planned()
-        values = np.where(covered, self._ue_weights.values(view, planned), 0)
-        chosen[:], self._chances = self._search.choose(values, self._forecast.thresholds(planned))
-        self._forecast.expect(chosen, self._chances, self._rates.sent(view))
+            model = self._model(find_neighbourhood(view, config), config)
+            self._search.adopt(self._outlook.adopt(model, view), view)
+        rates, thresholds, factors = self._outlook.plan(view)
+        values = np.where(covered, factors * self._ue_weights.values(view, rates), 0)
+        members, chances = self._search.choose(values, thresholds)
+        chosen[:] = members
+        if (sent := self._outlook.send(view, members, chances)) is not None:
+            self._rows = action_rows(members, config)
+            set_rates(self._rows, sent, view, config)
 
-    def _begin(self, view: ObservationView, config: Config) -> None:
-        self._ue_weights = weights_for(config, view)
-        self._rates = UsualRates(config, view)
-        self._memory_slots = max(_MEMORY_SLOTS, _MEMORY_TURNS / active_share(config, view))
-
-    def _learn(self, view: ObservationView, chances: Floats32) -> None:
+    def _learn(self, view: ObservationView, outlook: Outlook) -> None:
         self._ue_weights.record(view)
-        self._forecast.record(view)
-        self._rates.record(view, chances)
+        outlook.record(view)
         if self._slot > self._memory_slots:
-            for part in (self._ue_weights, self._forecast, self._rates):
-                part.forget(1 / self._memory_slots)
+            self._ue_weights.forget(1 / self._memory_slots)
+            outlook.forget(1 / self._memory_slots)

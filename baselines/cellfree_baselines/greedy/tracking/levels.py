@@ -1,0 +1,61 @@
+"""The level that the model gives each UE in the current set, and how much the set has changed."""
+
+import numpy as np
+
+from cellfree_baselines.greedy.model import ChanceModel
+from cellfree_gym.internal import Bools, Floats
+
+_MARGIN, _LARGEST_SHARE = 1.3, 0.6
+"""A level is read where the model's margin t is this, or this share of all that it can reach."""
+_NEWTON_STEPS, _LARGEST_STEP = 3, 3.0
+_LOWEST, _HIGHEST = -25.0, 28.0
+_INERTIA_TURNS = 40
+
+
+class Levels:
+    """Arrays hold all UEs. An idle UE's numbers are those that it would have as a member."""
+
+    def __init__(self, first: Floats) -> None:
+        self.now, self.usual = first.copy(), first.copy()
+        """In the current set, and the mean over the UE's last turns."""
+        self.joined, self.left = np.zeros((2, len(first)))
+        """The share of the UE's load that came and went with the last change of the set."""
+        self.members: Bools = np.zeros(len(first), np.bool_)
+        self._turns = np.zeros(len(first))
+
+    def adopt(self, model: ChanceModel, covered: Bools) -> None:
+        """Go on with a model of the `covered` UEs."""
+        self._ues = np.flatnonzero(covered)
+        used = model.worth.any(axis=0)
+        real = model.neighbours != np.arange(len(self._ues))[:, None]
+        self._floor, self._worth = model.floor[:, used], model.worth[:, used]
+        self._harm = np.ascontiguousarray(model.harm[..., used] * real[..., None])
+        self._neighbours = self._ues[model.neighbours]
+        self._margin = np.minimum(_MARGIN, _LARGEST_SHARE * self._worth.sum(axis=1))
+        self._is_new = True
+
+    def move_to(self, members: Bools) -> None:
+        """Work out the levels for a slot's set."""
+        self.joined[:] = self.left[:] = 0
+        if self._is_new or (members != self.members).any():
+            self._renew(members)
+        self.members, self._is_new = members, False
+        self._turns += members
+        inertia = np.minimum(self._turns + 1, _INERTIA_TURNS)
+        self.usual += members * (self.now - self.usual) / inertia
+
+    def _renew(self, members: Bools) -> None:
+        groups = np.array([members, members & ~self.members, self.members & ~members], np.float32)
+        harms = groups[:, self._neighbours].swapaxes(0, 1) @ self._harm
+        loads, levels = self._floor + harms[:, 0], self.now[self._ues]
+        for _ in range(_NEWTON_STEPS):
+            needs = np.exp(levels)[:, None] * loads
+            parts = self._worth / (1 + needs)
+            slopes = parts * needs / (1 + needs)
+            margin, slope = parts.sum(axis=1), slopes.sum(axis=1)
+            step = np.log(margin / self._margin) * margin / slope
+            step = np.minimum(np.maximum(step, -_LARGEST_STEP), _LARGEST_STEP)
+            levels = np.minimum(np.maximum(levels + step, _LOWEST), _HIGHEST)
+        self.now[self._ues] = levels
+        stakes = slopes / (loads + harms[:, 2]) / slope[:, None]
+        self.joined[self._ues], self.left[self._ues] = np.vecdot(harms[:, 1:], stakes[:, None]).T

@@ -1,0 +1,128 @@
+"""The outer loop, fractional power control and `pfs-olla`."""
+
+import numpy as np
+import pytest
+
+from cellfree_baselines import PFS, FractionalPower, OuterLoop, PFSOlla, RoundRobin
+from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator
+
+SMALL = {"num_ues": 20, "num_rus": 4, "max_active": 8, "warmup_slots": 100, "episode_slots": 400}
+RATE, ALL = ("schedule", "rate"), ("schedule", "rate", "power")
+
+
+class Everyone:
+    """A user's policy: no base class, and a list for an action."""
+
+    def reset(self, config, seed):
+        self.config = config
+
+    def act(self, observation):
+        self.view = ObservationView(observation, self.config)
+        return [1] * self.config.num_ues
+
+
+def play(policy, config):
+    simulator = Simulator(config)
+    simulator.reset(TUNING_SEEDS[7])
+    policy.reset(config, 0)
+    return [
+        simulator.step(policy.act(simulator.observation())) for _ in range(config.episode_slots)
+    ]
+
+
+def geometric_mean(slots):
+    return np.exp(np.log(np.mean([slot.service_rates for slot in slots], axis=0)).mean())
+
+
+@pytest.mark.parametrize("speed", [None, 3])
+@pytest.mark.parametrize("target", [0.05, 0.4])
+def test_each_ues_outages_settle_at_the_target(speed, target):
+    config = Config(**SMALL | {"num_ues": 5, "episode_slots": 1000}, speed_mps=speed, controls=RATE)
+    slots = play(OuterLoop(Everyone(), target, step_db=0.5), config)[200:]
+    outages = np.mean([slot.service_rates == 0 for slot in slots], axis=0)
+    np.testing.assert_allclose(outages, target, atol=0.02)
+
+
+def test_the_offset_falls_by_a_step_and_rises_by_its_share():
+    config = Config(**SMALL | {"num_ues": 3}, controls=RATE)
+    simulator, policy = Simulator(config), OuterLoop(Everyone(), target_outage=0.2, step_db=1)
+    simulator.reset(0)
+    policy.reset(config, 0)
+    offsets_db = np.zeros(3)
+    for _ in range(20):
+        allocated = ObservationView(simulator.observation(), config).allocated_rate
+        slot = simulator.step(policy.act(simulator.observation()))
+        expected = np.log2(1 + (2.0**allocated - 1) * 10 ** (offsets_db / 10))
+        np.testing.assert_allclose(slot.allocated_rates, expected, rtol=1e-5)
+        offsets_db += np.where(slot.service_rates > 0, 0.25, -1)
+
+
+def test_a_rate_is_no_higher_than_the_queue_needs():
+    config = Config(**SMALL, speed_mps=1, controls=RATE, offered_bps=2e5, packet_bits=9000)
+    slots = play(OuterLoop(Everyone()), config)
+    served = np.array([slot.service_rates for slot in slots])
+    sent = np.array([slot.allocated_rates for slot in slots]) * config.data_share
+    assert np.median(sent[served > 0] / served[served > 0]) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("fraction", "powers_db"), [(0.5, [-15, -5, 0]), (1, [-20, -10, 0])])
+def test_powers_by_hand(fraction, powers_db):
+    layout = Layout(np.array([[30.0, 10, 0, -60]]), np.array([[0, 1, 2, 3.0]]))
+    config = Config(layout=layout, controls=ALL, warmup_slots=20)
+    simulator, inner = Simulator(config), Everyone()
+    simulator.reset(0)
+    policy = FractionalPower(OuterLoop(inner), fraction)
+    policy.reset(config, 0)
+    rows = policy.act(simulator.observation()).reshape(4, 3)
+    np.testing.assert_allclose(20 * rows[:, 2], [*powers_db, 0], atol=1e-4)
+    np.testing.assert_allclose(inner.view.link_snr_db[:3, 0] - [30, 10, 0], powers_db, atol=1e-4)
+    assert np.isneginf(inner.view.link_snr_db[:, 1:]).all()
+
+
+@pytest.mark.parametrize("part", [OuterLoop, FractionalPower])
+def test_a_part_without_its_control_changes_nothing_and_says_so(part, tiny):
+    policy = part(PFS())
+    ours, theirs = play(policy, tiny), play(PFS(), tiny)
+    np.testing.assert_array_equal(
+        [s.service_rates for s in ours], [s.service_rates for s in theirs]
+    )
+    assert "changed nothing" in policy.cautions()[-1]
+
+
+def test_pfs_olla_holds_its_sets_and_beats_pfs_where_fading_lasts():
+    config = Config(**SMALL, speed_mps=1, controls=RATE)
+    slots = play(PFSOlla(hold_slots=5), config)
+    active = np.array([slot.active for slot in slots]).reshape(-1, 5, 20)
+    assert (active == active[:, :1]).all()
+    assert geometric_mean(slots) > 1.2 * geometric_mean(play(PFS(), config))
+    assert PFSOlla.suits(config)
+    assert not PFSOlla.suits(Config(speed_mps=1))
+
+
+def test_tuning_keeps_the_given_values():
+    config = Config(**SMALL, speed_mps=1, controls=RATE)
+    variants = PFSOlla(v=9, target_outage=0.12).candidates(config)
+    for variant in variants:
+        variant.reset(config, 0)
+    used = [variant.parameters() for variant in variants]
+    assert {(values["v"], values["target_outage"]) for values in used} == {(9, 0.12)}
+    assert all(len({v[name] for v in used}) > 2 for name in ("a_max", "step_db", "hold_slots"))
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: OuterLoop(PFS), "needs a policy"),
+        (lambda: OuterLoop("pfs"), "needs a policy"),
+        (lambda: OuterLoop(PFS(), target_outage=20), "target_outage=20"),
+        (lambda: PFSOlla(hold_slots=2.5), "whole number"),
+        (lambda: FractionalPower(PFS(), float("nan")), "fraction=nan"),
+        (
+            lambda: FractionalPower(RoundRobin()).reset(Config(controls=ALL, observed_links=0), 0),
+            "observed_links=0",
+        ),
+    ],
+)
+def test_bad_arguments_are_named(make, words):
+    with pytest.raises(ValueError, match=words):
+        make()
