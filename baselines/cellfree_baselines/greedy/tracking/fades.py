@@ -51,7 +51,8 @@ class Fades:
     def deviation(self) -> Floats:
         """Of the next sample, if it is no drop."""
         known = self._known[:, 0, 0] + 2 * self._known[:, 0, 1] + self._known[:, 1, 1]
-        return np.sqrt(self.scale * (_BIAS**2 + _FADE**2 + _NOISE**2 - known))
+        deviations: Floats = np.sqrt(self.scale * (_BIAS**2 + _FADE**2 + _NOISE**2 - known))
+        return deviations
 
     def advance(self) -> None:
         """Let a slot pass."""

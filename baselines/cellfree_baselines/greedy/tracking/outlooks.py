@@ -34,7 +34,8 @@ class Tracks:
     def __init__(self, config: Config, view: ObservationView) -> None:
         self.levels = Levels(level_for(first_rates(view.allocated_rate, view)) + _HEADROOM)
         self.fades = Fades(config)
-        self._ahead = transition(_LOOK_AHEAD if doppler_phase(config) else 0)[:2].sum(axis=0)
+        step = transition(_LOOK_AHEAD if doppler_phase(config) else 0)
+        self._ahead: Floats = step[0] + step[1]
 
     def record(self, view: ObservationView) -> None:
         measured = view.active & self.levels.members
