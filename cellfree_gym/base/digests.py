@@ -15,7 +15,7 @@ from pathlib import Path
 
 def folder_digest(folder: Path) -> str:
     """Of every Python file in and below the folder."""
-    files = sorted(folder.rglob("*.py"))
+    files = sorted(filter(Path.is_file, folder.rglob("*.py")))  # An editor's lock is a dead link.
     if not files:
         raise FileNotFoundError(f"{folder} holds no Python source to digest")
     return _digest(map(_read, files))

@@ -46,7 +46,7 @@ def _memory_needs(config: Any) -> dict[str, float]:
         copies = 8 if config.backend == "numpy" else 1
         needs["num_ues × deadline_slots"] = 8.0 * copies * ues * config.deadline_slots
     if config.association == "conflict_graph":
-        needs["num_rus × num_ues × num_antennas"] = (9.0 * antennas + 60) * rus * ues
+        needs["num_rus × num_ues × num_antennas"] = (17.0 * antennas + 60) * rus * ues
     if config.backend == "numpy":
         blocks = 32.0 * rus * (active + pilots) * antennas * config.resource_blocks
         needs["num_rus × max_active × num_antennas × resource_blocks"] = blocks

@@ -55,7 +55,8 @@ def row_of(config: Config) -> Row:
     if config.association == "conflict_graph":
         members = min(config.max_cluster_size, config.num_rus)
     if config.offered_bps is not None:
-        most_packets = config.deadline_slots * int(2 * mean_arrivals(config) + 40)
+        # The same at all usual loads, so that a curriculum keeps the space.
+        most_packets = config.deadline_slots * int(2 * max(mean_arrivals(config), 30) + 40)
     return _row(config.observed_links, config.speed_mps is not None, members, most_packets)
 
 

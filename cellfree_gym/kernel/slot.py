@@ -9,10 +9,10 @@ from cellfree_gym.kernel.radio.association import (
     choose_leaders,
     grow_clusters,
     is_narrow,
-    pilots_last,
 )
 from cellfree_gym.kernel.radio.doppler import advance_time, filter_knots, has_past
 from cellfree_gym.kernel.radio.draws import draw_normals
+from cellfree_gym.kernel.radio.lasting import pilots_last
 from cellfree_gym.kernel.radio.narrow import receive_narrow
 from cellfree_gym.kernel.radio.runs import receive_by_runs
 from cellfree_gym.kernel.radio.state import Radio

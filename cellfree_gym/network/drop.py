@@ -41,8 +41,8 @@ class Drop:
         self.sight_draw = rng.random((len(rus), len(ues)))
         self.shadow_draw = rng.standard_normal(self.sight_draw.shape) if config.shadowing else None
 
-    def layout(self) -> Layout:
-        """The gains and directions that follow."""
+    def layout(self, clip: bool = False) -> Layout:
+        """The gains and directions that follow. An SNR beyond the limit is refused, or clipped."""
         config, model, rus, ues = self._config, self.model, self.rus, self.ues
         east, north = offsets_m(rus, ues, self.torus_side_m)
         paths = Paths(np.hypot(east, north), rus[:, 2:], ues[:, 2], config.carrier_ghz)
@@ -51,8 +51,9 @@ class Drop:
         if self.shadow_draw is not None:
             spread_db = np.where(self.in_sight, model.los_shadowing_db, model.nlos_shadowing_db)
             loss_db += spread_db * self.shadow_draw
+        snr_db = self._power_dbm - noise_dbm(config) - loss_db
         return Layout(
-            _within_limit(self._power_dbm - noise_dbm(config) - loss_db),
+            np.minimum(snr_db, limits.MAX_SNR_DB) if clip else _within_limit(snr_db),
             np.arctan2(north, east),
             ru_positions_m=rus,
             ue_positions_m=ues,

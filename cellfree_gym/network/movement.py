@@ -28,7 +28,7 @@ class Walk:
         """
         drop, model, rng = self._drop, self._drop.model, self._rng
         step_m, self._walked_m = walked_m - self._walked_m, walked_m
-        drop.ues[:, :2] = self._positions(walked_m)
+        drop.ues = np.column_stack([self._positions(walked_m), drop.ues[:, 2]])
         shape = drop.sight_draw.shape
         stays = rng.random(shape) < np.exp(-step_m / model.los_state_m)
         drop.sight_draw = np.where(stays, drop.sight_draw, rng.random(shape))
@@ -36,7 +36,7 @@ class Walk:
             kept = np.exp(-step_m / np.where(drop.in_sight, *model.shadowing_m))
             news = np.sqrt(1 - kept**2) * rng.standard_normal(shape)
             drop.shadow_draw = kept * drop.shadow_draw + news
-        return drop.layout()
+        return drop.layout(clip=True)
 
     def _positions(self, walked_m: float) -> Floats:
         free, sides = self._start - self._corner + walked_m * self._heading, self._sides

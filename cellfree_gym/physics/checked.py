@@ -1,7 +1,7 @@
 """Runs a user's physics, and blames what goes wrong on the step that did it."""
 
 import copy
-import difflib
+import inspect
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,18 @@ def check_physics(physics: object) -> None:
         raise ValueError(
             f"physics must be a cellfree_gym.physics.Uplink, not {type(physics).__name__}"
         )
-    untouched = [step for step in STEPS if step not in replaced_steps(physics)]
-    for name in dir(type(physics)):
-        close = difflib.get_close_matches(name, untouched, n=1, cutoff=0.85)
-        if close and name not in STEPS and not name.startswith("_"):
+    for name, member in inspect.getmembers_static(type(physics), inspect.isfunction):
+        if name not in STEPS and not name.startswith("_") and not _is_called(name, physics):
             raise ValueError(
-                f"{type(physics).__name__}.{name} is no step of the slot: did you mean {close[0]}? "
-                "A helper's name may start with an underscore"
+                f"{member.__qualname__} is no step of the slot, and would never run: the steps are "
+                f"{', '.join(STEPS)}. A helper's name may start with an underscore"
             )
+
+
+def _is_called(name: str, physics: Uplink) -> bool:
+    """Whether another method names this one, which makes it a helper."""
+    methods = inspect.getmembers_static(type(physics), inspect.isfunction)
+    return any(name in m.__code__.co_names for own, m in methods if m is not vars(Uplink).get(own))
 
 
 def replaced_steps(physics: Uplink) -> list[str]:
@@ -48,7 +52,7 @@ def start(physics: Uplink | None, config: Config, rng: np.random.Generator) -> U
         raise PhysicsError(
             f"each episode needs a copy of {type(physics).__name__}, but that raised {error!r}"
         ) from error
-    uplink.config, uplink.rng = config, rng
+    vars(uplink).update(config=config, rng=rng)  # Also for a frozen dataclass.
     return uplink if physics is None else Checked(uplink)
 
 

@@ -39,7 +39,7 @@ class Queues:
         capacity = service_rates * bits_per_rate
         left = np.clip(before.cumsum(axis=1) - capacity[:, None], 0, before)
         delivered = self._packets(before) - self._packets(left)
-        self._delay_counts[:0:-1] += delivered.sum(axis=0)
+        self._delay_counts = self._delay_counts + np.append(0, delivered.sum(axis=0)[::-1])
         arrived = self._arrivals(slot)
         self._bits = np.column_stack([left[:, 1:], arrived * config.packet_bits])
 

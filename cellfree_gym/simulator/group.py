@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cellfree_gym.base.arrays import Bools
 from cellfree_gym.kernel import slot
-from cellfree_gym.kernel.radio.state import SCRATCH
+from cellfree_gym.kernel.radio.state import SCRATCH, Radio
 from cellfree_gym.simulator import Simulator
 from cellfree_gym.simulator.episode import Episode
 
@@ -24,7 +24,7 @@ class Group:
         self._size = parts[-1].stop
         self._episodes: dict[int, Episode] = {}
         self._shared: dict[str, NDArray[Any]] = {}
-        self._scratch: dict[range, dict[object, NDArray[Any]]] = {part: {} for part in parts}
+        self._scratch: dict[range, list[NDArray[Any]]] = {part: [] for part in parts}
         self._addresses = np.zeros((self._size, 2), dtype=np.int64)
         self._runner: slot.Runner | None = None
         self._changing = False
@@ -47,15 +47,20 @@ class Group:
                     self._shared[name] = np.zeros((self._size, *own.shape), own.dtype)
                 self._shared[name][index] = own
                 episode.service.bind(name, self._shared[name][index])
-            scratch = next(arrays for part, arrays in self._scratch.items() if index in part)
-            for name in SCRATCH:
-                own = getattr(episode.radio, name)
-                episode.radio.bind(name, scratch.setdefault((name, own.shape), own))
+            self._share_scratch(index, episode.radio)
             self._episodes[index], self._addresses[index] = episode, episode.addresses[0]
         episodes = self._episodes.values()
         runners = {episode.runner if episode.is_compiled else None for episode in episodes}
         self._runner = runners.pop() if len(runners) == 1 else None
         self._changing = any(episode.changes for episode in episodes)
+
+    def _share_scratch(self, index: int, radio: Radio) -> None:
+        shared = next(arrays for part, arrays in self._scratch.items() if index in part)
+        own = [getattr(radio, name) for name in SCRATCH]
+        if [array.shape for array in own] != [array.shape for array in shared]:
+            shared[:] = own
+        for name, array in zip(SCRATCH, shared, strict=True):
+            radio.bind(name, array)
 
     def step(self, start: int, stop: int, chosen: Bools | None = None) -> None:
         """Run a slot in the episodes of one part, or in those of them that are `chosen`."""

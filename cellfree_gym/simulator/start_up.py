@@ -33,6 +33,9 @@ def start_up(
 
     share = min(1, service.max_active / max(service.covered.sum(), 1))
     service.throughput = service.data_share * share * service.expected_rate
+    if service.queue_column:
+        offered = service.mean_arrivals * service.packet_bits / service.bits_per_rate
+        service.throughput = np.minimum(service.throughput, offered)
     service.active[:] = radio.num_senders = 0
     service.backlogged[:] = not service.queue_column
     run(slot.OBSERVE, 1)

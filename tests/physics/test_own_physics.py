@@ -1,5 +1,6 @@
 """Subclasses of `Uplink`, on every face."""
 
+import dataclasses
 import pickle
 import typing
 
@@ -114,13 +115,27 @@ def test_physics_that_never_serves_is_an_error_and_no_hang(step):
     [
         (MaximumRatio, "with brackets"),
         (len, "must be a cellfree_gym.physics.Uplink"),
-        (replacing("local_combine", len), "did you mean local_combiner"),
+        (replacing("fading", lambda self: 0), "would never run: the steps are choose_pilot"),
         (replacing("choose_pilot", lambda *_: 7), "7, which is not among the free pilots"),
     ],
 )
 def test_other_mistakes(physics, message):
     with pytest.raises(ValueError, match=message):
         informations(physics)
+
+
+def test_a_frozen_dataclass_with_a_helper_will_do():
+    @dataclasses.dataclass(frozen=True)
+    class Scaled(Uplink):
+        factor: float
+
+        def scale(self, combiner):
+            return self.factor * combiner
+
+        def local_combiner(self, estimate, unknown_power):
+            return self.scale(super().local_combiner(estimate, unknown_power))
+
+    np.testing.assert_allclose(informations(Scaled(2)), informations(Uplink()), rtol=1e-6)
 
 
 def test_a_pilot_rule_that_the_kernel_lacks_is_refused(monkeypatch):

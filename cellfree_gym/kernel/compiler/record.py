@@ -75,6 +75,8 @@ class Record:
     def __init_subclass__(cls) -> None:
         cls.fields, word = {}, 0
         for name, hint in cls.__annotations__.items():
+            if name in ("address", *Record.__annotations__, *vars(Record)):
+                raise TypeError(f"{cls.__name__}.{name}: every record has a member of that name")
             axes = getattr(hint, "__metadata__", ())
             kind = _element_type(hint.__origin__) if axes else hint
             cls.fields[name] = _Field(word, np.dtype({int: np.int64}.get(kind, kind)), axes)

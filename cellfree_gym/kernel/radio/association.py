@@ -33,7 +33,7 @@ _PER_HOLDER = 2**20
 def choose_leaders(radio: Radio) -> None:
     """Give each active UE in turn a leader and a pilot. Those that find one are the senders."""
     short_loops()
-    clear_table(radio)
+    _clear(radio)
     place = 0
     for index in range(radio.num_active):
         ue = radio.order[index]
@@ -70,29 +70,6 @@ def grow_clusters(radio: Radio) -> None:
         radio.cluster_size[place] = size
 
 
-@stage
-def join_unless_in_conflict(radio: Radio, ue: int) -> None:
-    """Make the UE a sender with its lasting pilot and cluster, if the pilot is free at each RU."""
-    short_loops()
-    pilot, size, place = radio.lasting_pilot[ue], radio.lasting_size[ue], radio.num_senders
-    is_free = True
-    for member in range(size):
-        is_free &= _is_free(radio, ue, radio.lasting_cluster[ue, member], pilot)
-    if not is_free:
-        return
-    for member in range(size):
-        ru = radio.cluster[place, member] = radio.lasting_cluster[ue, member]
-        _take(radio, ue, ru, pilot)
-        radio.serves[ru, place] = 1
-    radio.sender[place], radio.pilot[place], radio.cluster_size[place] = ue, pilot, size
-    radio.num_senders = place + 1
-
-
-@inline
-def pilots_last(radio: Radio) -> bool:
-    return len(radio.lasting_pilot) > 0
-
-
 @inline
 def is_narrow(radio: Radio) -> bool:
     """Whether every support is one beam. The compiler gives that case loops of its own."""
@@ -116,7 +93,7 @@ def _port(radio: Radio, ue: int, ru: int, tap: int) -> np.uint64:
 
 
 @inline
-def clear_table(radio: Radio) -> None:
+def _clear(radio: Radio) -> None:
     for first in range(0, len(radio.pilot_rank), LANES):
         pilots = count_from(first)
         store(pilots, radio.pilot_rank, first)

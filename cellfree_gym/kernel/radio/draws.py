@@ -27,7 +27,7 @@ def draw_normals(radio: Radio) -> None:
     half = radio.draws.size // 2
     first, end = half * (len(radio.knots) > 0), half * (1 + (len(radio.edges) == 0))
     draws, start = flat(radio.draws)[first:end], radio.stream + _u64(first) * GAMMA
-    high, low = radio.words[0], radio.words[1]
+    high, low = radio.random_words[0], radio.random_words[1]
     for done in range(0, len(draws), len(high)):
         # Two loops, so that the 64-bit words do not halve the width of the 32-bit arithmetic.
         part = draws[done : done + len(high)]

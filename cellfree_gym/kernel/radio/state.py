@@ -78,6 +78,8 @@ class Radio(Record):
     # From here on it is `SCRATCH`. First, for the choice of pilots and clusters
     contamination: Annotated[Floats, "port", "pilot"]
     pilot_rank: Annotated[Floats, "pilot"]
+    last_holder: Annotated[Indices, "pilot"]
+    earlier_holder: Annotated[Indices, "place"]
     leader_rank: Annotated[Indices, "place"]
     cluster: Annotated[Indices, "place", "member_and_spare"]
     cluster_size: Annotated[Indices, "place"]
@@ -85,7 +87,7 @@ class Radio(Record):
     # Reception
     draws: Annotated[NDArray[np.complex64], "pair", "ru", "tap", "place"]
     pilot_signal: Annotated[Complexes, "beam", "pilot"]
-    words: Annotated[Indices, "pair", "word"]
+    random_words: Annotated[Indices, "pair", "word"]
     unknown_power: Annotated[Floats, "ru"]
     system: Annotated[Floats, "block", "member", "member", "part", "lane"]
     floor: Annotated[Floats, "member", "lane"]
@@ -128,7 +130,8 @@ class Radio(Record):
 
 
 SCRATCH = tuple(Radio.fields)[tuple(Radio.fields).index("contamination") :]
-"""No result depends on what a slot leaves in these, so envs that take turns can share them."""
+"""A slot leaves only zeros in `heard`, and elsewhere stale numbers that are finite and in range.
+So envs that take turns can share these, if all their shapes agree."""
 
 
 def new_radio(config: Config, taps: int) -> Radio:

@@ -41,8 +41,8 @@ def track_past(service: Service, radio: Radio) -> None:
     """Only a UE that transmits is measured."""
     for ue in range(len(service.idle_slots)):
         service.idle_slots[ue] += 1
-    for index in range(radio.num_active):
-        ue = radio.order[index]
+    for place in range(radio.num_senders):
+        ue = radio.sender[place]
         service.idle_slots[ue], service.last_information[ue] = 0, radio.information[ue]
 
 

@@ -18,7 +18,7 @@ from cellfree_gym.kernel.compiler import (
     total,
     where,
 )
-from cellfree_gym.kernel.radio.association import clear_table, join_unless_in_conflict
+from cellfree_gym.kernel.radio.lasting import join_unless_in_conflict, start_joining
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.service.state import Service
 from cellfree_gym.kernel.words import GAMMA, random_word
@@ -65,15 +65,11 @@ def choose_without_conflicts(service: Service, radio: Radio) -> None:
     _shuffle(service, askers, left, left)
     for index in range(left):
         scores[index] = service.action[askers[index] * service.action_width]
-    clear_table(radio)
-    radio.num_senders = 0
+    start_joining(radio)
     while left > 0 and radio.num_senders < service.max_active:
         wanted = min(left, service.max_active - radio.num_senders)
         bar = nth_largest(scores[:left], wanted, service.ranking[1], service.ranking[2])
-        count, left = _move_the_best(service, radio.order, left, bar)
-        for index in range(count):
-            if radio.num_senders < service.max_active:
-                join_unless_in_conflict(radio, radio.order[index])
+        left = _admit_the_best(service, radio, left, bar)
     radio.num_active = radio.num_senders
     for place in range(radio.num_senders):
         radio.order[place] = radio.sender[place]
@@ -95,31 +91,35 @@ def _list_askers(service: Service, radio: Radio) -> int:
 
 
 @inline
-def _move_the_best(service: Service, best: Indices, count: int, bar: float) -> tuple[int, int]:
-    """Move the askers that reach the bar into `best`, sorted. Returns how many went and stay.
+def _admit_the_best(service: Service, radio: Radio, count: int, bar: float) -> int:
+    """Offer a place to the askers above the bar by rank, then to those at it. Returns the rest.
 
     A UE's rank is the number of those before it, which takes no branch to count.
     """
-    askers, scores, ues, high = (
-        service.askers,
-        service.ranking[0],
-        service.ranking[1],
-        service.ranking[2],
-    )
-    went = stay = 0
+    askers, scores, best = service.askers, service.ranking[0], radio.order
+    ues, high, above = service.ranking[1], service.ranking[2], 0
     for index in range(count):
-        ue, score = askers[index], scores[index]
-        ues[went], high[went], askers[stay], scores[stay] = ue, score, ue, score
-        went += score >= bar
-        stay += score < bar
-    for index in range(went):
+        ues[above], high[above] = askers[index], scores[index]
+        above += scores[index] > bar
+    for index in range(above):
         rank, score = splat(0.0), high[index]
-        for first in range(0, went, LANES):
+        for first in range(0, above, LANES):
             others, places = load(high, first), count_from(first)
             before = (others > score) | ((others == score) & (places < index))
-            rank += where(before & (places < went), 1.0, 0.0)
+            rank += where(before & (places < above), 1.0, 0.0)
         best[int(total(rank))] = ues[index]
-    return went, stay
+    left = 0
+    for index in range(count):
+        ue, score = askers[index], scores[index]
+        if score == bar:
+            best[above] = ue
+            above += 1
+        askers[left], scores[left] = ue, score
+        left += score < bar
+    for index in range(above):
+        if radio.num_senders < service.max_active:
+            join_unless_in_conflict(radio, best[index])
+    return left
 
 
 @stage
