@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from cellfree_gym import Config
 from cellfree_gym.cli import main
-from cellfree_gym.evaluation.metrics import METRICS
+from cellfree_gym.evaluation.measures.metrics import METRICS
 
 settings.register_profile(
     "seeded",

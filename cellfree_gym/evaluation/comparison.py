@@ -17,7 +17,7 @@ import numpy as np
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_policies
-from cellfree_gym.evaluation.metrics import has_ceiling, usual_reference
+from cellfree_gym.evaluation.measures.metrics import has_ceiling, usual_reference
 from cellfree_gym.evaluation.record import MAX_SEED, Episode, Model, Record, describe_failures
 from cellfree_gym.evaluation.results import OUTPUTS, Results
 from cellfree_gym.evaluation.sampling import try_the_other_way

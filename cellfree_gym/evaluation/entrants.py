@@ -12,7 +12,7 @@ from cellfree_gym.evaluation.episode import probe, run_episode
 from cellfree_gym.evaluation.record import MAX_NAME_LENGTH, Episode, FailedRun, Trial
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.specs import parse_policies, parse_policy
-from cellfree_gym.evaluation.trained import as_policy
+from cellfree_gym.evaluation.trained.policy import as_policy
 from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.parcel import Parcel

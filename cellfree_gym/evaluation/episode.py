@@ -14,12 +14,12 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.base.seeds import TUNING_SEEDS
+from cellfree_gym.evaluation.measures.tally import Tally
 from cellfree_gym.evaluation.play import Env, play
 from cellfree_gym.evaluation.record import Parameters
 from cellfree_gym.evaluation.setting import Setting
-from cellfree_gym.evaluation.tally import Tally
-from cellfree_gym.evaluation.trained import TrainedPolicy
-from cellfree_gym.evaluation.wrappers import keeping_spaces, only_watches, stacked
+from cellfree_gym.evaluation.trained.policy import TrainedPolicy
+from cellfree_gym.evaluation.trained.wrappers import keeping_spaces, only_watches, stacked
 from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.jobs.one_thread import one_thread

@@ -4,9 +4,9 @@ from dataclasses import replace
 from statistics import fmean
 
 from cellfree_gym.evaluation.entrants import Arena, Entrant
-from cellfree_gym.evaluation.metrics import episode_metrics
+from cellfree_gym.evaluation.measures.metrics import episode_metrics
 from cellfree_gym.evaluation.record import Episode
-from cellfree_gym.evaluation.trained import TrainedPolicy
+from cellfree_gym.evaluation.trained.policy import TrainedPolicy
 
 _EPISODES = 3
 _FAR_BETTER = 1.1

@@ -12,7 +12,7 @@ from cellfree_gym.evaluation.intervals import (
     gain_interval,
     mean_interval,
 )
-from cellfree_gym.evaluation.metrics import ALL_METRICS, episode_metrics
+from cellfree_gym.evaluation.measures.metrics import ALL_METRICS, episode_metrics
 from cellfree_gym.evaluation.record import Episode, FailedRun, Model, Parameters, Record
 from cellfree_gym.interface.policy import suggestion
 

@@ -10,8 +10,8 @@ from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
 from cellfree_gym.evaluation.play import Env
-from cellfree_gym.evaluation.trained import TrainedPolicy, differences
-from cellfree_gym.evaluation.wrappers import Wrapper, config_of, layers_of
+from cellfree_gym.evaluation.trained.policy import TrainedPolicy, differences
+from cellfree_gym.evaluation.trained.wrappers import Wrapper, config_of, layers_of
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.parcel import Parcel
 from cellfree_gym.physics import Uplink

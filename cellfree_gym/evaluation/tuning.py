@@ -6,9 +6,9 @@ from typing import Any
 
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.entrants import Arena, Entrant
-from cellfree_gym.evaluation.metrics import SHARE_OBJECTIVES, episode_metrics
+from cellfree_gym.evaluation.measures.metrics import SHARE_OBJECTIVES, episode_metrics
 from cellfree_gym.evaluation.record import Episode, Trial
-from cellfree_gym.evaluation.trained import as_policy
+from cellfree_gym.evaluation.trained.policy import as_policy
 from cellfree_gym.jobs.failure import Failure
 
 

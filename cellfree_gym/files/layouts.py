@@ -9,15 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from cellfree_gym.files.contents import Contents
-from cellfree_gym.files.gains import read_arrays
-from cellfree_gym.files.gains_csv import list_links, read_matrix
-from cellfree_gym.files.npz import list_npz
+from cellfree_gym.files.arrays.contents import Contents
+from cellfree_gym.files.arrays.gains import read_arrays
+from cellfree_gym.files.binary.npz import list_npz
 from cellfree_gym.files.options import COLUMNS, GAINS, POSITIONS, Options, how_to_say
 from cellfree_gym.files.saved import read_saved
-from cellfree_gym.files.site_csv import read_site
 from cellfree_gym.files.source import naming, open_file
-from cellfree_gym.files.table import Table
+from cellfree_gym.files.text.gains_csv import list_links, read_matrix
+from cellfree_gym.files.text.site_csv import read_site
+from cellfree_gym.files.text.table import Table
 from cellfree_gym.files.variables import Listing, in_memory
 from cellfree_gym.layout import AnyLayout, DoubtWarning, Layout, LayoutSet, Site, members
 from cellfree_gym.network.plausibility import lenient_config, refuse_mistakes, warn_of_doubts
@@ -150,11 +150,11 @@ def _open(
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return list_npz(file), False
     if start.startswith(b"MATLAB 7.3") or start[124:] == b"\x00\x02IM":
-        from cellfree_gym.files.mat73 import list_mat73
+        from cellfree_gym.files.binary.mat73 import list_mat73
 
         return open_files.enter_context(list_mat73(file)), True
     if suffix == ".mat" or start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-        from cellfree_gym.files.mat import list_mat
+        from cellfree_gym.files.binary.mat import list_mat
 
         return list_mat(file), True
     if suffix == ".npz":

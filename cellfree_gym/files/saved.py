@@ -8,9 +8,9 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Floats
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.files.contents import Contents
+from cellfree_gym.files.arrays.contents import Contents
+from cellfree_gym.files.arrays.setups import Setups
 from cellfree_gym.files.options import POSITIONS
-from cellfree_gym.files.setups import Setups
 from cellfree_gym.files.source import check_version
 from cellfree_gym.layout import AnyLayout, Layout, LayoutSet, Site
 

@@ -1,7 +1,7 @@
 """For experiments and training: runs, their store and their measures."""
 
 from cellfree_gym.evaluation.intervals import mean_interval
-from cellfree_gym.evaluation.metrics import fair_mean, throughput_metrics, usual_reference
+from cellfree_gym.evaluation.measures.metrics import fair_mean, throughput_metrics, usual_reference
 from cellfree_gym.evaluation.play import endless_env, play
 from cellfree_gym.jobs.documents import read_document, write_document
 from cellfree_gym.jobs.fingerprint import fingerprint

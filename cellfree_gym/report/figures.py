@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cellfree_gym.base.text import printable
-from cellfree_gym.evaluation.metrics import ALL_METRICS, SHARE_OBJECTIVES, headline_metric
+from cellfree_gym.evaluation.measures.metrics import ALL_METRICS, SHARE_OBJECTIVES, headline_metric
 from cellfree_gym.evaluation.results import FIGURE_STEMS, Results
 from cellfree_gym.rendering.style import (
     display_name,

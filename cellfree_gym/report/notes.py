@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from cellfree_gym.base.seeds import TEST_SEEDS
 from cellfree_gym.base.text import count, printable
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.metrics import ALL_METRICS, FLOOR
+from cellfree_gym.evaluation.measures.metrics import ALL_METRICS, FLOOR
 from cellfree_gym.evaluation.record import Parameters, describe_failures
 from cellfree_gym.evaluation.scores import Scores
 from cellfree_gym.layout import Layout, LayoutSet

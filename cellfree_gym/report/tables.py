@@ -10,7 +10,7 @@ from cellfree_gym.evaluation.intervals import (
     gain_interval,
     mean_interval,
 )
-from cellfree_gym.evaluation.metrics import ALL_METRICS, PACKET_METRICS, headline_metric
+from cellfree_gym.evaluation.measures.metrics import ALL_METRICS, PACKET_METRICS, headline_metric
 from cellfree_gym.evaluation.scores import Scores
 from cellfree_gym.report.notes import metric_heading
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.record import Parameters
-from cellfree_gym.evaluation.vectors import Filter
+from cellfree_gym.evaluation.trained.vectors import Filter
 from cellfree_gym.interface.policy import Policy
 
 

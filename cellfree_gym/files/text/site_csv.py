@@ -6,10 +6,10 @@ import numpy as np
 
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Floats
-from cellfree_gym.files.geography import project, read_degrees
-from cellfree_gym.files.number_style import NumberStyle
 from cellfree_gym.files.options import how_to_say
-from cellfree_gym.files.table import (
+from cellfree_gym.files.text.geography import project, read_degrees
+from cellfree_gym.files.text.number_style import NumberStyle
+from cellfree_gym.files.text.table import (
     COMMENT,
     METRES_PER_UNIT,
     Row,

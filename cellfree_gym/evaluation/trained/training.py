@@ -12,8 +12,20 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.per_ue.engine import Face
 from cellfree_gym.envs.per_ue.spaces import COLUMNS, is_per_ue
-from cellfree_gym.evaluation.vectors import FILTERS, Filter, is_vec_env, statistics_of, vec_layers
-from cellfree_gym.evaluation.wrappers import WATCHERS, Detached, config_of, layers_of, only_watches
+from cellfree_gym.evaluation.trained.vectors import (
+    FILTERS,
+    Filter,
+    is_vec_env,
+    statistics_of,
+    vec_layers,
+)
+from cellfree_gym.evaluation.trained.wrappers import (
+    WATCHERS,
+    Detached,
+    config_of,
+    layers_of,
+    only_watches,
+)
 
 WRAP_LINE = "cellfree_gym.Trained(model, wrap=lambda env: ...)"
 _OF_REWARDS = ("NormalizeReward", "ClipReward", "TransformReward")

@@ -13,17 +13,17 @@ import numpy as np
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue import PerUePolicy, is_per_ue
 from cellfree_gym.envs.per_ue.spaces import COLUMNS
-from cellfree_gym.evaluation.actor import Actor
 from cellfree_gym.evaluation.play import Env
 from cellfree_gym.evaluation.record import Parameters
-from cellfree_gym.evaluation.training import (
+from cellfree_gym.evaluation.trained.actor import Actor
+from cellfree_gym.evaluation.trained.training import (
     WRAP_LINE,
     is_env,
     lacks_its_normalizer,
     read_training,
 )
-from cellfree_gym.evaluation.vectors import Unbatched, is_vec_env, statistics_of, vec_layers
-from cellfree_gym.evaluation.wrappers import Wrapper, layers_of, only_watches, stacked
+from cellfree_gym.evaluation.trained.vectors import Unbatched, is_vec_env, statistics_of, vec_layers
+from cellfree_gym.evaluation.trained.wrappers import Wrapper, layers_of, only_watches, stacked
 from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.interface.policy import Policy, construct
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellfree_gym.base.arrays import Floats
-from cellfree_gym.files.contents import Contents
+from cellfree_gym.files.arrays.contents import Contents
 from cellfree_gym.files.options import POSITIONS, how_to_say
 from cellfree_gym.layout import check_size
 

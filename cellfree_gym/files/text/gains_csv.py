@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats, Ints
-from cellfree_gym.files.number_style import NumberStyle
 from cellfree_gym.files.options import key_of
-from cellfree_gym.files.table import (
+from cellfree_gym.files.text.number_style import NumberStyle
+from cellfree_gym.files.text.table import (
     COMMENT,
     METRES_PER_UNIT,
     Row,

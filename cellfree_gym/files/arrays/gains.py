@@ -6,10 +6,10 @@ import numpy as np
 
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Floats
-from cellfree_gym.files.contents import Contents
+from cellfree_gym.files.arrays.contents import Contents
+from cellfree_gym.files.arrays.setups import Setups
+from cellfree_gym.files.arrays.torus import torus_of_distances, torus_of_textbook
 from cellfree_gym.files.options import ANGLES, GAINS, POSITIONS, Options, how_to_say, key_of
-from cellfree_gym.files.setups import Setups
-from cellfree_gym.files.torus import torus_of_distances, torus_of_textbook
 from cellfree_gym.layout import AnyLayout, Layout, LayoutSet, Site
 from cellfree_gym.network.fit import CLEARLY, Fit, directions, extent_m
 

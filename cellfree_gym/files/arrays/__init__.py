@@ -1,0 +1,1 @@
+"""What the arrays of any format mean: gains, angles and positions, of one setup or many."""

@@ -1,0 +1,1 @@
+"""NumPy's and MATLAB's files, whose arrays are listed before any is unpacked."""
