@@ -112,8 +112,8 @@ class Episode:
         show_links(rows, layout, links, self.config)
         if associate:
             self._lasting = associate_all(self._uplink, links, self._ordering)
-            set_lasting(self.radio, self._lasting.pilot, self._lasting.cluster)
         if self._lasting:
+            set_lasting(self.radio, self._lasting.pilot, self._lasting.cluster)
             show_clusters(rows, self._lasting.pilot, self._lasting.cluster, links, self.config)
             covered = covered & (self._lasting.pilot != NO_PILOT)
         rows[:, COVERED] = self.service.covered = covered

@@ -90,9 +90,10 @@ def test_the_action_rule_passes_over_conflicts_while_the_ues_move(
             assert set(np.flatnonzero(simulator.clusters()[:, k])) == cluster[k]
 
 
-def test_ties_between_rivals_fall_at_random():
-    simulator = started(layout=Layout([[9.0] * 3], [[0.0] * 3]), pilot_length=1, warmup_slots=0)
-    active = np.array([simulator.step(np.ones(3)).active for _ in range(900)])
+@pytest.mark.parametrize("last", [1, 0.5])
+def test_ties_between_rivals_fall_at_random(last):
+    simulator = started(layout=Layout([[9.0] * 4], [[0, 0, 0, 2]]), pilot_length=1, warmup_slots=0)
+    active = np.array([simulator.step([1, 1, 1, last]).active[:3] for _ in range(900)])
     assert (active.sum(axis=1) == 1).all()
     np.testing.assert_allclose(active.mean(axis=0), 1 / 3, atol=0.06)
 

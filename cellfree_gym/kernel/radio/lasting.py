@@ -31,7 +31,7 @@ def join_unless_in_conflict(radio: Radio, ue: int) -> None:
     short_loops()
     pilot, size, place = radio.lasting_pilot[ue], radio.lasting_size[ue], radio.num_senders
     cluster, holder, in_conflict = radio.lasting_cluster[ue], radio.last_holder[pilot], False
-    while holder:
+    while radio.has_rival[ue] and holder:
         other = np.uint32(holder - 1)
         for member in range(size):
             ru = cluster[member]

@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym.base.arrays import Complexes, Floats, Floats32, Indices, Ints
+from cellfree_gym.base.arrays import Bools, Complexes, Floats, Floats32, Indices, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.kernel.compiler import LANES, Record, padded
 from cellfree_gym.network.links import Links
@@ -53,6 +53,7 @@ class Radio(Record):
     lasting_pilot: Annotated[Indices, "lasting_ue"]
     lasting_cluster: Annotated[Indices, "lasting_ue", "member"]
     lasting_size: Annotated[Indices, "lasting_ue"]
+    has_rival: Annotated[Bools, "lasting_ue"]
 
     # Fading with a past; empty otherwise
     clock: int
@@ -205,6 +206,14 @@ def set_links(radio: Radio, links: Links) -> None:
 
 
 def set_lasting(radio: Radio, pilot: Ints, cluster: Ints) -> None:
+    """After `set_links`, since who conflicts follows the beams."""
     radio.lasting_pilot[:] = np.maximum(pilot, 0)
     radio.lasting_cluster[:] = np.maximum(cluster, 0)
     radio.lasting_size = (cluster >= 0).sum(axis=1)
+    taps = np.take_along_axis(radio.beam_count, radio.lasting_cluster, axis=1) * (cluster >= 0)
+    ue, member, tap = np.nonzero(np.arange(radio.draws.shape[2]) < taps[..., None])
+    ru = cluster[ue, member]
+    port = ru * radio.antennas + (radio.first_beam[ue, ru] + tap) % radio.antennas
+    claims = port * radio.num_pilots + pilot[ue]
+    _, claim, claimants = np.unique(claims, return_inverse=True, return_counts=True)
+    radio.has_rival = np.bincount(ue, claimants[claim] > 1, len(pilot)) > 0
