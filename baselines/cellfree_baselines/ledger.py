@@ -30,7 +30,9 @@ class Ledger:
 
     def __init__(self, config: Config, view: ObservationView) -> None:
         self._slots = self.slots_left = config.episode_slots
-        self._debts = view.covered * (_ROUNDING * config.target_throughput * self._slots)
+        self._debts: Floats = np.where(
+            view.covered, _ROUNDING * config.target_throughput * self._slots, 0
+        )
         self.owed: Floats = self._debts.copy()
         self._rates = config.data_share * view.expected_rate.astype(np.float64)
         self._capacity = float(min(config.max_active, config.num_ues))
