@@ -10,7 +10,7 @@ from cellfree_gym.internal import Bools, Floats
 # Chosen on tuning seeds.
 _MEMORY = 100
 """Rates are averaged over about so many turns, and the capacity over so many slots."""
-_RESERVE = 0.7
+_RESERVE = 1.0
 """Times the root of the slots left: those that are kept for bad luck."""
 _HOPE = 1.0
 """At first, a UE's rate may yet grow by this share as others are rejected."""

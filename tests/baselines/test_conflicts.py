@@ -77,7 +77,9 @@ def test_the_simple_rule_is_the_envs():
             assert not np.array_equal(chosen, scores >= np.sort(scores)[-8])
 
 
-@pytest.mark.parametrize("name", ["random", "round-robin", "max-sum-rate", "hfs", "admission"])
+@pytest.mark.parametrize(
+    "name", ["random", "round-robin", "max-sum-rate", "hfs", "admission", "greedy", "planner"]
+)
 def test_no_choice_is_passed_over_while_the_conflicts_change(name):
     graphs = set()
     for view, chosen, active in slots_of(make_policy(name), CHANGING, 30):
@@ -94,6 +96,12 @@ def test_no_place_is_lost_to_a_conflict_or_an_empty_queue(name):
         np.testing.assert_array_equal(chosen, active)
         left_out = (view.queue_bits > 0) & ~active & ~(view.conflicts() @ active)
         assert active.sum() == 5 or not left_out.any()
+
+
+def test_ppos_mask_holds_the_ues_that_its_scores_would_activate():
+    by_scores = slots_of(make_policy("ppo"), LASTING, 1)
+    by_mask = slots_of(make_policy("ppo"), LASTING.replace(action_mode="mask"), 1)
+    np.testing.assert_array_equal(next(by_mask)[1], next(by_scores)[2])
 
 
 def test_round_robin_gives_every_ue_its_turns():

@@ -10,6 +10,7 @@ from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.ppo import formulas
 from cellfree_agents.ppo.features import read_graph_in_parts, read_state
 from cellfree_agents.weights import WeightsSource, open_weights
+from cellfree_baselines.conflicts import Conflicts
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Bools, Floats32, Ints
@@ -58,6 +59,7 @@ class PPOScheduler:
         """Start an episode. The next observation brings its layout."""
         self._config = config
         self._links = LinkWatch()
+        self._conflicts = Conflicts(config)
         self._rng = np.random.default_rng(seed)
 
     def act(self, observation: Floats32) -> Floats32 | Bools:
@@ -76,7 +78,7 @@ class PPOScheduler:
         )
         if config.action_mode == "scores":
             return scores
-        best = np.lexsort((self._rng.random(len(scores)), -scores))[: config.max_active]
+        best = self._conflicts.take(view, np.lexsort((self._rng.random(len(scores)), -scores)))
         mask = np.zeros(len(scores), dtype=np.bool_)
         mask[best] = scores[best] > 0
         return mask

@@ -7,8 +7,8 @@ from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Floats
 
 _STEEPNESS, _HASTE = 2.0, 0.7
-_LOG_WEIGHTS = -8.0, 3.0
-"""The upper limit keeps a UE that is admitted late from clearing the air for itself."""
+_LOG_WEIGHTS = -8.0, 2.0
+"""The upper limit keeps one lagging UE from clearing the air for itself at all others' cost."""
 
 
 class AdmissionWeights:
