@@ -21,9 +21,9 @@ class LinkWatch:
     def in_step_with(cls, config: Config) -> "LinkWatch":
         """It looks just as new links or pilots show, if it is called in every slot."""
         period = config.link_period_slots or _INTERVAL_SLOTS
-        return cls(
-            period * max(1, round(_INTERVAL_SLOTS / period)), config.association_period_slots
-        )
+        if config.association != "conflict_graph":  # A stale conflict would cost places.
+            period *= max(1, round(_INTERVAL_SLOTS / period))
+        return cls(period, config.association_period_slots)
 
     def needs_rebuild(self, view: ObservationView) -> bool:
         """True at first, and then soon after each change."""

@@ -58,7 +58,7 @@ class PPOScheduler:
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode. The next observation brings its layout."""
         self._config = config
-        self._links = LinkWatch()
+        self._links = LinkWatch.in_step_with(config)
         self._conflicts = Conflicts(config)
         self._rng = np.random.default_rng(seed)
 
