@@ -12,7 +12,7 @@ from cellfree_baselines.greedy.outlook import BlindOutlook, Outlook
 from cellfree_baselines.greedy.rates import active_share
 from cellfree_baselines.greedy.search import Effort, SetSearch
 from cellfree_baselines.greedy.tracking.outlooks import AdaptiveOutlook, WaryOutlook
-from cellfree_baselines.greedy.weights import weights_for
+from cellfree_baselines.greedy.weights import Weights, weights_for
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
@@ -40,6 +40,9 @@ class SetScheduler(Scheduler):
     @abstractmethod
     def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
         """For the UEs that are covered now."""
+
+    def _new_weights(self, config: Config, view: ObservationView) -> Weights:
+        return weights_for(config, view)
 
     def _new_outlook(self, config: Config, view: ObservationView) -> Outlook:
         if config.speed_mps is None:
@@ -73,7 +76,7 @@ class SetScheduler(Scheduler):
         if self._outlook is not None:
             self._learn(view, self._outlook)
         elif covered.any():
-            self._ue_weights = weights_for(config, view)
+            self._ue_weights = self._new_weights(config, view)
             self._outlook = self._new_outlook(config, view)
             self._memory_slots = max(_MEMORY_SLOTS, _MEMORY_TURNS / active_share(config, view))
         else:
