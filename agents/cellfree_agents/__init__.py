@@ -1,8 +1,9 @@
-"""Learned schedulers for CellFreeUL-v0. Only `SchedulingPolicy` needs torch."""
+"""Learned schedulers for cellfree-gym's tasks. Only `SchedulingPolicy` needs torch."""
 
 from typing import TYPE_CHECKING
 
 from cellfree_agents.extras import require_train_extra
+from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
 
@@ -10,7 +11,7 @@ if TYPE_CHECKING:
     from cellfree_agents.ppo.policy import SchedulingPolicy as SchedulingPolicy
 
 # SchedulingPolicy is public too, but a star import must work without torch.
-__all__ = ["PPOScheduler", "Planner"]
+__all__ = ["PPOScheduler", "PerUeScheduler", "Planner"]
 
 
 def __getattr__(name: str) -> object:

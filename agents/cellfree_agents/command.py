@@ -17,9 +17,11 @@ from cellfree_gym.internal.commands import (
     SetOption,
     build_config,
 )
+from cellfree_gym.internal.runs import usual_reference
 
 
 class Agent(enum.StrEnum):
+    PER_UE = "per-ue"
     PPO = "ppo"
     PLANNER = "planner"
     MLP = "mlp"
@@ -28,7 +30,7 @@ class Agent(enum.StrEnum):
 def train(
     agent: Annotated[
         Agent,
-        typer.Argument(metavar="AGENT", help="ppo, planner, or mlp for stock SB3 PPO."),
+        typer.Argument(metavar="AGENT", help="per-ue, ppo, planner, or mlp for stock SB3 PPO."),
     ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="By default, runs/AGENT-SEED.")
@@ -42,6 +44,10 @@ def train(
     seed: Annotated[
         int, typer.Option(metavar="S", min=0, max=2**63 - 1, help="Fixes the whole run.")
     ] = 0,
+    discount: Annotated[
+        float | None,
+        typer.Option(metavar="GAMMA", help="For per-ue: from 0, the default, to below 1."),
+    ] = None,
     env: EnvOption = None,
     settings: SetOption = None,
     config_file: ConfigOption = None,
@@ -61,6 +67,10 @@ def train(
 ) -> None:
     """Train a scheduler. The same command resumes it, and `compare DIR` runs the result."""
     require_train_extra("cellfree-gym train", "tensorboard")
+    if discount is not None and agent is not Agent.PER_UE:
+        raise ValueError(f"--discount is an option of per-ue, not of {agent.value}")
+    if discount is not None and not 0 <= discount < 1:
+        raise ValueError(f"--discount {discount:g}: must be from 0 to below 1")
     config = build_config(settings, config_file, layout_file, env)
 
     from cellfree_agents.training.agents import trainer_class
@@ -70,14 +80,18 @@ def train(
     steps = trainer_class(agent.value).default_steps if steps is None else steps
     options = _config_options(env, settings, config_file, layout_file, names_only=True)
     words = ["cellfree-gym", "train", agent.value, "--steps", str(steps), "--seed", str(seed)]
+    words += ["--discount", str(discount)] if discount else []
     plan = Plan(agent.value, shlex.join(words + options), evaluations, episodes, env)
     folder = Path("runs", f"{agent.value}-{seed}") if out is None else out
-    run_training(plan, Job(config, seed, steps, threads), folder, overwrite=overwrite)
+    run_training(
+        plan, Job(config, seed, steps, threads, discount or None), folder, overwrite=overwrite
+    )
 
     options = _config_options(env, settings, config_file, layout_file, names_only=False)
     # A bare folder name could be taken for a scheduler's.
     spec = f"./{folder}" if len(folder.parts) == 1 and not folder.is_absolute() else str(folder)
-    print(f"Next: {_for_this_shell(['cellfree-gym', 'compare', 'pfs', 'hfs', spec, *options])}")
+    rivals = [usual_reference(config), "greedy"]
+    print(f"Next: {_for_this_shell(['cellfree-gym', 'compare', *rivals, spec, *options])}")
 
 
 def _config_options(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_agents import weights
+from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
 from cellfree_agents.zips import load_zip, with_its_wrappers
@@ -36,6 +37,8 @@ def load_model(path: Path) -> Any:
 
 
 def scheduler_for(trained: weights.Weights) -> Policy:
+    if trained.agent == "per-ue":
+        return PerUeScheduler(trained)
     if trained.agent == "ppo":
         return PPOScheduler(trained)
     if trained.agent == "planner":

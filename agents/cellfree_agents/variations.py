@@ -9,6 +9,13 @@ from cellfree_gym import Config
 from cellfree_gym.internal.runs import draw_layout
 
 ANTENNA_FACTORS = (1, 1, 2, 4)
+TASK_FACTORS = {
+    "speed_mps": (0.5, 10.0),
+    "offered_bps": (0.65, 1.35),
+    "packet_bits": (0.1, 1.0),
+    "deadline_slots": (0.18, 1.0),
+}
+"""The lowest and the highest factor on each."""
 
 _VARIED_SHARE = 0.4
 _OTHER_POWER_SHARE = 0.3
@@ -47,6 +54,24 @@ def vary(config: Config, rng: np.random.Generator) -> dict[str, Any]:
         assert example.tx_power_dbm is not None
         changes["tx_power_dbm"] = example.tx_power_dbm + shift_db
     return _within_limits(config, changes)
+
+
+def vary_task(config: Config, rng: np.random.Generator) -> dict[str, Any]:
+    """Random changes of size, and of the speed and the traffic where the config has them."""
+    changes = resize(config, rng)
+    speed, load, packets = rng.random(3)
+    if config.speed_mps is not None:
+        changes["speed_mps"] = _scaled(config, "speed_mps", speed)
+    if config.offered_bps is not None:
+        changes["offered_bps"] = _scaled(config, "offered_bps", load)
+        for name in ("packet_bits", "deadline_slots"):
+            changes[name] = math.ceil(_scaled(config, name, packets))
+    return _within_limits(config, changes)
+
+
+def _scaled(config: Config, name: str, position: float) -> float:
+    low, high = TASK_FACTORS[name]
+    return float(getattr(config, name) * low * (high / low) ** position)
 
 
 def _within_limits(config: Config, changes: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ None of it is a promise to users. The modules are apart so that each loads only 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config import OBJECTIVE_ALPHAS
+from cellfree_gym.envs.per_ue.spaces import COLUMNS as PER_UE_COLUMNS
 from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, checked_action
 from cellfree_gym.interface.observation import (
     COVERED,
@@ -20,6 +21,7 @@ __all__ = [
     "EXPECTED_RATE",
     "GAIN_SCALE_DB",
     "OBJECTIVE_ALPHAS",
+    "PER_UE_COLUMNS",
     "POWER_RANGE_DB",
     "RATE_RANGE",
     "SERVICE_RATE",

@@ -94,7 +94,8 @@ def test_compare_takes_the_folder_and_the_file(finished, capsys):
 
 @pytest.mark.filterwarnings("ignore:.*holds pickles")
 @pytest.mark.parametrize(
-    ("agent", "failure"), [("ppo", OSError(28, "No space left")), ("mlp", KeyboardInterrupt())]
+    ("agent", "failure"),
+    [("ppo", OSError(28, "No space left")), ("mlp", KeyboardInterrupt()), ("per-ue", OSError())],
 )
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, quick, agent, failure):
     assert train(tmp_path / "whole", agent=agent) == 0
@@ -333,8 +334,16 @@ def test_the_small_network_is_fixed():
     assert config.layout.angles_rad[0].tolist() == [2.297, 2.279, -1.67, -1.488, -0.021, 0.02]
 
 
-def test_the_example_ends_in_a_comparison(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["train_sb3.py", "--steps", "1", "--episodes", "2"])
-    runpy.run_path(str(Path(__file__).parents[2] / "examples/train_sb3.py"), run_name="__main__")
+@pytest.mark.parametrize(
+    ("example", "options", "name"),
+    [
+        ("train_sb3.py", ["--algorithm", "dqn", "--steps", "1"], "stock DQN"),
+        ("train_pettingzoo.py", ["--rounds", "1"], "q-learning"),
+    ],
+)
+def test_an_example_ends_in_a_comparison(monkeypatch, capsys, example, options, name):
+    monkeypatch.setattr(sys, "argv", [example, *options, "--episodes", "1"])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / example), run_name="__main__")
     printed = capsys.readouterr().out
-    assert all(name in printed for name in ("pfs", "hfs", "stock PPO"))
+    assert "pfs" in printed
+    assert name in printed

@@ -5,6 +5,7 @@ from typing import Any
 
 from cellfree_agents import weights
 from cellfree_agents.loading import MODEL_NAME, scheduler_for
+from cellfree_agents.per_ue.trainer import PerUeTrainer
 from cellfree_agents.ppo.trainer import PPOTrainer
 from cellfree_agents.training.stock import StockTrainer
 from cellfree_agents.training.trainer import AgentTrainer, Trainer
@@ -16,7 +17,7 @@ def trainer_class(agent: str) -> type[Trainer]:
         from cellfree_agents.planner.trainer import PlannerTrainer
 
         return PlannerTrainer
-    return {"ppo": PPOTrainer, "mlp": StockTrainer}[agent]
+    return {"per-ue": PerUeTrainer, "ppo": PPOTrainer, "mlp": StockTrainer}[agent]
 
 
 def export(agent: str, trainer: Trainer, recipe: weights.Recipe, folder: Path) -> Any:

@@ -1,27 +1,31 @@
 """Between the env and its agents: their observations and credits, and the env's action.
 
-It reads nothing but the env's observations and the config, and draws nothing. So the same code
-serves training, and runs a trained model as an ordinary policy. Arrays are (network, UE).
+It reads nothing but the env's observations and the config, and has no random state. So the same
+code serves training, and runs a trained model as an ordinary policy. Arrays are (network, UE).
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.config import Config
-from cellfree_gym.envs.per_ue import interference
-from cellfree_gym.envs.per_ue.experience import Experience, bounded
-from cellfree_gym.envs.per_ue.interference import CHANCE, HARM, POWER, THRESHOLD, WORTH
+from cellfree_gym.envs.per_ue.extensions import Conflicts, Extension, Past, Queues, show
+from cellfree_gym.envs.per_ue.kernel.board import Board
+from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
+from cellfree_gym.envs.per_ue.kernel.slot import take_in
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS, checked_actions
-from cellfree_gym.envs.per_ue.weights import FairWeights
+from cellfree_gym.envs.per_ue.survey import survey
+from cellfree_gym.envs.per_ue.weights import weights_for
+from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, action_column
+from cellfree_gym.interface.observation import row_of
 from cellfree_gym.interface.view import ObservationView
 
 _ROUND_SLOTS, _ROUNDS = 4, 16
-"""In each round an active UE has one turn, and an idle one two. The turns repeat after that."""
 _REBATE_STEP, _LARGEST_REBATE = 0.1, 0.5
-_LEAST_LOG_WORTH = -30.0
-_LARGEST_GAIN = 16.0
-"""Times the usual rate. It bounds the credit of a UE whose rate is not yet known."""
+_SLOTS_PER_SURVEY, _LINK_STEPS_PER_SURVEY = 50, 2
+"""At least. A survey takes as long as some 70 slots."""
 
 
 def check_config(config: Config) -> None:
@@ -38,88 +42,99 @@ class Agents:
     def __init__(self, config: Config, observations: Floats32) -> None:
         view = ObservationView(observations, config)
         self._config, self.slot = config, 0
-        self._shape = networks, ues = view.active.shape
-        self._places = min(config.max_active, ues)
-        self._links = [
-            interference.survey(ObservationView(o, config), config) for o in observations
-        ]
-        self._table = np.zeros((networks, HARM + 1, ues), np.float32)
-        self._columns = np.zeros((len(COLUMNS), networks, ues), np.float32)
-        self._experience = Experience(view.allocated_rate)
-        share = config.data_share * self._places / ues
-        self._weights = FairWeights(config, share * bounded(view.expected_rate))
-        rounds = np.broadcast_to(np.arange(_ROUND_SLOTS)[:, None], (_ROUNDS, _ROUND_SLOTS, ues))
-        self._ranks = np.random.default_rng(0).permuted(rounds, axis=1).reshape(-1, ues)
-        self._rebate = np.zeros((networks, 1), np.float32)
-        self._assess(view)
-        self._show(view)
+        self._board = _new_board(config, view)
+        self._turns = _turns(config)
+        self._weights = weights_for(config, view)
+        self._extensions: dict[str, Extension] = {}
+        if config.speed_mps is not None:
+            self._extensions["past"] = Past(config, view)
+        if config.offered_bps is not None:
+            self._extensions["queues"] = Queues(config)
+        self._take_in(observations)
 
     def rows(self) -> Floats32:
         """The (agent, column) observations, as a new array."""
-        rows = self._columns.reshape(len(COLUMNS), -1).T.copy()
-        return rows.clip(-BOUND, BOUND, out=rows)
+        return self._board.rows.reshape(-1, len(COLUMNS)).clip(-BOUND, BOUND)
 
     def act(self, actions: ArrayLike) -> Floats32:
-        """The env's actions. UEs that are active keep their places, and others get what is left."""
-        wishes = checked_actions(actions, self._active.size, self._config).reshape(self._shape)
-        asks = np.where(self._turn, wishes > 0, self._active)
-        rebate = self._rebate + _REBATE_STEP * (1 - _by_network(asks) / self._places)
-        self._rebate = np.minimum(np.maximum(rebate, 0), _LARGEST_REBATE)
-        return (asks * (1 + self._active) / 2).astype(np.float32)
+        """The env's actions. UEs that hold a place keep it, and others get what is left."""
+        board, config = self._board, self._config
+        chosen = checked_actions(actions, board.turn.size, config).reshape(*board.turn.shape, -1)
+        asks = np.where(board.turn, chosen[..., 0] > 0, board.holds)
+        rebate = board.rebate + _REBATE_STEP * (1 - asks.sum(axis=1) / board.places)
+        board.rebate = np.minimum(np.maximum(rebate, 0), _LARGEST_REBATE)
+        scores: Floats32 = np.add(asks, asks & board.holds, dtype=np.float32)
+        scores *= 0.5
+        if len(config.controls) == 1:
+            return scores
+        rows = chosen.clip(-1, 1).astype(np.float32)
+        rows[..., 0] = scores
+        if column := action_column(config, "rate"):
+            board.rate_factor = RATE_RANGE ** rows[..., column]
+        if column := action_column(config, "power"):
+            levels = np.minimum(rows[..., column], 0)
+            board.power[:] = 10 ** (POWER_RANGE_DB / 10 * levels)
+            show(board, "power", levels * asks)
+        return rows.reshape(len(rows), -1)
 
     def observe(self, observations: Floats32) -> Floats32:
         """Take in the slot that followed `act`, and return the agents' credits for it."""
-        view = ObservationView(observations, self._config)
         self.slot += 1
-        active, service, rates = view.active, view.service_rate, self._rates
-        gain = service / (self._config.data_share * self._experience.usual_rates)
-        earned = self._table[:, WORTH] * np.minimum(gain, _LARGEST_GAIN) - self._price
-        self._experience.follow(view.allocated_rate, active)
-        self._assess(view)
-        self._experience.correct(self._table[:, CHANCE], active & (rates > 0), rates, service > 0)
-        self._show(view)
-        credits: Floats32 = np.where(active, earned - self._table[:, HARM], np.float32(0))
-        return credits
+        self._take_in(observations)
+        return self._board.credit.flatten()
 
-    def _assess(self, view: ObservationView) -> None:
-        """Fill the table, for the set of the last slot."""
-        self._active, self._eligible = view.active, view.covered
-        self._rates = view.allocated_rate.copy()
-        logs = self._weights.update(view, self.slot) + np.log(self._experience.usual_rates)
-        logs = np.where(self._eligible, logs, np.finfo(np.float32).min)
-        worth = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG_WORTH))
-        table = self._table
-        table[:, WORTH] = worth * (np.maximum(_by_network(self._eligible), 1) / _by_network(worth))
-        table[:, POWER], table[:, THRESHOLD] = self._active, self._experience.thresholds()
-        for links, own in zip(self._links, table, strict=True):
-            interference.assess.compiled(*links, own)
+    def _take_in(self, observations: Floats32) -> None:
+        board, view = self._board, ObservationView(observations, self._config)
+        self._follow_links(observations)
+        usual = board.usual_rate if self.slot else np.maximum(view.allocated_rate, LEAST_RATE)
+        usual_service: Floats32 = np.multiply(self._config.data_share, usual, dtype=np.float32)
+        board.log_weights = self._weights.update(view, self.slot, usual_service)
+        board.eligible = view.covered
+        for extension in self._extensions.values():
+            extension.update(board, view, usual_service)
+        rows = np.require(observations, np.float32, ["C", "W"]).reshape(*board.turn.shape, -1)
+        turns = self._turns[self.slot % len(self._turns)]
+        take_in.compiled(board.address, self._addresses, rows, turns)
 
-    def _show(self, view: ObservationView) -> None:
-        """Set the coming slot's price, turns and columns."""
-        active, eligible = self._active, self._eligible
-        worth, chance, harm = (self._table[:, row] for row in (WORTH, CHANCE, HARM))
-        self._price = np.maximum(self._bar((worth * chance - harm) * eligible) - self._rebate, 0)
-        self._turn = eligible & (self._ranks[self.slot % len(self._ranks)] + active < 2)
-        shown = {
-            "turn": self._turn,
-            "active": active,
-            "worth": np.log(worth),
-            "chance": chance,
-            "harm": harm / worth,
-            "price": self._price / worth,
-            "rate": np.log(self._experience.usual_rates),
-        }
-        for name, values in shown.items():
-            self._columns[COLUMNS.index(name)] = values
+    def _follow_links(self, observations: Floats32) -> None:
+        config = self._config
+        walk, period = config.link_period_slots, config.association_period_slots
+        moved = self.slot == 0 or (
+            walk and self.slot % max(_SLOTS_PER_SURVEY, _LINK_STEPS_PER_SURVEY * walk) == 0
+        )
+        if moved:
+            self._links = [survey(ObservationView(one, config), config) for one in observations]
+            self._addresses = np.array([links.address for links in self._links])
+        if config.association == "conflict_graph" and (
+            moved or any(slots and self.slot % slots == 0 for slots in (walk, period))
+        ):
+            views = [ObservationView(one, config) for one in observations]
+            self._extensions["conflicts"] = Conflicts(views)
 
-    def _bar(self, profits: Floats32) -> Floats32:
-        """(network, 1): the profit between the last UE that has a place and the next one."""
-        left_out = profits.shape[1] - self._places
-        if left_out == 0:
-            return np.zeros_like(self._rebate)
-        return _by_network(np.sort(profits)[:, left_out - 1 : left_out + 1] / np.float32(2))
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        self._turns = self._turns.copy()  # A worker may get it read-only.
+        self._addresses = np.array([links.address for links in self._links])
 
 
-def _by_network(values: Floats32 | Bools) -> Floats32:
-    sums: Floats32 = np.add.reduce(values, axis=1, dtype=np.float32, keepdims=True)
-    return sums
+def _new_board(config: Config, view: ObservationView) -> Board:
+    board = Board(network=len(view.active), ue=config.num_ues, column=len(COLUMNS), two=2)
+    board.places, board.data_share = min(config.max_active, config.num_ues), config.data_share
+    column = row_of(config).places.get("last_information", 0)
+    assert isinstance(column, int)
+    board.information_column = column
+    board.power[:] = board.rate_factor[:] = 1
+    board.queued[:] = np.inf
+    return board
+
+
+def _turns(config: Config) -> Bools:
+    """(slot, whether it holds a place, UE), in a pattern that repeats.
+
+    If all UEs chose at once, they would rush into the same gap. So in each round of four slots a
+    UE that holds a place has one turn, and an idle one two, or four if packets may be waiting.
+    """
+    slots = np.arange(_ROUND_SLOTS, dtype=np.uint8)[:, None]
+    rounds = np.broadcast_to(slots, (_ROUNDS, _ROUND_SLOTS, config.num_ues))
+    ranks = np.random.default_rng(0).permuted(rounds, axis=1).reshape(-1, 1, config.num_ues)
+    return np.ascontiguousarray(ranks < [[2 if config.offered_bps is None else 4], [1]])

@@ -1,5 +1,6 @@
 """Networks whose UEs are agents: the engine of the three faces."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Engine:
         """Run one slot. Returns the agents' rewards, and the env's info with a value per agent."""
         agents = self._running()
         self.env_observations, team, info = self.batch.step(agents.act(actions))
-        rewards = agents.observe(self.env_observations).ravel()
+        rewards = agents.observe(self.env_observations)
         if self.team_reward:
             rewards = team.astype(np.float32).repeat(self.config.num_ues)
         return rewards, {key: values.ravel() for key, values in info.items()}
@@ -95,3 +96,12 @@ class Face:
     @property
     def physics(self) -> Uplink | None:
         return self._engine.physics
+
+
+def warn_of_options(options: dict[str, Any] | None) -> None:
+    """A warning and no error, since wrappers and PettingZoo's API test pass their own options."""
+    if options:
+        warnings.warn(
+            f"reset ignores the options {list(options)}. For another config, make new agents",
+            stacklevel=3,
+        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.envs.batch import RENDER_MODES
-from cellfree_gym.envs.per_ue.engine import Engine, Face
+from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
 from cellfree_gym.interface.observation import observation_space
 
 try:
@@ -33,6 +33,7 @@ class PerUeParallelEnv(Face, ParallelEnv):  # type: ignore[misc]
         self.observation_spaces = {a: copy.copy(engine.observation_space) for a in names}
         self.action_spaces = {a: copy.copy(engine.action_space) for a in names}
         own, whole = engine.observation_space, observation_space(engine.config)
+        assert isinstance(whole, gym.spaces.Box)
         low = np.append(np.tile(own.low, engine.num_agents), whole.low)
         high = np.append(np.tile(own.high, engine.num_agents), whole.high)
         self.state_space = gym.spaces.Box(low, high, dtype=np.float32)
@@ -46,9 +47,7 @@ class PerUeParallelEnv(Face, ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Floats32], dict[str, dict[str, Any]]]:
-        """PettingZoo's API test passes made-up `options`, so those get a warning and no error."""
-        if options:
-            gym.logger.warn("parallel_env takes no options: make a new one for another config")
+        warn_of_options(options)
         observations = self._engine.reset(seed)
         self.agents = list(self.possible_agents)
         return self._by_agent(observations), {agent: {} for agent in self.agents}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from cellfree_gym.envs.per_ue.engine import Engine, Face
+from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
 
 
 class PerUeVecEnv(Face, VecEnv):
@@ -23,11 +23,10 @@ class PerUeVecEnv(Face, VecEnv):
         super().__init__(engine.num_agents, engine.observation_space, engine.action_space)
 
     def reset(self) -> NDArray[np.float32]:
-        if any(self._options):
-            self._reset_options()
-            raise ValueError("the per-UE envs take no options: make new ones for another config")
+        warn_of_options(self._options[0])
         observations = self._engine.reset(self._seeds[0])
         self._reset_seeds()
+        self._reset_options()
         return observations
 
     def step_async(self, actions: NDArray[Any]) -> None:

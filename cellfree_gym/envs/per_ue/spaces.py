@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cellfree_gym.config import Config
-from cellfree_gym.interface.action import checked_action
 
 COLUMNS = (
     *("turn", "active", "worth", "chance", "harm", "price", "rate", "power"),
-    *("freshness", "last_information", "trend", "recent_information"),
-    *("head_work", "time_left", "backlog"),
+    *("freshness", "last_information", "recent_information", "trend"),
+    *("head_work", "backlog", "time_left"),
 )
 """The same on every task. Those of an extension that is off are 0."""
 BOUND = 4.0
@@ -24,6 +23,8 @@ def observation_space() -> gym.spaces.Box:
 
 def action_space(config: Config) -> gym.Space[Any]:
     """Whether to transmit, or the UE's row of the env's action where there are more controls."""
+    if len(config.controls) > 1:
+        return gym.spaces.Box(-1, 1, (len(config.controls),), np.float32)
     return gym.spaces.Discrete(2)
 
 
@@ -33,6 +34,21 @@ def is_per_ue(space: object) -> bool:
 
 
 def checked_actions(actions: ArrayLike, count: int, config: Config) -> NDArray[Any]:
-    """The actions of `count` agents, as an array of real numbers."""
-
-    return checked_action(actions, (count,), config)
+    """The actions of `count` agents as (agent, control). One number each leaves the others 0."""
+    controls = len(config.controls)
+    try:
+        values = np.asarray(actions)
+    except ValueError:
+        raise ValueError("the agents' actions must all have one shape") from None
+    if values.shape not in ((count,), (count, controls)):
+        each = f"a row of {', '.join(config.controls)}" if controls > 1 else "one number"
+        raise ValueError(
+            f"the actions have shape {values.shape}, but each of {count} agents needs {each}"
+        )
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"the actions must be real numbers or booleans, not {values.dtype}")
+    if values.dtype.kind == "f" and np.isnan(values).any():
+        raise ValueError(f"actions[{np.argwhere(np.isnan(values))[0, 0]}] is NaN")
+    if values.ndim == 1 and controls > 1:
+        return np.pad(values[:, None], [(0, 0), (0, controls - 1)])
+    return values.reshape(count, controls)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.envs.batch import RENDER_MODES
-from cellfree_gym.envs.per_ue.engine import Engine, Face
+from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
 
 
 class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
@@ -39,8 +39,9 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
     ) -> tuple[Floats32, dict[str, Any]]:
         """Seed s gives network n the seed s + n."""
         others = dict(options or {})
-        if not np.all(others.pop("reset_mask", True)) or others:
-            raise ValueError("the per-UE envs are reset all together, and take no other options")
+        if not np.all(others.pop("reset_mask", True)):
+            raise ValueError("options['reset_mask'] must be all True: the agents reset together")
+        warn_of_options(others)
         return self._engine.reset(seed), {}
 
     def step(self, actions: ArrayLike) -> tuple[Floats32, Floats32, Bools, Bools, dict[str, Any]]:

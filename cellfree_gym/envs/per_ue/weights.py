@@ -1,41 +1,58 @@
-"""What one more bit is worth to the objective, for each UE of each network."""
+"""What one more bit is worth to the objective. Arrays are (network, UE)."""
+
+from typing import Protocol
 
 import numpy as np
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config
+from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
 from cellfree_gym.interface.view import ObservationView
 
-_HEAD_START = 0.3
-"""Of the episode, as service that each UE is taken to have had. It steadies the first sets."""
-_MEMORY_SLOTS = 2000
-_LONGEST_HORIZON = 10_000
-_STEEPNESS, _HASTE, _TILT = 2.0, 0.7, 2.0
+# Chosen on tuning seeds.
+_HEAD_START, _MEMORY_SLOTS, _LONGEST_HORIZON = 0.1, 2000, 10_000
+_STEEPNESS, _HASTE, _TILT = 1.0, 0.7, 3.0
+_HOPELESS_SHARE, _HOPELESS_POWER = 0.7, 4
+_ADMITTED_LOAD, _DEFICIT_SLOTS, _LOG_REJECTED = 0.95, 50, -10.0
+
+
+class Weights(Protocol):
+    def update(self, view: ObservationView, slot: int, usual_service: Floats32) -> Floats32:
+        """Count the last slot, and return the weights' logarithms. A common factor is free.
+
+        `usual_service` is what a slot without outage brings each UE, in bit/s/Hz.
+        """
+
+
+def weights_for(config: Config, view: ObservationView) -> Weights:
+    if config.objective == "on_time":
+        return DeadlineWeights(config)
+    if config.objective == "admission":
+        return AdmissionWeights(config, view)
+    return FairWeights(config, view)
 
 
 class FairWeights:
-    """The gradient x^(−α) of the α-fair utility, at x = the service so far.
+    """The gradient x^(−α) of the α-fair utility, at x = a head start + the service so far.
 
     With a large α that would chase every outage. So α is capped, the less the nearer the
     episode's end, and a fixed tilt toward UEs with low rates stands in for the rest.
     """
 
-    def __init__(self, config: Config, random_rates: Floats32) -> None:
-        """`random_rates` is (network, UE): the service per slot under random scheduling."""
+    def __init__(self, config: Config, view: ObservationView) -> None:
         self._alpha, self._episode_slots = config.alpha, config.episode_slots
-        logs = np.log(random_rates)
-        mean = logs.mean(axis=1, keepdims=True)
-        self._strength = logs - mean
+        covered = view.covered
+        logs = np.log(np.maximum(view.throughput, LEAST_RATE))
+        mean = (logs * covered).sum(axis=1) / np.maximum(covered.sum(axis=1), 1)
+        self._strength = ((logs - mean[:, None]) * covered).astype(np.float32)
         self._slots = _HEAD_START * min(config.episode_slots, _MEMORY_SLOTS)
-        fair_rates = np.exp(mean + self._strength / max(self._alpha, 1))
-        self._totals = self._slots * fair_rates.astype(np.float64)
+        self._totals = self._slots * np.exp(mean[:, None] + self._strength / max(self._alpha, 1))
 
-    def update(self, view: ObservationView, slot: int) -> Floats32:
-        """Count the last slot's service, and return the weights' logarithms."""
-        self._totals += view.service_rate
+    def update(self, view: ObservationView, slot: int, usual_service: Floats32) -> Floats32:
+        self._totals = self._totals + view.service_rate
         self._slots += 1
         if self._slots > _MEMORY_SLOTS and self._alpha < np.inf:
-            self._totals *= 1 - 1 / self._slots
+            self._totals = np.maximum(self._totals * (1 - 1 / self._slots), LEAST_RATE)
             self._slots -= 1
         left = min(max(self._episode_slots - slot, 0), _LONGEST_HORIZON) + 2
         alpha = min(self._alpha, max(_STEEPNESS * self._slots / left**_HASTE, 1.0))
@@ -43,3 +60,43 @@ class FairWeights:
         if alpha < self._alpha:
             logs -= _TILT * (1 - alpha / self._alpha) * self._strength
         return logs
+
+
+class DeadlineWeights:
+    """It grows as the oldest packet's time runs out, and falls once that packet is hopeless."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+
+    def update(self, view: ObservationView, slot: int, usual_service: Floats32) -> Floats32:
+        config = self._config
+        bits = usual_service * (config.bandwidth_hz * config.slot_seconds)
+        head = np.maximum(view.head_bits, bits)
+        share = np.ceil(head / bits) / (config.deadline_slots - view.head_age_slots)
+        weights = np.sqrt(share / head) / (1 + (share / _HOPELESS_SHARE) ** _HOPELESS_POWER)
+        logs: Floats32 = np.log(weights, dtype=np.float32)
+        return logs
+
+
+class AdmissionWeights:
+    """Admits the UEs that need the fewest slots to reach the target, while the places last.
+
+    Their weights grow with their deficits.
+    """
+
+    def __init__(self, config: Config, view: ObservationView) -> None:
+        self._config = config
+        self._owed = np.full(view.covered.shape, config.target_throughput * config.episode_slots)
+
+    def update(self, view: ObservationView, slot: int, usual_service: Floats32) -> Floats32:
+        config = self._config
+        self._owed = self._owed - view.service_rate
+        left = max(config.episode_slots - slot, 1)
+        expected = config.data_share * np.maximum(view.expected_rate, LEAST_RATE)
+        shares = np.maximum(self._owed, 0) / (left * expected)
+        ranked = np.sort(shares)
+        fits = (ranked.cumsum(axis=1) <= _ADMITTED_LOAD * config.max_active) & (ranked <= 1)
+        admitted = (shares <= (ranked * fits).max(axis=1, keepdims=True)) & (self._owed > 0)
+        deficits = (self._owed / config.target_throughput - left) / _DEFICIT_SLOTS
+        logs = np.where(admitted, deficits.clip(_LOG_REJECTED / 2, -_LOG_REJECTED), _LOG_REJECTED)
+        return (logs - np.log(usual_service)).astype(np.float32)

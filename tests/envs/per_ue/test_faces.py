@@ -25,6 +25,15 @@ VARIANTS = {
     "max-min mask": {"objective": "max_min", "action_mode": "mask"},
     "a place for all": {"max_active": 8, "objective": "sum_rate", "observed_links": 1},
     "wide beams": {"num_antennas": 32, "objective": 2.5},
+    "walking": {
+        **{"speed_mps": 30, "mobility": "random_direction", "episode_slots": 60},
+        **{"controls": ("schedule", "rate", "power"), "resource_blocks": 2},
+    },
+    "packets": {"offered_bps": 5e6, "objective": "on_time", "packet_bits": 30_000},
+    "conflicts": {
+        **{"association": "conflict_graph", "association_period_slots": 7, "pilot_length": 1},
+        **{"objective": "admission", "offered_bps": 1e7, "controls": ("schedule", "power")},
+    },
     "nobody covered": {"snr_threshold": 1e30},
 }
 each_variant = pytest.mark.parametrize("fields", VARIANTS.values(), ids=VARIANTS)
@@ -79,7 +88,7 @@ def test_the_faces_and_the_policy_play_the_same_episode(tiny, fields):
     assert not rewards.any()
 
 
-@pytest.mark.filterwarnings("ignore:.*takes no options")
+@pytest.mark.filterwarnings("ignore:reset ignores the options")
 def test_pettingzoos_own_tests_pass(tiny):
     parallel_api_test(parallel_env(config=tiny), num_cycles=50)
     parallel_seed_test(lambda: parallel_env(config=tiny), num_cycles=20)

@@ -1,0 +1,1 @@
+"""What is worked out for the agents in every slot, compiled."""

@@ -1,0 +1,160 @@
+"""What an agent sees and earns, against the formulas in plain NumPy and against the simulator."""
+
+import copy
+import math
+
+import numpy as np
+import pytest
+
+from cellfree_gym import Config, ObservationView
+from cellfree_gym.envs.per_ue.engine import Engine
+from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
+from cellfree_gym.interface.neighbourhood import find_neighbourhood
+from cellfree_gym.interface.nulling import estimate_nulling
+
+HALF = Config(num_ues=50, max_active=20, num_rus=6, area_side_m=35.4, warmup_slots=100)
+
+
+def started(config=HALF, seed=0, **fields):
+    engine = Engine(1, config=config, **fields)
+    engine.reset(seed)
+    return engine
+
+
+def columns(engine):
+    return dict(zip(COLUMNS, engine.observations().T.astype(float), strict=True))
+
+
+def view_of(engine):
+    return ObservationView(engine.env_observations[0], engine.config)
+
+
+def play_randomly(engine, slots):
+    rng = np.random.default_rng(0)
+    for _ in range(slots):
+        actions = rng.uniform(-1, 1, (engine.num_agents, len(engine.config.controls)))
+        before = columns(engine)
+        yield before, actions, *engine.step(actions)
+
+
+def test_chances_harms_and_the_price_follow_their_formulas():
+    engine = started(controls=("schedule", "power"))
+    list(play_randomly(engine, 30))
+    actions = np.column_stack([np.ones(50), np.linspace(-0.5, 0.2, 50)])
+    errors = engine._agents._board.error[0].copy()
+    engine.step(actions)
+    seen, view = columns(engine), view_of(engine)
+    powers = view.active * 10 ** (2 * np.minimum(actions[:, 1], 0))
+    around = find_neighbourhood(view, HALF)
+    residual = estimate_nulling(around, 0.7, 0.8).residual
+    sinr = (2 ** np.exp(seen["rate"]) - 1) * np.exp(errors) / np.where(view.active, powers, 1)
+
+    def chances(powers):
+        heard = around.background + np.einsum("kn,knl->kl", powers[around.neighbours], residual)
+        loads = (2.8 + 1.1 * heard) * around.beams / around.signal
+        margins = (1.2 * around.beams * around.serving / (1 + sinr[:, None] * loads)).sum(axis=1)
+        return margins**4 / (1 + margins**4)
+
+    worth, now, harms = np.exp(seen["worth"]), chances(powers), np.zeros(50)
+    for ue, own in enumerate(np.eye(50, dtype=bool)):
+        flipped = chances(np.where(own, ~view.active[ue], powers))
+        harms[ue] = (worth * abs(flipped - now)) @ (view.active & ~own)
+    assert view.active.sum() == 20
+    assert seen["chance"] == pytest.approx(now, abs=1e-4)
+    assert seen["harm"] == pytest.approx(np.minimum(harms / worth, BOUND), abs=1e-3)
+    assert seen["power"][view.active] == pytest.approx(np.minimum(actions[view.active, 1], 0))
+    price = np.sort(worth * now - harms)[-21] - engine._agents._board.rebate[0]
+    assert seen["price"] * worth == pytest.approx([max(price, 0)] * 50, abs=1e-3)
+
+
+def test_the_credit_is_the_weighted_service_less_harm_and_price():
+    engine = started()
+    totals = 100 * view_of(engine).throughput.astype(float)
+    for before, _, credits, info in play_randomly(engine, 20):
+        after, worth = columns(engine), np.exp(before["worth"])
+        gain = worth * info["service_rates"] / (HALF.data_share * np.exp(before["rate"]))
+        costs = after["harm"] * np.exp(after["worth"]) + before["price"] * worth
+        assert credits == pytest.approx(info["active"] * (gain - costs), abs=1e-4)
+        totals += info["service_rates"]
+    fair = np.exp(after["rate"]) / totals
+    assert np.exp(after["worth"]) == pytest.approx(fair / fair.mean(), rel=1e-4)
+
+
+def test_the_chances_come_true():
+    engine = started()
+    slots = [(i, columns(engine)["chance"]) for *_, i in play_randomly(engine, 300)][100:]
+    chances = np.concatenate([chance[info["active"]] for info, chance in slots])
+    served = np.concatenate([info["service_rates"][info["active"]] > 0 for info, _ in slots])
+    for part in (chances < 0.6, chances > 0.85):
+        assert served[part].mean() == pytest.approx(chances[part].mean(), abs=0.06)
+
+
+def test_only_a_turn_changes_anything_and_holders_keep_their_places():
+    engine = started()
+    twin, active, turns = copy.deepcopy(engine), np.zeros(50, bool), []
+    for before, actions, _, info in play_randomly(engine, 40):
+        turn, asks = before["turn"] > 0, actions[:, 0] > 0
+        assert np.array_equal(twin.step(asks == turn)[1]["active"], info["active"])
+        stay, join = active & (asks | ~turn), ~active & asks & turn
+        assert (stay <= info["active"]).all()
+        assert (info["active"] <= (stay | join)).all()
+        assert info["active"].sum() == min((stay | join).sum(), 20)
+        turns.append((turn, active))
+        active = info["active"]
+    turn, was_active = np.moveaxis(turns, 1, 0)
+    assert turn[was_active].mean() == pytest.approx(1 / 4, abs=0.04)
+    assert turn[~was_active].mean() == pytest.approx(1 / 2, abs=0.04)
+
+
+@pytest.mark.parametrize("shyness", [0, 0.15])
+def test_the_price_keeps_the_places_filled(shyness):
+    engine, loads = started(), []
+    for _ in range(200):
+        seen = columns(engine)
+        _, info = engine.step(seen["chance"] - seen["harm"] - seen["price"] - shyness)
+        loads.append(info["active"].sum())
+    assert np.mean(loads[100:]) > 19
+
+
+def test_a_ue_with_nothing_to_send_or_a_conflict_has_no_turn():
+    engine = started(offered_bps=4e6, association="conflict_graph", pilot_length=3)
+    empties = conflicts = 0
+    for _ in play_randomly(engine, 40):
+        seen, view = columns(engine), view_of(engine)
+        waits = view.queue_bits > 0
+        holds = view.active & waits
+        blocked = view.conflicts() @ holds > 0
+        assert np.array_equal(seen["turn"][~holds], (waits & ~blocked)[~holds])
+        bits = np.exp(seen["rate"]) * engine.config.data_share * 10_000
+        assert np.expm1(seen["head_work"]) == pytest.approx(view.head_bits / bits, rel=0.05)
+        assert np.exp(seen["time_left"]) == pytest.approx(50 - view.head_age_slots, rel=1e-4)
+        empties, conflicts = empties + (~waits).sum(), conflicts + (blocked & waits).sum()
+    assert min(empties, conflicts) > 20
+
+
+def test_a_mobile_ue_sees_its_last_information_and_sets_its_rate():
+    engine = started(speed_mps=3, controls=("schedule", "rate"))
+    allocated, last = view_of(engine).allocated_rate, np.zeros(50)
+    for _, actions, _, info in play_randomly(engine, 12):
+        seen, view, active = columns(engine), view_of(engine), info["active"]
+        rates = allocated * 4 ** actions[:, 1]
+        assert info["allocated_rates"][active] == pytest.approx(rates[active], rel=1e-5)
+        allocated, information = view.allocated_rate, info["mutual_information"]
+        shown = allocated * np.exp(seen["last_information"])
+        assert shown[active] == pytest.approx(information[active], rel=1e-4)
+        held = active & (last > 0)
+        assert seen["trend"][held] == pytest.approx(
+            np.log(information[held] / last[held]), abs=1e-4
+        )
+        ageing = 2 * math.pi * 3 / 0.081 * 0.001
+        assert -np.log(seen["freshness"][active]) == pytest.approx(ageing, rel=1e-3)
+        last = information
+
+
+def test_the_view_follows_walking_ues():
+    engine = started(speed_mps=100, mobility="random_direction")
+    first = engine._agents._links[0].suffered.copy()
+    list(play_randomly(engine, 50))
+    afresh = type(engine._agents)(engine.config, engine.env_observations)
+    assert np.array_equal(engine._agents._links[0].suffered, afresh._links[0].suffered)
+    assert not np.allclose(first, afresh._links[0].suffered)
