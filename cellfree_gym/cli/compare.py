@@ -3,6 +3,7 @@
 import shutil
 import sys
 import warnings
+from contextlib import nullcontext
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated
@@ -19,9 +20,12 @@ from cellfree_gym.cli.options import (
     build_config,
 )
 from cellfree_gym.config import Config
+from cellfree_gym.evaluation import evaluate
 from cellfree_gym.interface.policy import Policy, make_policy, policy_names
+from cellfree_gym.jobs.lock import locked
 from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.network.plausibility import network_doubts
+from cellfree_gym.report.formats import as_text
 
 _RESUME_HINT = "The finished runs are saved: the same command resumes."
 
@@ -48,7 +52,7 @@ def compare(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="The policy that differences are taken from. By default pfs, or hfs for max-min.",
+            help="The policy that differences are taken from. By default the objective's own.",
         ),
     ] = None,
     burn_in: Annotated[
@@ -71,9 +75,6 @@ def compare(
     ] = False,
 ) -> None:
     """Run schedulers on the same layouts and compare them."""
-    from cellfree_gym.evaluation.comparison import evaluate
-    from cellfree_gym.report.formats import as_text
-
     warnings.simplefilter("ignore", DoubtWarning)  # The reader and `evaluate` would each give them.
     config = build_config(settings, config_file, layout_file, env)
     for doubt in network_doubts(config):
@@ -93,14 +94,15 @@ def compare(
             out=out,
             overwrite=overwrite,
         )
-        width = max(60, min(shutil.get_terminal_size().columns, 100))
-        print(results.network[0], file=sys.stderr)
-        print(as_text(results, width), flush=True)
-        if out is not None:
-            from cellfree_gym.report.figures import save_figures
+        with nullcontext() if out is None else locked(out):  # Again, for the figures.
+            width = max(60, min(shutil.get_terminal_size().columns, 100))
+            print(results.network[0], file=sys.stderr)
+            print(as_text(results, width), flush=True)
+            if out is not None:
+                from cellfree_gym.report.figures import save_figures
 
-            save_figures(results, out)
-            print(f"Results, tables and figures are in {out}", file=sys.stderr)
+                save_figures(results, out)
+                print(f"Results, tables and figures are in {out}", file=sys.stderr)
     except (KeyboardInterrupt, OSError) as error:
         if out is not None and any(out.glob("runs/*.json")):
             error.add_note(_RESUME_HINT)

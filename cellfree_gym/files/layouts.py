@@ -150,8 +150,12 @@ def _open(
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return list_npz(file), False
     if start.startswith(b"MATLAB 7.3") or start[124:] == b"\x00\x02IM":
-        from cellfree_gym.files.binary.mat73 import list_mat73
-
+        try:
+            from cellfree_gym.files.binary.mat73 import list_mat73
+        except ImportError:  # It may lack a wheel for the newest Python.
+            raise ValueError(
+                "a MATLAB 7.3 file needs h5py: pip install h5py, or save the file with '-v7'"
+            ) from None
         return open_files.enter_context(list_mat73(file)), True
     if suffix == ".mat" or start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         from cellfree_gym.files.binary.mat import list_mat

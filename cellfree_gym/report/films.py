@@ -1,7 +1,8 @@
 """Runs policies on one seed, and saves them side by side as a GIF or a still."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
+from io import BytesIO
 from pathlib import Path
 
 import matplotlib.style
@@ -67,7 +68,7 @@ def save_gif(
         frames.append(_with_palette(scene.draw(moment, peak), scene.colours))
         on_frame()
     durations = [_FRAME_MS] * (len(frames) - 1) + [_LAST_FRAME_MS]
-    with atomic_write(path) as file:
+    with _written_at_once(path) as file:
         frames[0].save(
             file,
             format="GIF",
@@ -82,12 +83,20 @@ def save_still(films: Mapping[str, Sequence[Snapshot]], config: Config, path: Pa
     """The last slot, as PNG or as PDF with TrueType fonts."""
     scene = Scene(config, list(films), dpi=_STILL_DPI)
     frame = scene.draw([film[-1] for film in films.values()])
-    with atomic_write(path) as file:
+    with _written_at_once(path) as file:
         if path.suffix.lower() == ".png":
             _with_palette(frame, scene.colours).save(file, format="PNG", optimize=True)
         else:
             with matplotlib.style.context(["default", {"pdf.fonttype": 42}]):
                 scene.figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+
+
+@contextmanager
+def _written_at_once(path: Path) -> Iterator[BytesIO]:
+    """Encoding takes seconds, in which a kill would leave a partial file that nobody clears."""
+    yield (encoded := BytesIO())
+    with atomic_write(path) as file:
+        file.write(encoded.getvalue())
 
 
 def _with_palette(frame: Frame, colours: Sequence[str]) -> Image.Image:

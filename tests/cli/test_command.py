@@ -2,6 +2,7 @@ import io
 import runpy
 import shutil
 import sys
+from functools import partial
 from importlib.metadata import EntryPoint, EntryPoints
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from cellfree_baselines import HFS
 from cellfree_gym import make_policy
 from cellfree_gym.cli import main
 from cellfree_gym.cli.options import build_config
-from cellfree_gym.evaluation import load_results, specs
+from cellfree_gym.evaluation import evaluate, load_results, specs
 from cellfree_gym.interface.policy import SHIPPED
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_scheduler.py"
@@ -119,6 +120,20 @@ def test_a_failed_policy_leaves_the_table_and_a_nonzero_exit(compare):
     assert "policy 'mine:broken' failed on seed 0" in errors
 
 
+def test_the_folder_is_held_while_the_figures_are_drawn(compare, monkeypatch):
+    def second_run(results, out):
+        evaluate(["random"], [0], config=results.config, out=out, overwrite=True)
+
+    monkeypatch.setattr("cellfree_gym.report.figures.save_figures", second_run)
+    assert "in use by another run" in compare("pfs", "--out", "out")[2]
+    assert load_results("out").names == ["pfs"]
+
+
+def test_a_doubt_is_given_once(compare):
+    errors = compare("pfs", "--tune", "--tuning-episodes", "1", "--set", "tx_power_dbm=0.1")[2]
+    assert errors.count("looks like watts") == 1
+
+
 def test_a_missing_extra_is_named(compare, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     code, _, errors = compare("pfs", "--cluster", "tcp://127.0.0.1:1")
@@ -163,7 +178,8 @@ def test_make_policy_raises_value_errors():
         make_policy("PFS")
 
 
-def test_the_example_runs_both_ways(compare, capsys):
+def test_the_example_runs_both_ways(compare, capsys, tiny, monkeypatch):
+    monkeypatch.setattr("cellfree_gym.evaluate", partial(evaluate, config=tiny))
     runpy.run_path(shutil.copy(EXAMPLE, Path.cwd()), run_name="__main__")
     assert "\nmine  " in capsys.readouterr().out
     assert compare("pfs", "own_scheduler:RateOverThroughput")[0] == 0

@@ -30,6 +30,13 @@ def test_a_still_takes_any_label_as_text(tmp_path, name, start):
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
+def test_nothing_is_on_disk_until_the_picture_is_encoded(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(Image.Image, "save", lambda *_, **__: seen.append(list(tmp_path.iterdir())))
+    assert main(["render", "pfs", "--frames", "1", "--out", str(tmp_path / "a.gif"), *SMALL]) == 0
+    assert seen == [[]]
+
+
 def test_the_episode_is_the_envs():
     config, policy = Config(num_ues=12, max_active=5), make_policy("random")
     snapshots = list(record("random", policy, config, 7, {2, 5}))
