@@ -10,6 +10,7 @@ from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.base.threads import Threads, split, usable_cores
 from cellfree_gym.config import Config, check_memory
 from cellfree_gym.envs.env import CellFreeUplinkEnv, checked_render_mode, checked_seed
+from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.interface.action import checked_action
 from cellfree_gym.interface.info import info_keys
 from cellfree_gym.physics import Uplink
@@ -39,7 +40,7 @@ class Batch:
             num_threads = min(usable_cores(), max(1, num_envs * links // _LINKS_PER_THREAD))
         _check_count("num_threads", num_threads)
         checked_render_mode(render_mode, RENDER_MODES)
-        check_memory(config, num_envs)
+        _check_memory(config, num_envs, physics)
         self.envs = [
             CellFreeUplinkEnv(config, render_mode, physics=physics) for _ in range(num_envs)
         ]
@@ -99,7 +100,7 @@ class Batch:
     def set_attr(self, indices: Sequence[int], name: str, values: Sequence[Any]) -> None:
         for index, value in zip(indices, values, strict=True):
             if name == "config" and isinstance(value, Config):
-                check_memory(value, len(self.envs))
+                _check_memory(value, len(self.envs), self.envs[0].physics)
             setattr(self.envs[index], name, value)
 
     def call(self, indices: Sequence[int], name: str, *args: Any, **kwargs: Any) -> list[Any]:
@@ -128,6 +129,7 @@ class BatchFace:
     """What the envs of a `Batch` have in common, as members of the vector env that holds it."""
 
     _batch: Batch
+    _heeded: Config | None = None
 
     @property
     def config(self) -> Config:
@@ -142,6 +144,14 @@ class BatchFace:
     @property
     def physics(self) -> Uplink | None:
         return self._batch.envs[0].physics
+
+    def _reset(self, indices: Sequence[int], seeds: Sequence[int | None] | None = None) -> Floats32:
+        heed_wrappers(self)
+        return self._batch.reset(indices, seeds)
+
+
+def _check_memory(config: Config, num_envs: int, physics: Uplink | None) -> None:
+    check_memory(config if physics is None else config.replace(backend="numpy"), num_envs)
 
 
 def _check_count(name: str, value: object) -> None:

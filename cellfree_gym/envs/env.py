@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.config import Config, merged_config
-from cellfree_gym.envs import outside
+from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
 from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.interface.action import action_space
@@ -112,7 +112,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         self.action_space = action_space(config)
         self.simulator = Simulator(config, physics=physics)
         self._task = env
-        self._first_config = self._episode_config = self._wrappers_config = config
+        self._first_config = self._episode_config = self._heeded = config
         self._previous: Outline | None = None
         self._viewer: Viewer | None = None
 
@@ -157,7 +157,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         warn_of_options(options)
-        self._heed(outside.resetting_wrappers(self))
+        heed_wrappers(self)
         super().reset(seed=checked_seed(seed))
         self._previous = self._outlines()[0]
         self.simulator.reset(self.np_random)
@@ -201,12 +201,6 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
             return None, None
         counts = simulator.slots, simulator.covered, simulator.delay_counts()
         return Outline(self._episode_config, *counts), self._previous
-
-    def _heed(self, wrappers: outside.Wrappers) -> None:
-        assigned = outside.assigned_config(wrappers, self._wrappers_config, self.config)
-        if assigned is not self._wrappers_config:
-            self.config = self._wrappers_config = assigned
-        outside.follow_length(wrappers, self.config)
 
 
 def _fits(config: Config, first: Config) -> bool:

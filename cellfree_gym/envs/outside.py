@@ -1,55 +1,57 @@
 """What users tell an env's wrappers and mean for the env: a time limit, or a config.
 
 `gym.make(max_episode_steps=)`, `env.config = ...` and Stable-Baselines3's `set_attr` all stop at
-a wrapper. Gymnasium gives an env no way to its wrappers, so it looks at who calls its `reset`.
+a wrapper, and would be ignored in silence. No wrapper calls the env when it is made or assigned
+to, and an env has no way to its wrappers. So it looks at who is calling when it resets.
 """
 
 import inspect
 import warnings
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any
 
 import gymnasium as gym
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.spec import StatedLength
 
-Wrappers: TypeAlias = list[gym.Wrapper[Any, Any, Any, Any]]
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "cellfree_gym.")
 
-
-def resetting_wrappers(env: gym.Env[Any, Any]) -> Wrappers:
-    """Called from `env.reset`, the wrappers that the call came through, the outermost first."""
-    found: Wrappers = []
-    frame = inspect.currentframe()
-    while frame and (frame := frame.f_back) and frame.f_code.co_name == "reset":
-        caller = frame.f_locals.get("self")
-        if isinstance(caller, gym.Wrapper) and caller.unwrapped is env:
-            found.insert(0, caller)
-    return found
-
-
-def assigned_config(wrappers: Wrappers, known: Config, current: Config) -> Config:
-    """The config that was last assigned to a wrapper, or else the one that is `known` already."""
+def heed_wrappers(env: Any) -> None:
+    """Call this as an env or a vector env resets. Its `_heeded` is the last config taken up."""
+    wrappers = list(_calling_wrappers(env))[::-1]
     for wrapper in wrappers:
-        config, kind = vars(wrapper).get("config"), type(wrapper)
-        if isinstance(config, Config):
-            if kind.__module__.startswith(_LIBRARIES):
-                return config
-            if config is not known and config != current:  # It may be the wrapper's own business.
-                warnings.warn(
-                    f"the config of the wrapper {kind.__name__} is not the one that is simulated. "
-                    "To change that one, assign to env.unwrapped.config",
-                    stacklevel=3,
-                )
-    return known
-
-
-def follow_length(wrappers: Wrappers, config: Config) -> None:
+        config = vars(wrapper).get("config")
+        if isinstance(config, Config) and is_stock(wrapper):
+            if config is not env._heeded:
+                env.config = env._heeded = config
+            break
+        if isinstance(config, Config) and config not in (env._heeded, env.config):
+            warnings.warn(  # It may be the wrapper's own business.
+                f"the config of the wrapper {type(wrapper).__name__} is not the one that is "
+                "simulated. To change that one, assign to env.unwrapped.config",
+                stacklevel=3,
+            )
     for wrapper in wrappers:
         if isinstance(wrapper, gym.wrappers.TimeLimit):
             if isinstance(wrapper._max_episode_steps, StatedLength):
-                wrapper._max_episode_steps = StatedLength(config.episode_slots)
-            warn_of_idle_limit(wrapper._max_episode_steps, config)
+                wrapper._max_episode_steps = StatedLength(env.config.episode_slots)
+            warn_of_idle_limit(wrapper._max_episode_steps, env.config)
+
+
+def is_stock(wrapper: object) -> bool:
+    """Whether it is a library's or ours, so that we know what it does."""
+    package = type(wrapper).__module__.partition(".")[0]
+    return package in ("gymnasium", "stable_baselines3", "cellfree_gym")
+
+
+def _calling_wrappers(env: object) -> Iterator[Any]:
+    """The innermost first."""
+    frame = inspect.currentframe()
+    while frame and (frame := frame.f_back):
+        if frame.f_code.co_name in ("reset", "step", "step_wait"):
+            caller: Any = frame.f_locals.get("self")
+            if caller is not env and hasattr(type(caller), "unwrapped") and caller.unwrapped is env:
+                yield caller
 
 
 def warn_of_idle_limit(max_episode_steps: int, config: Config) -> None:

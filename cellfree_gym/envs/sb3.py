@@ -53,7 +53,7 @@ class CellFreeVecEnv(BatchFace, VecEnv):
     def reset(self) -> NDArray[np.float32]:
         for options in self._options:
             warn_of_options(options)
-        observations = self._batch.reset(range(self.num_envs), self._seeds)
+        observations = self._reset(range(self.num_envs), self._seeds)
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -72,7 +72,7 @@ class CellFreeVecEnv(BatchFace, VecEnv):
         if ended := np.flatnonzero(done).tolist():
             for index in ended:
                 infos[index]["terminal_observation"] = observations[index]
-            observations = self._batch.reset(ended)
+            observations = self._reset(ended)
         return observations, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:

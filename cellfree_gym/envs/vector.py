@@ -94,7 +94,7 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"options['reset_mask'] must be an array of {self.num_envs} booleans")
         warn_of_options(options)
-        observations, blank = self._batch.reset(_indices(mask), seeds), {}
+        observations, blank = self._reset(_indices(mask), seeds), {}
         for key, row in self._batch.reset_infos[mask.argmax()].items():
             blank[key] = np.zeros((self.num_envs, *row.shape), row.dtype)
         return observations, _infos(blank, mask)
@@ -111,7 +111,7 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
             )
         else:
             _, rewards, report = batch.step(actions, running)
-            observations = batch.reset(_indices(~running))
+            observations = self._reset(_indices(~running))
             for rows in (rewards, *report.values()):
                 rows[~running] = 0
 
@@ -127,7 +127,7 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
                 "final_info": _infos(report, truncated),
                 "_final_info": truncated.copy(),
             }
-            observations = batch.reset(_indices(truncated))
+            observations = self._reset(_indices(truncated))
         else:
             infos = _infos(report, self._everyone)
         return observations, rewards, np.zeros(self.num_envs, dtype=bool), truncated, infos

@@ -203,11 +203,11 @@ def test_a_config_with_other_spaces_is_refused(maker, change):
 
 
 def test_a_load_may_change_within_the_bounds_of_the_first():
-    env = make("CellFreeUL-Traffic-v0", offered_bps=3e8).unwrapped
+    env = make("CellFreeUL-Traffic-v0").unwrapped
     for load in (1e6, 3e8):
         env.config = env.config.replace(offered_bps=load)
     with pytest.raises(ValueError, match="another offered_bps"):
-        env.config = env.config.replace(offered_bps=9e8)
+        env.config = env.config.replace(offered_bps=4e9)
 
 
 @pytest.mark.parametrize("kind", ["vector_entry_point", "sync", "async", "ours", "dummy"])
@@ -232,3 +232,23 @@ def test_set_attr_is_a_curriculum_in_every_vector_env(kind):
             ends += [len(active)] * int(done[1])
     envs.close()
     assert (active, ends) == ([3] * 6 + [5] * 4, [6, 8, 10])
+
+
+@pytest.mark.parametrize("library", ["gymnasium", "sb3"])
+def test_a_config_assigned_to_a_vector_wrapper_reaches_every_env(library):
+    from stable_baselines3.common.vec_env import VecMonitor
+
+    from cellfree_gym.sb3 import CellFreeVecEnv
+
+    if library == "sb3":
+        envs = VecMonitor(CellFreeVecEnv(2, num_threads=2, **TINY))
+    else:
+        envs = wrappers.vector.ClipReward(gym.make_vec("CellFreeUL-v0", 2, **TINY), 0)
+    envs.reset()
+    envs.config = Config(**TINY | {"max_active": 5})
+    active = []
+    for _ in range(8):
+        infos = envs.step(np.ones((2, 8), np.float32))[-1]
+        active.append(np.sum([i["active"] for i in infos] if library == "sb3" else infos["active"]))
+    envs.close()
+    assert (active[5], active[7]) == (2 * 3, 2 * 5)
