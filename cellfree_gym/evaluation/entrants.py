@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from cellfree_gym.base.text import printable
-from cellfree_gym.evaluation.episode import probe, run_episode
+from cellfree_gym.evaluation.episode import BadSetting, probe, run_episode
 from cellfree_gym.evaluation.record import MAX_NAME_LENGTH, Episode, FailedRun, Trial
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.specs import parse_policies, parse_policy
@@ -123,12 +123,12 @@ class Arena:
         )
         episodes: dict[Entrant, list[Episode]] = {entrant: [] for entrant in entrants}
         for (entrant, seed), outcome in zip(runs, outcomes, strict=True):
+            if isinstance(outcome, BadSetting):
+                error = ValueError(outcome.message)
+                error.add_note(outcome.traceback)
+                raise error
             if isinstance(outcome, Failure):
                 self.fail(entrant.name, seed, outcome)
-            elif "bad_setting" in outcome:
-                error = ValueError(outcome["bad_setting"])
-                error.add_note(outcome["traceback"])
-                raise error
             else:
                 episodes[entrant].append(Episode.model_validate(outcome))
                 self.finishers.add(entrant.name)

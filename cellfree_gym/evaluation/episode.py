@@ -29,10 +29,18 @@ from cellfree_gym.physics.checked import PhysicsError
 
 _PROBE_SLOTS = 8
 _PROBE_WARMUP_SLOTS = 20
+_LEAVE_IT_OUT = (
+    "which a comparison must keep. Name the other wrappers, if any, as in "
+    "cellfree_gym.Trained(model, wrap=lambda env: env)"
+)
 
 
 class SettingError(ValueError):
     """A fault of the network, the physics or the env, and not of the policy that met it."""
+
+
+class BadSetting(Failure):
+    """A `SettingError`, as a run reports it."""
 
 
 class Tap(gym.Wrapper[Any, Any, Any, Any]):
@@ -46,7 +54,7 @@ class Tap(gym.Wrapper[Any, Any, Any, Any]):
         self.bare: Any = cast(Any, env)
         self.on_reset: Callable[[], object] = lambda: None
         self.on_slot: Callable[[dict[str, Any]], object] = lambda info: None
-        self.playing = self.ended = False
+        self.started = self.playing = self.ended = False
         self._seed, self._config = seed, self.bare.config
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -59,9 +67,12 @@ class Tap(gym.Wrapper[Any, Any, Any, Any]):
             raise self._physics_fault(error) from error
         except ValueError as error:
             raise SettingError(f"the network of seed {self._seed}: {error}") from error
+        except Exception as error:
+            cause = Failure.of(error).message
+            raise SettingError(f"the env cannot start on seed {self._seed}: {cause}") from error
         if self.bare.config != self._config:
-            raise ValueError("a wrapper changes the config, which a comparison must keep")
-        self.ended = False
+            raise ValueError(f"a wrapper changes the config, {_LEAVE_IT_OUT}")
+        self.started, self.ended = True, False
         self.on_reset()
         return outcome
 
@@ -105,6 +116,8 @@ class Match:
                 env = policy.dress(env, self._agents_layers)
             with closing(env):
                 steps = play(env, policy, self._config, self._seed)
+                if not tap.started:
+                    raise ValueError(f"a wrapper replaces the env, {_LEAVE_IT_OUT}")
                 tap.playing = True
                 with one_thread():  # Again, as the policy's `reset` may have imported torch.
                     for _, seconds in steps:
@@ -113,25 +126,26 @@ class Match:
                             return
 
 
-def run_episode(parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
-    """The fields of an `Episode`, or a `bad_setting` that is no fault of the policy's."""
-    with warnings.catch_warnings(action="ignore", category=DoubtWarning):  # On workers too.
-        return _measure(parcel, setting, seed, burn_in_slots)
-
-
-def _measure(parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
-    policy, tally = parcel.open(), Tally(setting.config, burn_in_slots)
+def run_episode(
+    parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int
+) -> dict[str, Any] | BadSetting:
+    """The fields of an `Episode`."""
     try:
-        match = Match(policy, setting, seed)
-        simulator = match.tap.bare.simulator
-        match.tap.on_reset = lambda: tally.start(simulator.covered, simulator.delay_counts)
-        match.tap.on_slot = tally.add
-        decisions = match.decisions()
-        first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.
-        for seconds in decisions:
-            later_s, later = later_s + seconds, later + 1
+        with warnings.catch_warnings(action="ignore", category=DoubtWarning):  # On workers too.
+            return _measure(parcel.open(), setting, seed, burn_in_slots)
     except SettingError as error:
-        return {"bad_setting": str(error), "traceback": Failure.of(error).traceback}
+        return BadSetting(str(error), Failure.of(error).traceback)
+
+
+def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
+    match, tally = Match(policy, setting, seed), Tally(setting.config, burn_in_slots)
+    simulator = match.tap.bare.simulator
+    match.tap.on_reset = lambda: tally.start(simulator.covered, simulator.delay_counts)
+    match.tap.on_slot = tally.add
+    decisions = match.decisions()
+    first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.
+    for seconds in decisions:
+        later_s, later = later_s + seconds, later + 1
     parameters = _plain_parameters(getattr(policy, "parameters", None))
     if names := [type(layer).__name__ for layer in match.wrappers if not only_watches(layer)]:
         parameters.setdefault("wrappers", "+".join(names))

@@ -10,7 +10,8 @@ from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
 from cellfree_gym.evaluation.play import Env
-from cellfree_gym.evaluation.trained.policy import TrainedPolicy, differences
+from cellfree_gym.evaluation.trained.policy import TrainedPolicy
+from cellfree_gym.evaluation.trained.spaces import differences
 from cellfree_gym.evaluation.trained.wrappers import Wrapper, config_of, layers_of
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.parcel import Parcel
@@ -69,7 +70,7 @@ def choose_setting(
     """What `evaluate`'s arguments mean together. Where they name no task, live models do."""
     maker = None
     if isinstance(env, str):
-        config = task_config(env, config, **fields)
+        config, fields = task_config(env, config, **fields), {}
     elif env is not None:
         if isinstance(env, gym.Env) or not callable(env):
             raise ValueError(

@@ -24,13 +24,13 @@ __all__ = ["Failure", "Task", "check_workers", "run_tasks"]
 
 @dataclass(frozen=True)
 class Task:
-    """A call that returns a dict of JSON values and arrays, and depends on its arguments alone.
+    """A call that depends on its arguments alone, and returns JSON values and arrays or a failure.
 
     `identity` stands in for the arguments in the stored run's name, where they are slow to digest.
     """
 
     label: str
-    function: Callable[..., dict[str, Any]]
+    function: Callable[..., dict[str, Any] | Failure]
     arguments: tuple[Any, ...]
     identity: object = None
 
@@ -104,7 +104,8 @@ def _execute(task: Task, senders_installation: tuple[str, ...]) -> str | Failure
         )
     try:
         with one_thread():
-            return json.dumps(task.function(*task.arguments), default=_plain)
+            result = task.function(*task.arguments)
+        return result if isinstance(result, Failure) else json.dumps(result, default=_plain)
     except (Exception, SystemExit) as error:
         return Failure.of(error)
 

@@ -175,7 +175,8 @@ def test_a_seed_whose_network_is_refused_is_not_blamed_on_a_policy(tiny):
 def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, tmp_path):
     snr_db = np.full((2, 4), -np.inf)
     snr_db[:, :covered] = 10
-    policies = {name: name for name in policy_names()} | {"idle": lambda _: np.zeros(4)}
+    names = policy_names() if covered == 1 else ["round-robin"]
+    policies = {name: name for name in names} | {"idle": lambda _: np.zeros(4)}
     layout = Layout(snr_db, np.zeros((2, 4)))
     results = evaluate(policies, range(2), config=tiny, layout=layout, out=tmp_path)
     assert results.names == list(policies)

@@ -90,6 +90,11 @@ class Repeat(gym.Wrapper):
         return *self.env.step(action)[:4], {"service_rates": np.full(6, 99.0)}
 
 
+class Doubled(gym.RewardWrapper):
+    def reward(self, reward):
+        return 2 * reward
+
+
 def peeking(env):
     """Its function holds the env and the simulator that it was made with."""
     simulator = env.unwrapped.simulator
@@ -254,7 +259,7 @@ def test_a_live_model_brings_its_physics():
 def test_envs_in_other_processes_give_their_config_or_are_refused():
     model = ppo(make())
     for wrap, outcome in (
-        (Monitor, nullcontext()),
+        (lambda env: Doubled(wrappers.NormalizeReward(Monitor(env))), nullcontext()),
         (Repeat, pytest.raises(ValueError, match="Repeat")),
     ):
         with closing(SubprocVecEnv([lambda wrap=wrap: wrap(make())], "fork")) as model.env, outcome:
@@ -273,6 +278,17 @@ def test_envs_in_other_processes_give_their_config_or_are_refused():
 def test_a_saved_model_without_its_wrappers_is_refused_with_the_line_to_write(wrap, cause):
     with pytest.raises(ValueError, match=rf"{cause}.*Trained\(model, wrap="):
         scored(reloaded(ppo(wrap(make()))), config=CONFIG)
+
+
+def test_a_model_of_another_library_may_state_loose_bounds():
+    class Own:
+        observation_space = gym.spaces.Box(-np.inf, np.inf, make().observation_space.shape)
+
+        def predict(self, observation, deterministic):
+            return np.ones(6), None
+
+    right = by_hand(WRAPS["none"], lambda _: np.ones(6))
+    np.testing.assert_allclose(scored(Own(), config=CONFIG), right)
 
 
 def test_wrappers_that_cannot_be_copied_are_refused_with_the_line_to_write():
@@ -295,6 +311,29 @@ def test_wrappers_that_cannot_be_copied_are_refused_with_the_line_to_write():
             scored(refused)
     right = by_hand(wrap, greedily(model))
     np.testing.assert_allclose(scored(Trained(model, wrap=wrap)), right)
+
+
+def test_a_wrapper_of_the_reward_needs_no_copy():
+    env = Doubled(make())
+    env.lock = threading.Lock()
+    model = ppo(env)
+    np.testing.assert_allclose(scored(model), by_hand(WRAPS["none"], greedily(model)))
+
+
+@pytest.mark.parametrize("fault", ["changes the config", "replaces the env"])
+def test_a_curriculum_is_refused_with_a_line_that_works(fault):
+    class Curriculum(gym.Wrapper):
+        def reset(self, **keywords):
+            if fault == "replaces the env":
+                self.env = make(max_active=2)
+            self.unwrapped.config = CONFIG.replace(max_active=2)
+            return self.env.reset(**keywords)
+
+    model = ppo(Curriculum(make()))
+    with pytest.raises(ValueError, match=f"{fault}.*wrap=lambda env: env"):
+        scored(model, config=CONFIG)
+    without = scored(Trained(model, wrap=lambda env: env), config=CONFIG)
+    np.testing.assert_allclose(without, by_hand(WRAPS["none"], greedily(model)))
 
 
 def test_schedulers_meet_the_wrappers_that_keep_the_spaces():

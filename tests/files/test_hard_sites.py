@@ -66,6 +66,7 @@ def test_the_report_counts_the_uncovered(tmp_path, capsys, site):
     layout, out = tmp_path / "site.npz", tmp_path / "results"
     save_layout(fields["layout"], layout)
     options = ["--episodes", "2", "--jobs", "1", "--set", "episode_slots=20", "--out", str(out)]
+    options += ["--set", "warmup_slots=20"]
     assert main(["compare", "pfs", "hfs", "--layout", str(layout), *options]) == 0
     report = capsys.readouterr().out
     assert f"Uncovered UEs: {2 * len(uncovered)} of {2 * fields['layout'].num_ues}" in report

@@ -245,6 +245,17 @@ def test_a_run_that_finished_nothing_leaves_the_folder_free(tiny, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_fault_of_the_env_is_neither_blamed_on_a_policy_nor_stored(tiny, tmp_path, monkeypatch):
+    def reset(self, seed):
+        raise RuntimeError("unset NUMBA_DISABLE_JIT")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Simulator, "reset", reset)
+        with pytest.raises(ValueError, match=r"^the env cannot start on seed 0: .*DISABLE_JIT"):
+            evaluate(["random"], [0], config=tiny, out=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
 def test_version_1_of_the_folders_files_opens(tmp_path):
     (tmp_path / "experiment.json").write_bytes((SAMPLES / "experiment-v1.json").read_bytes())
     with pytest.raises(ValueError, match="command is 'compare' there and 'paper' here"):

@@ -38,7 +38,8 @@ class Actor:
         self._exploration = getattr(model, "exploration_rate", 0.0)  # DQN's way to sample.
         self._memory: Any = None
         self._model = model.policy if hasattr(model, "get_vec_normalize_env") else model
-        if hasattr(self._model, "set_training_mode"):
+        self.is_sb3 = hasattr(self._model, "set_training_mode")
+        if self.is_sb3:
             # A network keeps its mode and its last pass, which must not count as a change.
             zeros = gym.vector.utils.create_empty_array(self._model.observation_space)
             self._model.predict(zeros, deterministic=True)

@@ -11,11 +11,11 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
-from cellfree_gym.envs.per_ue import PerUePolicy, is_per_ue
-from cellfree_gym.envs.per_ue.spaces import COLUMNS
+from cellfree_gym.envs.per_ue import PerUePolicy
 from cellfree_gym.evaluation.play import Env
 from cellfree_gym.evaluation.record import Parameters
 from cellfree_gym.evaluation.trained.actor import Actor
+from cellfree_gym.evaluation.trained.spaces import check_sizes, differences, misfit, sees_one_ue
 from cellfree_gym.evaluation.trained.training import (
     WRAP_LINE,
     is_env,
@@ -24,11 +24,9 @@ from cellfree_gym.evaluation.trained.training import (
 )
 from cellfree_gym.evaluation.trained.vectors import Unbatched, is_vec_env, statistics_of, vec_layers
 from cellfree_gym.evaluation.trained.wrappers import Wrapper, layers_of, only_watches, stacked
-from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.interface.policy import Policy, construct
 
 _NORMALIZE_LINE = "cellfree_gym.Trained(model, wrap=the_vec_normalize_env)"
-_HARMLESS_FIELDS = {"episode_slots", "warmup_slots", "reward_window_slots", "backend"}
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ class TrainedPolicy:
         self._cautions: list[str] = []
         self._names: list[str] = []
         self._agents: PerUePolicy | None = None
-        self._is_per_ue = self.training.is_per_ue or _sees_one_ue(self.actor.spaces()[0])
+        self._is_per_ue = self.training.is_per_ue or sees_one_ue(self.actor.spaces()[0])
         if self._wrap is not None:
             self.training.wrappers = None
         elif self.training.obstacle:
@@ -99,9 +97,9 @@ class TrainedPolicy:
         if self._is_per_ue:
             self._prepare_agents(env.get_wrapper_attr("config"))
             return env
-        training, is_live = self.training, self.training.config is not None
-        if is_live and self._wrap is None:
-            _check_sizes(training.config, env)
+        training = self.training
+        if training.config is not None and self._wrap is None:
+            check_sizes(training.config, env)
         else:
             env = stacked(agents_layers, env)
         if training.wrappers is not None:
@@ -115,7 +113,8 @@ class TrainedPolicy:
         self._names = [type(layer).__name__ for layer in layers if not only_watches(layer)]
         self._names += [part.name for part in self.actor.filters]
         self._check_normalized(self._names)
-        self._check_spaces(env)
+        if training.config is None or self._wrap is not None:
+            self._check_spaces(env)
         return env
 
     def reset(self, config: Config, seed: int | None) -> None:
@@ -182,10 +181,8 @@ class TrainedPolicy:
         return wrapped if isinstance(wrapped, gym.Env) else Unbatched(wrapped), layers
 
     def _freeze(self, layer: Any) -> None:
-        name, switch = (
-            type(layer).__name__,
-            "training" if is_vec_env(layer) else "update_running_mean",
-        )
+        name = type(layer).__name__
+        switch = "training" if is_vec_env(layer) else "update_running_mean"
         if not (switch in dir(layer) and getattr(layer, switch)):
             return
         setattr(layer, switch, False)
@@ -201,63 +198,9 @@ class TrainedPolicy:
 
     def _check_spaces(self, env: Env) -> None:
         """A saved model shows its wrappers only by its spaces."""
-        if self._wrap is None and self.training.config is not None:
-            return
         observations, actions = self.actor.spaces()
         if self.actor.filters:
             observations = self.training.unfiltered_space
-        bare: Any = env.unwrapped
-        known_actions = [env.action_space]
-        if isinstance(env, gym.Wrapper) and env.action_space == bare.action_space:
-            ues = bare.config.num_ues
-            known_actions += [gym.spaces.MultiBinary(ues), gym.spaces.Box(-1, 1, (ues,))]
-        if actions is not None and actions not in known_actions:
-            problem = f"its actions are {actions}, but the env takes {env.action_space}"
-        elif observations in (None, env.observation_space):
-            return
-        elif observations.shape != env.observation_space.shape:
-            raise ValueError(
-                f"it takes observations of shape {observations.shape}, but gets "
-                f"{env.observation_space.shape} with {_sizes(bare.config)}. Give the config or "
-                f"the env id of its training, and any wrappers as {WRAP_LINE}"
-            )
-        elif self._wrap is None:
-            problem = "its observations have other bounds than the env's"
-        else:
-            return
-        if self._wrap is None:
-            raise ValueError(
-                f"{problem}. Give the config or the env id of its training, and any wrappers as "
-                f"{WRAP_LINE}"
-            )
-        self._cautions.append(f"{problem}: `wrap` may lack a wrapper.")
-
-
-def differences(theirs: Config, ours: Config) -> str:
-    """Their values of the fields that differ and would change what a model learns."""
-    return ", ".join(
-        "another layout" if name == "layout" else f"{name}={value!r}"
-        for name, value in theirs
-        if name not in _HARMLESS_FIELDS and value != getattr(ours, name)
-    )
-
-
-def _sees_one_ue(space: Any) -> bool:
-    """Whether this is one agent's observation space, or a `VecFrameStack` of it."""
-    if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
-        return False
-    frames = max(1, space.shape[0] // len(COLUMNS))
-    return is_per_ue(gym.spaces.Box(space.low[::frames], space.high[::frames]))
-
-
-def _check_sizes(trained: Any, env: Env) -> None:
-    if observation_space(trained).shape != env.observation_space.shape:
-        config = env.get_wrapper_attr("config")
-        raise ValueError(
-            f"it was trained with {differences(trained, config)}, whose observations do not fit "
-            f"{_sizes(config)}: use its training config"
-        )
-
-
-def _sizes(config: Config) -> str:
-    return f"num_ues={config.num_ues} and observed_links={config.observed_links}"
+        vouched = self._wrap is not None or not self.actor.is_sb3  # SB3's spaces are its env's.
+        if doubt := misfit(observations, actions, env, vouched=vouched):
+            self._cautions.append(f"{doubt}: `wrap` may lack a wrapper.")

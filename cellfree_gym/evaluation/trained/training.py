@@ -28,7 +28,6 @@ from cellfree_gym.evaluation.trained.wrappers import (
 )
 
 WRAP_LINE = "cellfree_gym.Trained(model, wrap=lambda env: ...)"
-_OF_REWARDS = ("NormalizeReward", "ClipReward", "TransformReward")
 
 
 @dataclass
@@ -94,7 +93,7 @@ def _read_layer(layer: Any, training: Training) -> None:
     _read_statistics(layer, training)
     if name in FILTERS:
         training.filters.append(FILTERS[name](layer))
-    elif not only_watches(layer) and name not in _OF_REWARDS:
+    elif not only_watches(layer) and not _change_only_rewards([name]):
         training.obstacle = f"its wrapper {name} cannot be copied"
 
 
@@ -113,7 +112,7 @@ def _read_env(env: gym.Env[Any, Any], training: Training) -> None:
     for layer in layers:
         _read_statistics(layer, training)
     try:
-        training.wrappers = Detached(env) if layers else None
+        training.wrappers = None if _change_only_rewards(training.names) else Detached(env)
     except Exception as error:  # Pickling can raise anything.
         training.obstacle = f"its wrappers ({', '.join(training.names)}) cannot be copied: {error}"
 
@@ -128,5 +127,14 @@ def _read_processes(envs: Any, training: Training) -> None:
             envs.get_attr(n, 0) for n in ("config", "physics")
         )
         training.names = [name for name in names[: names.index(bare)][::-1] if name not in WATCHERS]
-        if training.names:
+        if not _change_only_rewards(training.names):
             training.obstacle = f"its wrappers ({', '.join(training.names)}) are in other processes"
+
+
+def _change_only_rewards(names: list[str]) -> bool:
+    """Whether a model acts the same without these wrappers. Other processes tell only the names."""
+    kinds: list[Any] = [gym.RewardWrapper]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    plain = [k for k in kinds if (k.step, k.reset) == (kinds[0].step, kinds[0].reset)]
+    return set(names) <= {"NormalizeReward", *(kind.__name__ for kind in plain)}

@@ -11,6 +11,7 @@ import gymnasium as gym
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
+from cellfree_gym.envs.outside import is_stock
 from cellfree_gym.envs.spec import StatedLength
 from cellfree_gym.evaluation.play import Env
 
@@ -25,12 +26,10 @@ WATCHERS = frozenset(
     }
 )
 """The libraries' wrappers that change neither what an agent sees nor what it does."""
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "cellfree_gym.")
 
 
 def only_watches(wrapper: object) -> bool:
-    kind = type(wrapper)
-    return kind.__name__ in WATCHERS and kind.__module__.startswith(_LIBRARIES)
+    return type(wrapper).__name__ in WATCHERS and is_stock(wrapper)
 
 
 def layers_of(env: Env) -> list[Wrapper]:
@@ -48,11 +47,9 @@ def stacked(layers: Iterable[Wrapper], env: Env) -> Env:
 def keeping_spaces(layers: list[Wrapper], bare: Env) -> list[Wrapper]:
     """The innermost layers, up to the first that a scheduler could not see or act through."""
     stacked(layers, bare)
+    spaces = bare.observation_space, bare.action_space
     for count, layer in enumerate(layers):
-        if (layer.observation_space, layer.action_space) != (
-            bare.observation_space,
-            bare.action_space,
-        ):
+        if (layer.observation_space, layer.action_space) != spaces:
             return layers[:count]
     return layers
 
