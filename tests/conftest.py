@@ -1,10 +1,14 @@
+import importlib.metadata
 import os
 import sys
+from functools import cache
 
 # Before NumPy loads: the test workers already fill the cores.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ["MPLBACKEND"] = "agg"
+# Searching the installed packages would take most of a tiny comparison's time.
+importlib.metadata.entry_points = cache(importlib.metadata.entry_points)
 
 import numpy as np
 import pytest
