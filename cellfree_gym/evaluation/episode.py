@@ -1,6 +1,5 @@
 """Runs one policy for one episode and measures it."""
 
-import math
 import random
 import sys
 import warnings
@@ -16,7 +15,7 @@ import numpy as np
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.evaluation.measures.tally import Tally
 from cellfree_gym.evaluation.play import Env, play
-from cellfree_gym.evaluation.record import Parameters
+from cellfree_gym.evaluation.record import cautions_of, parameters_of
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.trained.policy import TrainedPolicy
 from cellfree_gym.evaluation.trained.wrappers import keeping_spaces, only_watches, stacked
@@ -146,11 +145,9 @@ def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) ->
     first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.
     for seconds in decisions:
         later_s, later = later_s + seconds, later + 1
-    parameters = _plain_parameters(getattr(policy, "parameters", None))
+    parameters, cautions = parameters_of(policy), cautions_of(policy)
     if names := [type(layer).__name__ for layer in match.wrappers if not only_watches(layer)]:
         parameters.setdefault("wrappers", "+".join(names))
-    said = policy.cautions() if hasattr(policy, "cautions") else []
-    cautions = [said] if isinstance(said, str) else list(map(str, said or ()))
     if tally.slots <= burn_in_slots:
         raise ValueError(f"its wrappers let only {tally.slots} slots through, and none is measured")
     if tally.slots < setting.config.episode_slots:
@@ -191,14 +188,3 @@ def _global_generators_seeded(seed: int) -> Iterator[None]:
             stack.callback(torch.set_rng_state, torch.get_rng_state())
             torch.default_generator.manual_seed(words[2])
         yield
-
-
-def _plain_parameters(method: Any) -> Parameters:
-    """A torch module has a `parameters` too, which gives no dict."""
-    values = method() if callable(method) else method
-    plain: Parameters = {}
-    for name, value in values.items() if isinstance(values, dict) else ():
-        number = value.item() if isinstance(value, np.generic) else value
-        exact = isinstance(number, int) or (isinstance(number, float) and math.isfinite(number))
-        plain[str(name)] = number if exact else str(value)
-    return plain

@@ -1,9 +1,11 @@
 """What a comparison keeps, which is also the content of results.json."""
 
+import math
 from collections.abc import Sequence, Sized
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 import pydantic
 from pydantic import Field
 
@@ -25,6 +27,23 @@ _Count = Annotated[int, Field(ge=0, le=10**12)]
 _Packets = Annotated[int, Field(ge=0, le=10**15)]
 _Amount = Annotated[float, Field(ge=0, le=1e12)]
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+
+
+def parameters_of(policy: Any) -> Parameters:
+    """As a record holds them. A torch module has a `parameters` too, which gives no dict."""
+    method = getattr(policy, "parameters", None)
+    values = method() if callable(method) else method
+    plain: Parameters = {}
+    for name, value in values.items() if isinstance(values, dict) else ():
+        number = value.item() if isinstance(value, np.generic) else value
+        exact = isinstance(number, int) or (isinstance(number, float) and math.isfinite(number))
+        plain[str(name)] = number if exact else str(value)
+    return plain
+
+
+def cautions_of(policy: Any) -> list[str]:
+    said = policy.cautions() if hasattr(policy, "cautions") else []
+    return [said] if isinstance(said, str) else list(map(str, said or ()))
 
 
 class _Part(pydantic.BaseModel):

@@ -68,33 +68,46 @@ def choose_setting(
     policies: Iterable[object],
 ) -> Setting:
     """What `evaluate`'s arguments mean together. Where they name no task, live models do."""
-    maker = None
+    maker, own_physics = None, None
     if isinstance(env, str):
-        config, fields = task_config(env, config, **fields), {}
+        config = task_config(env, config, **fields)
     elif env is not None:
-        if isinstance(env, gym.Env) or not callable(env):
-            raise ValueError(
-                f"env={env!r:.60}: must be an id, or a function such as lambda: gym.make(...)"
-            )
-        made = env()
-        if not isinstance(made, gym.Env) or (own := config_of(made)) is None:
-            raise ValueError(f"env= must return one env of cellfree-gym, not {made!r:.80}")
-        made.close()
-        is_plain = type(made.unwrapped) is CellFreeUplinkEnv and all(
-            isinstance(layer, _MAKES_OWN) for layer in layers_of(made)
-        )
-        maker, config = None if is_plain else Parcel(env), config or own
-        physics = physics or getattr(made.unwrapped, "physics", None)
+        config, own_physics, maker = _functions_task(env, config, fields)
     elif config is None:
-        config, trained_physics = _models_task(policies, fields)
-        physics = physics or trained_physics
+        config, own_physics = _models_task(policies, fields)
+    else:
+        config = merged_config(config, fields)
+    physics = own_physics if physics is None else physics
     if physics is not None:
         check_physics(physics)
-    parcel = None if physics is None else Parcel(physics)
-    return Setting(merged_config(config, fields), parcel, maker)
+    return Setting(config, None if physics is None else Parcel(physics), maker)
 
 
-def _models_task(policies: Iterable[object], fields: dict[str, Any]) -> tuple[Config | None, Any]:
+def _functions_task(
+    make: Any, config: Config | None, fields: dict[str, Any]
+) -> tuple[Config, Any, Parcel | None]:
+    """The config and physics of its env, and the function if it adds anything to those."""
+    if isinstance(make, gym.Env) or not callable(make):
+        raise ValueError(
+            f"env={make!r:.60}: must be an id, or a function such as lambda: gym.make(...)"
+        )
+    maker = Parcel(make)
+    env = maker.open()()  # Not the user's own env, if the function holds one.
+    if not isinstance(env, gym.Env) or (own := config_of(env)) is None:
+        raise ValueError(f"env= must return one env of cellfree-gym, not {env!r:.80}")
+    env.close()
+    bare: Any = env.unwrapped
+    config = merged_config(config or own, fields)
+    if type(bare) is CellFreeUplinkEnv and all(isinstance(w, _MAKES_OWN) for w in layers_of(env)):
+        return config, bare.physics, None
+    try:
+        bare.config = config
+    except ValueError as error:
+        raise ValueError(f"{error}, inside the function of env=") from None
+    return config, bare.physics, maker
+
+
+def _models_task(policies: Iterable[object], fields: dict[str, Any]) -> tuple[Config, Any]:
     trainings = [policy.training for policy in policies if isinstance(policy, TrainedPolicy)]
     tasks = [(merged_config(t.config, fields), t.physics) for t in trainings if t.config]
     for config, physics in tasks[1:]:
@@ -104,4 +117,4 @@ def _models_task(policies: Iterable[object], fields: dict[str, Any]) -> tuple[Co
                 f"the models were trained on different tasks, one with {changes or 'other physics'}"
                 ": name the task to compare them on, with config= or env="
             )
-    return tasks[0] if tasks else (None, None)
+    return tasks[0] if tasks else (merged_config(None, fields), None)

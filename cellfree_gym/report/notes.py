@@ -90,12 +90,7 @@ def note_lines(scores: Scores) -> Iterator[str]:
     if any(seed not in TEST_SEEDS for seed in scores.seeds):
         yield f"Seeds from {TEST_SEEDS.stop:,} are no test seeds: tuning or training may see them."
     for name in scores.names:
-        starved = ((scores.throughputs(name) < FLOOR) & covered).sum(axis=-1).mean()
-        if starved:
-            yield (
-                f"{name}: {starved:.3g} UEs per episode get under {FLOOR:g} bit/s/Hz; "
-                f"the geometric mean and sum-log count them at {FLOOR:g}."
-            )
+        yield from (f"{name}: {text}" for text in _starvation(scores, name))
         yield from (f"{name}: {text}" for text in _cautions(scores, name))
         yield from (f"{name}: {text}" for text in _tuning_edges(scores, name))
     yield from (f"Left out: {line}" for line in describe_failures(scores.failures))
@@ -119,6 +114,17 @@ def _extensions(config: Config) -> str:
             f"bits, due in {count(config.deadline_slots, 'slot')}"
         )
     return "".join(f"; {part}" for part in parts)
+
+
+def _starvation(scores: Scores, name: str) -> Iterator[str]:
+    throughputs, covered = scores.throughputs(name), scores.covered
+    if starved := ((throughputs < FLOOR) & covered).sum(axis=-1).mean():
+        yield (
+            f"{starved:.3g} UEs per episode get under {FLOOR:g} bit/s/Hz; "
+            f"the geometric mean and sum-log count them at {FLOOR:g}."
+        )
+    if idle := int((~throughputs.any(axis=-1) & covered.any(axis=-1)).sum()):
+        yield f"it serves nobody in {count(idle, 'episode')}, whose geometric mean counts as 0."
 
 
 def _cautions(scores: Scores, name: str) -> Iterator[str]:

@@ -183,6 +183,7 @@ def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, t
     for name in results.names:
         assert np.isfinite([results.estimate(name, metric) for metric in METRICS]).all()
     assert (results.estimate("round-robin", "minimum").mean > 0) == (covered > 0)
+    assert ("idle: it serves nobody in 2 episodes" in str(results)) == (covered > 0)
     assert f"Uncovered UEs: {2 * (4 - covered)} of 8" in str(results)
 
 

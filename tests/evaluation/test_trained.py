@@ -22,7 +22,7 @@ from stable_baselines3.common.vec_env import (
     VecNormalize,
 )
 
-from cellfree_baselines import RoundRobin
+from cellfree_baselines import PFS, RoundRobin
 from cellfree_gym import Config, ObservationView, Trained, evaluate
 from cellfree_gym.envs.per_ue import PerUeVectorEnv
 from cellfree_gym.physics import Uplink
@@ -265,6 +265,9 @@ def test_envs_in_other_processes_give_their_config_or_are_refused():
         with closing(SubprocVecEnv([lambda wrap=wrap: wrap(make())], "fork")) as model.env, outcome:
             assert evaluate({"m": model}, [SEED]).config == CONFIG
     assert scored(model, config=CONFIG).shape == (6,)
+    envs = gym.vector.AsyncVectorEnv([lambda: Repeat(make())], context="fork")
+    with closing(envs), pytest.raises(ValueError, match=r"\(Repeat\) are in other processes"):
+        scored(Trained(greedily(model), wrap=envs))
 
 
 @pytest.mark.parametrize(
@@ -345,6 +348,23 @@ def test_schedulers_meet_the_wrappers_that_keep_the_spaces():
     results = evaluate(["round-robin"], [SEED], env=lambda: WRAPS["frame stack"](muted(make())))
     np.testing.assert_allclose(results.throughputs("round-robin")[0, 0], by_hand(muted, policy.act))
     assert results.parameters("round-robin") == [[{"wrappers": "TransformAction"}]]
+
+
+def test_a_wrapped_scheduler_keeps_its_parameters_and_cautions():
+    class Wary(PFS):
+        def cautions(self):
+            return "mind me."
+
+    results = evaluate({"m": Trained(Wary(v=3, a_max=2), wrap=Repeat)}, [SEED], config=CONFIG)
+    assert results.parameters("m") == [[{"v": 3, "a_max": 2, "wrappers": "Repeat"}]]
+    assert results.cautions("m") == [[["mind me."]]]
+
+
+def test_misuse_is_refused_with_the_cure():
+    with pytest.raises(ValueError, match=r"not 'model\.zip': load it first"):
+        Trained("model.zip", deterministic=False)
+    with pytest.raises(ValueError, match=r"^a config with another num_ues.*function of env="):
+        scored("pfs", env=lambda: Repeat(make()), num_ues=9)
 
 
 def test_env_names_the_task_and_fields_override_it():

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.record import Parameters
+from cellfree_gym.evaluation.record import Parameters, cautions_of, parameters_of
 from cellfree_gym.evaluation.trained.vectors import Filter
 from cellfree_gym.interface.policy import Policy
 
@@ -78,9 +78,13 @@ class Actor:
         return action
 
     def parameters(self) -> Parameters:
-        if not self.deterministic:
-            return {"actions": "sampled"}
-        return {"actions": "deterministic"} if self.has_two_ways else {}
+        own = parameters_of(self._model) if self._is_policy else {}
+        if self.has_two_ways or not self.deterministic:
+            own["actions"] = "deterministic" if self.deterministic else "sampled"
+        return own
+
+    def cautions(self) -> list[str]:
+        return cautions_of(self._model) if self._is_policy else []
 
 
 def _takes_deterministic(function: Any) -> bool:

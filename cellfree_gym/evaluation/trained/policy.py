@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import KW_ONLY, dataclass
@@ -49,6 +50,11 @@ class Trained:
     deterministic: bool | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.model, str | os.PathLike):
+            raise ValueError(
+                f"Trained takes a model, not {self.model!r:.60}: load it first, as with PPO.load "
+                "or make_policy. A path samples its actions as 'PATH:deterministic=false'"
+            )
         if not (self.wrap is None or is_env(self.wrap) or callable(self.wrap)):
             raise ValueError(f"wrap={self.wrap!r:.60}: must be a function of an env, or an env")
         if not isinstance(self.deterministic, bool | None):
@@ -132,7 +138,7 @@ class TrainedPolicy:
         return {**face, **self.actor.parameters(), **wrappers}
 
     def cautions(self) -> list[str]:
-        return self._cautions
+        return self.actor.cautions() + self._cautions
 
     def flipped(self) -> "TrainedPolicy | None":
         """The same model with its actions taken the other way, if it has two."""

@@ -68,7 +68,7 @@ def read_training(env: Any) -> Training:
         _read_env(env, training)
     elif hasattr(env, "envs"):
         _read_env(env.envs[0], training)
-    elif hasattr(env, "remotes"):
+    elif hasattr(env, "processes"):
         _read_processes(env, training)
     elif isinstance(getattr(env, "config", None), Config):
         training.config, training.physics = env.config, getattr(env, "physics", None)
@@ -118,14 +118,13 @@ def _read_env(env: gym.Env[Any, Any], training: Training) -> None:
 
 
 def _read_processes(envs: Any, training: Training) -> None:
-    """`SubprocVecEnv`. To ask a worker for what it cannot pickle would end it."""
+    """Of SB3 or Gymnasium. To ask a worker for what it cannot pickle would end it."""
     if envs.closed:  # Then the model is as good as a saved one, and its spaces must tell.
         return
-    names = re.findall(r"<(\w+)", envs.env_method("__str__", indices=0)[0])
+    call = envs.env_method if is_vec_env(envs) else envs.call
+    names = re.findall(r"<(\w+)", call("__str__")[0])
     if (bare := CellFreeUplinkEnv.__name__) in names:
-        (training.config,), (training.physics,) = (
-            envs.get_attr(n, 0) for n in ("config", "physics")
-        )
+        training.config, training.physics = (envs.get_attr(n)[0] for n in ("config", "physics"))
         training.names = [name for name in names[: names.index(bare)][::-1] if name not in WATCHERS]
         if not _change_only_rewards(training.names):
             training.obstacle = f"its wrappers ({', '.join(training.names)}) are in other processes"
