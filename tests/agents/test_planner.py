@@ -18,6 +18,7 @@ from cellfree_agents.planner.twin import service_logits
 from cellfree_agents.training.trainer import Job
 from cellfree_agents.variations import vary
 from cellfree_agents.weights import load_weights
+from cellfree_baselines.greedy.model import sharpness
 from cellfree_baselines.greedy.pool import SetPool
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator
 from cellfree_gym.interface.neighbourhood import find_neighbourhood
@@ -40,11 +41,15 @@ def start(config):
 
 def best_set(arrays, around, config, thresholds):
     empty = np.zeros((len(thresholds), 16), bool), np.zeros(16, int)
-    pool = SetPool(predict(arrays, around, config), config.max_active, *empty)
+    pool = SetPool(
+        predict(arrays, around, config), config.max_active, *empty, None, sharpness(config)
+    )
     return pool.choose(np.ones(len(thresholds)), thresholds, np.full(200, 5))
 
 
-@pytest.mark.parametrize("config", [Config(), SMALL.replace(num_antennas=32, observed_links=3)])
+@pytest.mark.parametrize(
+    "config", [Config(), SMALL.replace(num_antennas=32, observed_links=3, resource_blocks=5)]
+)
 def test_the_compiled_chances_equal_the_torch_twins(shipped, config, monkeypatch):
     monkeypatch.setattr("cellfree_baselines.greedy.model._PAIRS_AT_ONCE", 350)
     _, view, around = start(config)
@@ -55,6 +60,7 @@ def test_the_compiled_chances_equal_the_torch_twins(shipped, config, monkeypatch
         describe(around, describe_network(config)),
         torch.tensor(members[around.neighbours][..., None], dtype=torch.float32),
         torch.from_numpy(thresholds[:, None, None]),
+        sharpness(config),
     )
     np.testing.assert_allclose(chances, logits.sigmoid().ravel(), atol=1e-4)
 
