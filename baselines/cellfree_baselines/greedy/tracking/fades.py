@@ -18,11 +18,11 @@ from cellfree_gym import Config
 from cellfree_gym.internal import Bools, Floats
 
 # Chosen for throughput on tuning seeds at 1, 3 and 8 m/s. Deviations are those of a level.
-_BIAS, _FADE, _NOISE = 0.15, 0.9, 0.1
+_BIAS, _FADE, _NOISE = 0.2, 0.9, 0.1
 _PACE, _DAMPING = 1.15, 0.8
-_BIAS_LASTS_M = 3.0
+_FIRST_OFFSET, _BIAS_LASTS_M = 0.5, 3.0
 _DROP_CHANCE, _DROP_DEPTH, _DROP_SPREAD = 0.08, 1.3, 0.6
-_JOINING, _LEAVING, _LARGEST_LOSS = 1.1, 0.11, 0.6
+_JOINING, _LEAVING, _LARGEST_LOSS = 1.3, 0.11, 0.6
 """How fast a change of the set spoils what is known of a fade, and how much of it at most."""
 _SCALE_STEP, _OFFSET_STEP = 0.012, 0.1
 _LARGEST_SURPRISE, _LARGEST_SQUARE, _LEAST_SCALE = 5.0, 6.0, 0.01
@@ -34,7 +34,7 @@ class Fades:
     def __init__(self, config: Config) -> None:
         self.state = np.zeros((config.num_ues, 3))
         self.scale = np.full(config.num_ues, config.resource_blocks**-0.5)
-        self.offset = 0.0
+        self.offset = _FIRST_OFFSET
         """The bias that all UEs share."""
         self._prior = np.diag([_BIAS**2, _FADE**2, _FADE**2])
         self._known = np.zeros((config.num_ues, 3, 3))

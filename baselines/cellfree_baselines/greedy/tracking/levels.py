@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_gym.internal import Bools, Floats
+from cellfree_gym.internal import Bools, Floats, Floats32
 
 _MARGIN, _LARGEST_SHARE = 1.3, 0.6
 """A level is read where the model's margin t is this, or this share of all that it can reach."""
@@ -25,12 +25,12 @@ class Levels:
 
     def adopt(self, model: ChanceModel, covered: Bools) -> None:
         """Go on with a model of the `covered` UEs."""
-        self._ues = np.flatnonzero(covered)
+        self.ues = np.flatnonzero(covered)
         used = model.worth.any(axis=0)
-        real = model.neighbours != np.arange(len(self._ues))[:, None]
+        real = model.neighbours != np.arange(len(self.ues))[:, None]
         self._floor, self._worth = model.floor[:, used], model.worth[:, used]
         self._harm = np.ascontiguousarray(model.harm[..., used] * real[..., None])
-        self._neighbours = self._ues[model.neighbours]
+        self.neighbours = self.ues[model.neighbours]
         self._margin = np.minimum(_MARGIN, _LARGEST_SHARE * self._worth.sum(axis=1))
         self._is_new = True
 
@@ -46,8 +46,8 @@ class Levels:
 
     def _renew(self, members: Bools) -> None:
         groups = np.array([members, members & ~self.members, self.members & ~members], np.float32)
-        harms = groups[:, self._neighbours].swapaxes(0, 1) @ self._harm
-        loads, levels = self._floor + harms[:, 0], self.now[self._ues]
+        harms = groups[:, self.neighbours].swapaxes(0, 1) @ self._harm
+        loads, levels = self._floor + harms[:, 0], self.now[self.ues]
         for _ in range(_NEWTON_STEPS):
             needs = np.exp(levels)[:, None] * loads
             parts = self._worth / (1 + needs)
@@ -56,6 +56,13 @@ class Levels:
             step = np.log(margin / self._margin) * margin / slope
             step = np.minimum(np.maximum(step, -_LARGEST_STEP), _LARGEST_STEP)
             levels = np.minimum(np.maximum(levels + step, _LOWEST), _HIGHEST)
-        self.now[self._ues] = levels
-        stakes = slopes / (loads + harms[:, 2]) / slope[:, None]
-        self.joined[self._ues], self.left[self._ues] = np.vecdot(harms[:, 1:], stakes[:, None]).T
+        self.now[self.ues] = levels
+        self.shares: Floats = slopes / slope[:, None]
+        """(covered UE, term): how much of the level rests on each term."""
+        self._stakes = self.shares / (loads + harms[:, 2])
+        changes = np.vecdot(harms[:, 1:], self._stakes[:, None])
+        self.joined[self.ues], self.left[self.ues] = changes.T
+
+    def exposure(self) -> Floats32:
+        """(covered UE, neighbour): about what the neighbour's sending takes off the level."""
+        return (self._harm @ self._stakes.astype(np.float32)[..., None])[..., 0]

@@ -17,12 +17,9 @@ from cellfree_gym.internal import Bools, Floats, Floats32
 # Chosen for throughput on tuning seeds.
 _HEADROOM = 0.7
 """A UE's usual level above that of its allocated rate, before the model has been read."""
-_LOOK_AHEAD = 0.33
+_LOOK_AHEAD = 0.3
 """In Doppler phase. A UE that joins stays for a while, so it is judged by its level then."""
-_CURIOSITY = 0.1
-"""In deviations. An unknown UE may turn out well, and is dropped again if it does not."""
-_LOYALTY = 0.02
-_GENTLE_LEVEL, _GROWTH, _LEAST_SHARE = 0.6, 1.6, 0.1
+_GENTLE_LEVEL, _GROWTH, _LEAST_SHARE = 0.5, 1.3, 0.1
 """These bend t / (1 + t) to the shape of the rate log2(1 + SINR), around a UE's usual level."""
 _TRUST = 0.7
 """In a fade, where the rate cannot follow it."""
@@ -47,8 +44,7 @@ class Tracks:
         self.fades.upset(self.levels.joined, self.levels.left)
 
     def fades_ahead(self) -> Floats:
-        """Without the bias that all UEs share."""
-        return self.fades.state @ self._ahead
+        return self.fades.offset + self.fades.state @ self._ahead
 
 
 class AdaptiveOutlook(Outlook):
@@ -56,6 +52,9 @@ class AdaptiveOutlook(Outlook):
 
     A rate then follows its set, so a neighbour costs a share of the rate rather than an outage.
     """
+
+    _loyalty = 0.06
+    """A member's bonus. A swap spoils what is known of its neighbours' fades."""
 
     def __init__(self, config: Config, view: ObservationView) -> None:
         self.tracks, self._margins = Tracks(config, view), Margins()
@@ -76,11 +75,10 @@ class AdaptiveOutlook(Outlook):
         return dataclasses.replace(model, worth=worth, gentle=True)
 
     def plan(self, view: ObservationView) -> Plan:
-        levels, fades = self.tracks.levels, self.tracks.fades
-        hoped = fades.offset + self.tracks.fades_ahead() + _CURIOSITY * fades.deviation()
-        rates = bounded(rate_at(levels.usual + hoped))
-        factors = (1 + _LOYALTY * view.active) / self._shares
-        return Plan(rates, np.exp(levels.usual + _GENTLE_LEVEL), factors)
+        usual = self.tracks.levels.usual
+        rates = bounded(rate_at(usual + self.tracks.fades_ahead()))
+        factors = (1 + self._loyalty * view.active) / self._shares
+        return Plan(rates, np.exp(usual + _GENTLE_LEVEL), factors)
 
     def send(self, view: ObservationView, members: Bools, chances: Floats32) -> Floats:
         self.tracks.move_to(members)
