@@ -6,12 +6,13 @@ from cellfree_agents.extras import require_train_extra
 from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
+from cellfree_agents.tracker import Tracker
 
 if TYPE_CHECKING:
     from cellfree_agents.ppo.policy import SchedulingPolicy as SchedulingPolicy
 
 # SchedulingPolicy is public too, but a star import must work without torch.
-__all__ = ["PPOScheduler", "PerUeScheduler", "Planner"]
+__all__ = ["PPOScheduler", "PerUeScheduler", "Planner", "Tracker"]
 
 
 def __getattr__(name: str) -> object:

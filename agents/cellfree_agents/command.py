@@ -24,13 +24,16 @@ class Agent(enum.StrEnum):
     PER_UE = "per-ue"
     PPO = "ppo"
     PLANNER = "planner"
+    TRACKER = "tracker"
     MLP = "mlp"
 
 
 def train(
     agent: Annotated[
         Agent,
-        typer.Argument(metavar="AGENT", help="per-ue, ppo, planner, or mlp for stock SB3 PPO."),
+        typer.Argument(
+            metavar="AGENT", help="per-ue, ppo, planner, tracker, or mlp for stock SB3 PPO."
+        ),
     ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="By default, runs/AGENT-SEED.")
@@ -46,7 +49,7 @@ def train(
     ] = 0,
     discount: Annotated[
         float | None,
-        typer.Option(metavar="GAMMA", help="For per-ue: from 0, the default, to below 1."),
+        typer.Option(metavar="GAMMA", help="Below 1. By default 0 for per-ue, 0.75 for tracker."),
     ] = None,
     env: EnvOption = None,
     settings: SetOption = None,
@@ -67,10 +70,14 @@ def train(
 ) -> None:
     """Train a scheduler. The same command resumes it, and `compare DIR` runs the result."""
     require_train_extra("cellfree-gym train", "tensorboard")
-    if discount is not None and agent is not Agent.PER_UE:
-        raise ValueError(f"--discount is an option of per-ue, not of {agent.value}")
+    if discount is not None and agent not in (Agent.PER_UE, Agent.TRACKER):
+        raise ValueError(f"--discount is an option of per-ue and tracker, not of {agent.value}")
     if discount is not None and not 0 <= discount < 1:
         raise ValueError(f"--discount {discount:g}: must be from 0 to below 1")
+    if agent is Agent.PER_UE:
+        discount = discount or None  # Its own is 0.
+    if agent is Agent.TRACKER and env is None:
+        env = "CellFreeUL-Mobile-v0"
     config = build_config(settings, config_file, layout_file, env)
 
     from cellfree_agents.training.agents import trainer_class
@@ -80,12 +87,10 @@ def train(
     steps = trainer_class(agent.value).default_steps if steps is None else steps
     options = _config_options(env, settings, config_file, layout_file, names_only=True)
     words = ["cellfree-gym", "train", agent.value, "--steps", str(steps), "--seed", str(seed)]
-    words += ["--discount", str(discount)] if discount else []
+    words += ["--discount", str(discount)] if discount is not None else []
     plan = Plan(agent.value, shlex.join(words + options), evaluations, episodes, env)
     folder = Path("runs", f"{agent.value}-{seed}") if out is None else out
-    run_training(
-        plan, Job(config, seed, steps, threads, discount or None), folder, overwrite=overwrite
-    )
+    run_training(plan, Job(config, seed, steps, threads, discount), folder, overwrite=overwrite)
 
     options = _config_options(env, settings, config_file, layout_file, names_only=False)
     # A bare folder name could be taken for a scheduler's.

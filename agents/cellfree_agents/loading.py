@@ -9,6 +9,7 @@ from cellfree_agents import weights
 from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
+from cellfree_agents.tracker import Tracker
 from cellfree_agents.zips import load_zip, with_its_wrappers
 from cellfree_gym import Policy
 from cellfree_gym.internal.runs import read_document
@@ -43,6 +44,8 @@ def scheduler_for(trained: weights.Weights) -> Policy:
         return PPOScheduler(trained)
     if trained.agent == "planner":
         return Planner(trained)
+    if trained.agent == "tracker":
+        return Tracker(trained)
     raise ValueError(
         f"{trained.source}: weights of the unknown agent {trained.agent!r:.60}; "
         "a later release of cellfree-gym may know it"

@@ -27,6 +27,7 @@ SHIPPED = (
     "greedy",
     "ppo",
     "planner",
+    "tracker",
 )
 """The order of tables and legends."""
 

@@ -29,6 +29,7 @@ _SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
     # Beyond their eight, dashes and markers must do more of the work.
     "per-ue": ("Per-UE", "#7b3fe4", (0, (4, 1)), "H"),
     "pfs-olla": ("PFS-OLLA", "#17becf", (0, (7, 1, 2, 1)), ">"),
+    "tracker": ("Tracker", "#004d40", (0, (6, 1, 1, 1, 3, 1)), "|"),
     "admission": ("Admission", "#a50f15", (0, (7, 3)), "<"),
     "max-weight": ("Max-weight", "#e7298a", (0, (14, 1)), "1"),
     "m-lwdf": ("M-LWDF", "#b8a000", (0, (2, 2)), "2"),

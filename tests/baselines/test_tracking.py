@@ -51,7 +51,7 @@ def test_without_the_rate_control_greedy_waits_out_the_fades():
         {"offered_bps": 4e6, "packet_bits": 20_000, "resource_blocks": 3},
         {"association": "conflict_graph", "association_period_slots": 7, "pilot_length": 4},
         {"tx_power_dbm": -100, "snr_threshold": 0},
-        {"tx_power_dbm": 40, "warmup_slots": 0},
+        {"tx_power_dbm": 20, "warmup_slots": 0, "episode_slots": 100},
         {"num_ues": 1, "num_rus": 1, "observed_links": 1},
     ],
     ids=str,

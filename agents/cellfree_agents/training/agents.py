@@ -7,6 +7,7 @@ from cellfree_agents import weights
 from cellfree_agents.loading import MODEL_NAME, scheduler_for
 from cellfree_agents.per_ue.trainer import PerUeTrainer
 from cellfree_agents.ppo.trainer import PPOTrainer
+from cellfree_agents.tracker.trainer import TrackerTrainer
 from cellfree_agents.training.stock import StockTrainer
 from cellfree_agents.training.trainer import AgentTrainer, Trainer
 from cellfree_gym.internal import atomic_write
@@ -17,7 +18,13 @@ def trainer_class(agent: str) -> type[Trainer]:
         from cellfree_agents.planner.trainer import PlannerTrainer
 
         return PlannerTrainer
-    return {"per-ue": PerUeTrainer, "ppo": PPOTrainer, "mlp": StockTrainer}[agent]
+    trainers: dict[str, type[Trainer]] = {
+        "per-ue": PerUeTrainer,
+        "ppo": PPOTrainer,
+        "tracker": TrackerTrainer,
+        "mlp": StockTrainer,
+    }
+    return trainers[agent]
 
 
 def export(agent: str, trainer: Trainer, recipe: weights.Recipe, folder: Path) -> Any:

@@ -10,6 +10,8 @@ _MARGIN, _LARGEST_SHARE = 1.3, 0.6
 _NEWTON_STEPS, _LARGEST_STEP = 3, 3.0
 _LOWEST, _HIGHEST = -25.0, 28.0
 _INERTIA_TURNS = 40
+_LARGEST_GAP = 3.0
+"""From the usual level to the current one. A UE with a wrong one would never get its turn."""
 
 
 class Levels:
@@ -57,6 +59,7 @@ class Levels:
             step = np.minimum(np.maximum(step, -_LARGEST_STEP), _LARGEST_STEP)
             levels = np.minimum(np.maximum(levels + step, _LOWEST), _HIGHEST)
         self.now[self.ues] = levels
+        self.usual = self.now + np.clip(self.usual - self.now, -_LARGEST_GAP, _LARGEST_GAP)
         self.shares: Floats = slopes / slope[:, None]
         """(covered UE, term): how much of the level rests on each term."""
         self._stakes = self.shares / (loads + harms[:, 2])
@@ -65,4 +68,5 @@ class Levels:
 
     def exposure(self) -> Floats32:
         """(covered UE, neighbour): about what the neighbour's sending takes off the level."""
-        return (self._harm @ self._stakes.astype(np.float32)[..., None])[..., 0]
+        exposure: Floats32 = (self._harm @ self._stakes.astype(np.float32)[..., None])[..., 0]
+        return exposure

@@ -19,6 +19,8 @@ _HEADROOM = 0.7
 """A UE's usual level above that of its allocated rate, before the model has been read."""
 _LOOK_AHEAD = 0.3
 """In Doppler phase. A UE that joins stays for a while, so it is judged by its level then."""
+_LOYALTY = 0.06
+"""A member's bonus. A swap spoils what is known of its neighbours' fades."""
 _GENTLE_LEVEL, _GROWTH, _LEAST_SHARE = 0.5, 1.3, 0.1
 """These bend t / (1 + t) to the shape of the rate log2(1 + SINR), around a UE's usual level."""
 _TRUST = 0.7
@@ -53,9 +55,6 @@ class AdaptiveOutlook(Outlook):
     A rate then follows its set, so a neighbour costs a share of the rate rather than an outage.
     """
 
-    _loyalty = 0.06
-    """A member's bonus. A swap spoils what is known of its neighbours' fades."""
-
     def __init__(self, config: Config, view: ObservationView) -> None:
         self.tracks, self._margins = Tracks(config, view), Margins()
 
@@ -77,7 +76,7 @@ class AdaptiveOutlook(Outlook):
     def plan(self, view: ObservationView) -> Plan:
         usual = self.tracks.levels.usual
         rates = bounded(rate_at(usual + self.tracks.fades_ahead()))
-        factors = (1 + self._loyalty * view.active) / self._shares
+        factors = (1 + _LOYALTY * view.active) / self._shares
         return Plan(rates, np.exp(usual + _GENTLE_LEVEL), factors)
 
     def send(self, view: ObservationView, members: Bools, chances: Floats32) -> Floats:
