@@ -47,6 +47,9 @@ class Snapshot:
         rus, ues = np.nonzero(simulator.clusters())
         queues, oldest = None, 0
         if config.offered_bps is not None:
-            queues, oldest = view.queue_bits / config.packet_bits, int(view.head_age_slots.max())
+            queues, oldest = (
+                view.queue_bits / np.float32(config.packet_bits),
+                int(view.head_age_slots.max()),
+            )
         scene = simulator.layout, simulator.slots, states, view.throughput, rus, ues
         return cls(*scene, queues, oldest, simulator._current())

@@ -6,6 +6,8 @@ one of its ports. The stages here visit all links, which is fastest in a small n
 has those for a large one.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cellfree_gym.kernel.compiler import (
@@ -68,7 +70,7 @@ def clear_members(radio: Radio) -> None:
 
 
 @stage
-def fade(radio: Radio, ru: int, row: int) -> None:
+def fade(radio: Radio, ru: Any, row: Any) -> None:
     """Put the RU's h = sqrt(g·M)·ν and ports into a row of `link_channel` and `link_port`.
 
     Its σ² is 1 + Σ g over the senders that it does not serve.

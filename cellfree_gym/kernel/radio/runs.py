@@ -79,7 +79,7 @@ def _estimate(radio: Radio, ru: int) -> None:
         # Written in any case, which is cheaper than a branch.
         served[PLACE, count], pilots[at] = places[at], radio.pilot[places[at]]
         count += serves[places[at]]
-    radio.num_served = count
+    radio.num_served = int(count)
     draw_pilot_noise(radio, ru, served[PLACE, known:count])
     for link in range(known, count):
         place = served[PLACE, link]
