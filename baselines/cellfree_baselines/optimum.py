@@ -8,7 +8,7 @@ No scheduler can do better than the best mix of sets, each sent at its UEs' best
 
 import itertools
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -46,6 +46,7 @@ def best_mix(service: Floats, alpha: float) -> Floats:
     Throughputs are linear in the shares and the mean is concave, so a local maximum is global.
     """
     sets, ues = service.shape
+    found: Any
     if alpha == math.inf:  # The largest t that every UE reaches.
         below = np.column_stack([-service.T, np.ones(ues)])
         whole = [[1.0] * sets + [0.0]]
@@ -57,7 +58,8 @@ def best_mix(service: Floats, alpha: float) -> Floats:
             method="SLSQP",
             bounds=[(0, 1)] * sets,
             constraints=optimize.LinearConstraint(np.ones(sets), 1, 1),
-            options={"ftol": 1e-10, "maxiter": 1000},
+            tol=1e-10,
+            options={"maxiter": 1000},
         )
     if not found.success:
         raise ArithmeticError(f"no optimum was found: {found.message}")

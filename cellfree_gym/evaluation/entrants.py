@@ -13,6 +13,7 @@ from cellfree_gym.evaluation.record import MAX_NAME_LENGTH, Episode, FailedRun, 
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.specs import parse_policies, parse_policy
 from cellfree_gym.evaluation.trained.policy import as_policy
+from cellfree_gym.evaluation.warm_up import warm_up
 from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.parcel import Parcel
@@ -144,8 +145,8 @@ class Arena:
         return [entrant for entrant in entrants if entrant.name not in failed]
 
     def _compile(self, entrants: Sequence[Entrant]) -> None:
-        for entrant in {entrant.name: entrant for entrant in entrants}.values():
-            probe(entrant.parcel, self.setting)
+        parcels = {entrant.name: entrant.parcel for entrant in entrants}
+        warm_up(list(parcels.values()), self.setting.config, self.jobs)
 
     def _usable_jobs(self, entrants: Sequence[Entrant]) -> int | None:
         parcels = [(f"policy {entrant.name!r}", entrant.parcel) for entrant in entrants]

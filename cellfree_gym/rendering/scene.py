@@ -94,8 +94,7 @@ class Scene:
             self._moving += [title, *map_panel.artists, *throughput_panel.artists]
         entries = legend_entries(
             self.colours[0] if lone else "0.3",
-            any_uncovered=snapshot.states["uncovered"].any()
-            or bool(self._config.link_period_slots),
+            any_uncovered=any([*snapshot.states["uncovered"], self._config.link_period_slots]),
         )
         self.figure.legend(
             handles=entries,

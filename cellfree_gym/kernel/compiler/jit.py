@@ -8,13 +8,14 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, TypeVar, cast
 
 import numba
+from filelock import FileLock
 from llvmlite.binding import get_host_cpu_name
 from numba.core import event
 from numba.extending import intrinsic
@@ -26,6 +27,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Fused multiply-add is the only liberty taken with arithmetic: NaN and infinity keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _COMPILING = threading.RLock()
+_PATIENCE_S = 120
 
 
 def stage(function: Function) -> Function:
@@ -111,6 +113,7 @@ def _sealed(folder: str | None, name: str) -> Iterator[None]:
     """Delete an entry's cache files unless they match their checksum, and renew that afterwards.
 
     Numba trusts its files. A cut one stops every run, and a changed one is wrong machine code.
+    Processes take turns here, so that one compiles and the others read its result.
     """
     if folder is None:
         yield
@@ -123,16 +126,19 @@ def _sealed(folder: str | None, name: str) -> Iterator[None]:
     def checksum() -> bytes:
         return hashlib.sha256(b"".join(file.read_bytes() for file in files())).digest()
 
-    with suppress(OSError):
-        sealed = seal.read_bytes()
-    with suppress(OSError):
-        if checksum() != sealed:
-            for file in files():
-                file.unlink()
-    yield
-    with suppress(OSError):
-        if (now := checksum()) != sealed:
-            seal.write_bytes(now)
+    with ExitStack() as held:
+        with suppress(OSError, NotImplementedError):  # Where locks fail, each process compiles.
+            held.enter_context(FileLock(seal.with_suffix(".lock"), timeout=_PATIENCE_S))
+        with suppress(OSError):
+            sealed = seal.read_bytes()
+        with suppress(OSError):
+            if checksum() != sealed:
+                for file in files():
+                    file.unlink()
+        yield
+        with suppress(OSError):
+            if (now := checksum()) != sealed:
+                seal.write_bytes(now)
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
