@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import sys
@@ -9,6 +10,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 os.environ["MPLBACKEND"] = "agg"
 # Searching the installed packages would take most of a tiny comparison's time.
 importlib.metadata.entry_points = cache(importlib.metadata.entry_points)
+gc.set_threshold(200_000)  # With torch and numba loaded, a full collection is slow.
 
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from hypothesis import HealthCheck, settings
 from cellfree_gym import Config
 from cellfree_gym.cli import main
 from cellfree_gym.evaluation.measures.metrics import METRICS
+from cellfree_gym.kernel import slot
 
 settings.register_profile(
     "seeded",
@@ -28,6 +31,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 TINY = {"num_ues": 8, "num_rus": 2, "max_active": 3, "episode_slots": 40, "warmup_slots": 20}
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_side_by_side():
+    """Or else one worker would wait for the other twice."""
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        assert slot.GENERAL.compiled
 
 
 @pytest.fixture(scope="session")

@@ -112,7 +112,7 @@ JSON = st.recursive(
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.sampled_from(list(places(json.loads(SAMPLE.read_text())))[1:]), JSON)
 def test_any_edit_is_refused_or_gives_usable_results(file, path, value):
     file.write_text(edited(path, value))

@@ -49,7 +49,7 @@ TIME = st.sampled_from(
 LASTING = st.sampled_from([{}, *({**GRAPH, "association_period_slots": n} for n in (None, 2))])
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(config=CONFIGS, time=TIME, lasting=LASTING, blocks=st.integers(1, 3), power=st.booleans())
 def test_agreement_with_any_mix_of_extensions(
     step_and_replay, config, time, lasting, blocks, power

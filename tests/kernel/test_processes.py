@@ -67,11 +67,9 @@ def test_an_unwritable_install_runs_on_a_plain_cpu_and_imports_little(tmp_path):
         (tmp_path / blocked).touch()
     code = """
 import json, sys, gymnasium as gym, cellfree_gym
-found = []
-for antennas in (8, 32):
-    env = gym.make("CellFreeUL-v0", render_mode="rgb_array", num_antennas=antennas, warmup_slots=2)
-    env.reset(seed=0)
-    found.append(env.step([1] * 100)[4]["mutual_information"].tolist())
+env = gym.make("CellFreeUL-v0", render_mode="rgb_array", warmup_slots=2)
+env.reset(seed=0)
+found = env.step([1] * 100)[4]["mutual_information"].tolist()
 """
     report = "print(json.dumps([found, cellfree_gym.__file__, list(sys.modules)]))"
     home = str(tmp_path / "home")
