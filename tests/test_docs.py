@@ -50,6 +50,7 @@ def test_every_config_field_is_explained():
     [
         "cellfree_gym",
         "cellfree_gym.figures",
+        "cellfree_gym.physics",
         "cellfree_gym.sb3",
         "cellfree_baselines",
         "cellfree_agents",
