@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from cellfree_agents.dispatcher import Dispatcher
 from cellfree_agents.extras import require_train_extra
 from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.planner import Planner
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from cellfree_agents.ppo.policy import SchedulingPolicy as SchedulingPolicy
 
 # SchedulingPolicy is public too, but a star import must work without torch.
-__all__ = ["PPOScheduler", "PerUeScheduler", "Planner", "Tracker"]
+__all__ = ["Dispatcher", "PPOScheduler", "PerUeScheduler", "Planner", "Tracker"]
 
 
 def __getattr__(name: str) -> object:

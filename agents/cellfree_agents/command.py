@@ -25,14 +25,19 @@ class Agent(enum.StrEnum):
     PPO = "ppo"
     PLANNER = "planner"
     TRACKER = "tracker"
+    DISPATCHER = "dispatcher"
     MLP = "mlp"
+
+
+_OWN_TASKS = {Agent.TRACKER: "CellFreeUL-Mobile-v0", Agent.DISPATCHER: "CellFreeUL-Traffic-v0"}
 
 
 def train(
     agent: Annotated[
         Agent,
         typer.Argument(
-            metavar="AGENT", help="per-ue, ppo, planner, tracker, or mlp for stock SB3 PPO."
+            metavar="AGENT",
+            help="per-ue, ppo, planner, tracker, dispatcher, or mlp for stock SB3 PPO.",
         ),
     ],
     out: Annotated[
@@ -76,8 +81,7 @@ def train(
         raise ValueError(f"--discount {discount:g}: must be from 0 to below 1")
     if agent is Agent.PER_UE:
         discount = discount or None  # Its own is 0.
-    if agent is Agent.TRACKER and env is None:
-        env = "CellFreeUL-Mobile-v0"
+    env = env or _OWN_TASKS.get(agent)
     config = build_config(settings, config_file, layout_file, env)
 
     from cellfree_agents.training.agents import trainer_class

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_agents import weights
+from cellfree_agents.dispatcher import Dispatcher
 from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
@@ -46,6 +47,8 @@ def scheduler_for(trained: weights.Weights) -> Policy:
         return Planner(trained)
     if trained.agent == "tracker":
         return Tracker(trained)
+    if trained.agent == "dispatcher":
+        return Dispatcher(trained)
     raise ValueError(
         f"{trained.source}: weights of the unknown agent {trained.agent!r:.60}; "
         "a later release of cellfree-gym may know it"

@@ -39,7 +39,7 @@ def resize(config: Config, rng: np.random.Generator) -> dict[str, Any]:
         "max_active": math.ceil(min(config.max_active, config.num_ues) * size * load),
         "area_side_m": config.area_side_m * math.sqrt(size),
     }
-    return _within_limits(config, changes)
+    return within_limits(config, changes)
 
 
 def vary(config: Config, rng: np.random.Generator) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def vary(config: Config, rng: np.random.Generator) -> dict[str, Any]:
         shift_db = min(rng.uniform(*_POWER_SHIFTS_DB), _HIGHEST_SNR_DB - example.snr_db.max())
         assert example.tx_power_dbm is not None
         changes["tx_power_dbm"] = example.tx_power_dbm + shift_db
-    return _within_limits(config, changes)
+    return within_limits(config, changes)
 
 
 def vary_task(config: Config, rng: np.random.Generator) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def vary_task(config: Config, rng: np.random.Generator) -> dict[str, Any]:
         changes["offered_bps"] = _scaled(config, "offered_bps", load)
         for name in ("packet_bits", "deadline_slots"):
             changes[name] = math.ceil(_scaled(config, name, packets))
-    return _within_limits(config, changes)
+    return within_limits(config, changes)
 
 
 def _scaled(config: Config, name: str, position: float) -> float:
@@ -74,7 +74,7 @@ def _scaled(config: Config, name: str, position: float) -> float:
     return float(getattr(config, name) * low * (high / low) ** position)
 
 
-def _within_limits(config: Config, changes: dict[str, Any]) -> dict[str, Any]:
+def within_limits(config: Config, changes: dict[str, Any]) -> dict[str, Any]:
     try:
         config.replace(**changes)
     except ValueError:

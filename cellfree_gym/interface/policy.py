@@ -28,6 +28,7 @@ SHIPPED = (
     "ppo",
     "planner",
     "tracker",
+    "dispatcher",
 )
 """The order of tables and legends."""
 

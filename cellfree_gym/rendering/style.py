@@ -35,6 +35,7 @@ _SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
     "m-lwdf": ("M-LWDF", "#b8a000", (0, (2, 2)), "2"),
     "earliest-deadline": ("Earliest deadline", "#5c3a21", (0, (3, 1, 1, 1, 1, 1)), "3"),
     "least-work": ("Least work", "#66a61e", (0, (1, 3)), "4"),
+    "dispatcher": ("Dispatcher", "#08306b", (0, (20, 0.5)), "p"),
 }
 _OTHER_COLOURS = ("#882255", "#999933", "#332288", "#44aa99", "#8c510a", "#aa4499", "#117733")
 _OTHER_DASHES = ((0, (8, 1.5, 3, 1.5)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (6, 4)), "solid")

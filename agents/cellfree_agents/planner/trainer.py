@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +11,12 @@ from cellfree_agents.planner.experience import EPISODE_SLOTS, Experience
 from cellfree_agents.planner.features import describe
 from cellfree_agents.planner.muon import Muon
 from cellfree_agents.planner.twin import initial_weights, service_logits
-from cellfree_agents.training.trainer import AgentTrainer, Job, Progress
+from cellfree_agents.training.layers import LayerTrainer
+from cellfree_agents.training.trainer import Job, Progress
 from cellfree_agents.variations import vary
 from cellfree_baselines.controls import LARGEST_RATE, LEAST_RATE
 from cellfree_baselines.greedy.model import sharpness
-from cellfree_gym.internal import Floats32, Ints
+from cellfree_gym.internal import Ints
 
 _ROUND_EPISODES = 96
 _ENVS = 8
@@ -27,19 +27,19 @@ _THRESHOLDS = 2
 _MATRIX_RATE, _BIAS_RATE = 0.02, 0.003
 
 
-class PlannerTrainer(AgentTrainer):
+class PlannerTrainer(LayerTrainer):
     """A round plays some episodes, and then fits the chance of service to what happened."""
 
     default_steps = 614_400
 
     def __init__(self, job: Job) -> None:
-        super().__init__(job)
         if job.config.observed_links == 0:
             raise ValueError("the planner learns from the links: observed_links must be 1 or more")
-        self._weights = initial_weights()
-        matrices = [weight for weight in self._weights.values() if weight.ndim == 2]
-        biases = [weight for weight in self._weights.values() if weight.ndim == 1]
-        self._optimizers = [Muon(matrices), torch.optim.Adam(biases, betas=(0.9, 0.99))]
+        weights = initial_weights()
+        matrices = [weight for weight in weights.values() if weight.ndim == 2]
+        biases = [weight for weight in weights.values() if weight.ndim == 1]
+        adam = torch.optim.Adam(biases, betas=(0.9, 0.99))
+        super().__init__(job, weights, {Muon(matrices): _MATRIX_RATE, adam: _BIAS_RATE})
 
     def run_round(self, done: int, rng: np.random.Generator) -> Iterator[Progress]:
         episodes = min(_ROUND_EPISODES, math.ceil((self.job.steps - done) / EPISODE_SLOTS))
@@ -68,30 +68,9 @@ class PlannerTrainer(AgentTrainer):
         yield Progress(steps, {"log_loss": float(np.mean(losses))})
 
     def _fit(self, rows: Experience, batch: Ints, progress: float) -> float:
-        """One step, at a learning rate that falls to 0 as `progress` reaches 1."""
         loss = log_loss(self._weights, rows, batch, sharpness(self.job.config))
-        for optimizer in self._optimizers:
-            optimizer.zero_grad()
-        loss.backward()
-        for optimizer, rate in zip(self._optimizers, (_MATRIX_RATE, _BIAS_RATE), strict=True):
-            optimizer.param_groups[0]["lr"] = rate * max(1 - progress, 0.0)
-            optimizer.step()
+        self._descend(loss, progress)
         return loss.item()
-
-    def arrays(self) -> dict[str, Floats32]:
-        return {name: weight.detach().numpy().copy() for name, weight in self._weights.items()}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "weights": {name: weight.detach() for name, weight in self._weights.items()},
-            "optimizers": [optimizer.state_dict() for optimizer in self._optimizers],
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, weight in self._weights.items():
-            weight.detach().copy_(state["weights"][name])
-        for optimizer, saved in zip(self._optimizers, state["optimizers"], strict=True):
-            optimizer.load_state_dict(saved)
 
 
 def log_loss(

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_agents import weights
+from cellfree_agents.dispatcher.trainer import DispatcherTrainer
 from cellfree_agents.loading import MODEL_NAME, scheduler_for
 from cellfree_agents.per_ue.trainer import PerUeTrainer
 from cellfree_agents.ppo.trainer import PPOTrainer
@@ -22,6 +23,7 @@ def trainer_class(agent: str) -> type[Trainer]:
         "per-ue": PerUeTrainer,
         "ppo": PPOTrainer,
         "tracker": TrackerTrainer,
+        "dispatcher": DispatcherTrainer,
         "mlp": StockTrainer,
     }
     return trainers[agent]

@@ -47,9 +47,11 @@ class Outlook(ABC):
 class BlindOutlook(Outlook):
     """For the paper's fading, of which the past says nothing. UEs keep their allocated rates."""
 
-    def __init__(self, config: Config, view: ObservationView, doubt: float) -> None:
+    def __init__(
+        self, config: Config, view: ObservationView, doubt: float, steadiness: float = 1.0
+    ) -> None:
         """`doubt` is the model's likely error for one UE, in ln SINR."""
-        self._rates, self._forecast = UsualRates(config, view), Forecast(config, doubt)
+        self._rates, self._forecast = UsualRates(config, view, steadiness), Forecast(config, doubt)
 
     def record(self, view: ObservationView) -> None:
         self._forecast.record(view)

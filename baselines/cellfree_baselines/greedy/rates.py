@@ -18,10 +18,11 @@ class UsualRates:
     too high falls only if its UE transmits, so the mean sinks while a hopeless UE is left out.
     """
 
-    def __init__(self, config: Config, view: ObservationView) -> None:
+    def __init__(self, config: Config, view: ObservationView, steadiness: float = 1.0) -> None:
+        """The means move `steadiness` times as slowly."""
         self._means = first_rates(view.allocated_rate, view)
-        self._inertia = _FIRST_INERTIA_SAMPLES
-        self._patience_slots = _PATIENCE_TURNS / active_share(config, view)
+        self._inertia = steadiness * _FIRST_INERTIA_SAMPLES
+        self._patience_slots = steadiness * _PATIENCE_TURNS / active_share(config, view)
         self._idle_slots = np.zeros(config.num_ues)
 
     def planned(self) -> Floats:

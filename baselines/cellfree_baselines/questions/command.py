@@ -36,8 +36,8 @@ def questions(
 ) -> None:
     """Draw the answers to the paper's open questions.
 
-    They are about pilots that last, admission and resource blocks. After an interruption, the same
-    command resumes.
+    They are about pilots that last, admission, resource blocks and the load of packets. After an
+    interruption, the same command resumes.
     """
     from cellfree_baselines.questions.answer import answer
 

@@ -25,6 +25,10 @@ class Question(NamedTuple):
     metric: str = "geometric_mean"
     episode_slots: int = 1000
     """Unless the user gives another length."""
+    x_unit: float = 1.0
+    x_scale: str = "log"
+    apart: bool = False
+    """Whether each variant has a panel of its own, with its label as the title."""
 
     def configs(self, base: Config) -> list[list[Config]]:
         """[variant][value]. A field that the question sets cannot be given in `base`."""
@@ -44,6 +48,16 @@ class Question(NamedTuple):
 _LASTING = {"association": "conflict_graph"}
 _PER_SLOT = {"association": "per_slot", "association_period_slots": None}
 _SOLID, _FAINT = {"linestyle": "solid"}, {"linestyle": "dotted", "markerfacecolor": "none"}
+
+_ON_TIME = (
+    *("dispatcher", "greedy", "per-ue"),
+    *("max-weight", "m-lwdf", "earliest-deadline", "least-work"),
+)
+
+
+def _packets(bits: int, slots: int) -> Variant:
+    fields = {"objective": "on_time", "packet_bits": bits, "deadline_slots": slots}
+    return Variant(_ON_TIME, fields, f", {bits:,} bits in {slots} slots")
 
 
 def _moving(name: str, speed_mps: float, colour: str) -> tuple[Variant, Variant]:
@@ -85,5 +99,16 @@ QUESTIONS = {
         (1, 2, 4, 10),
         "Resource blocks, F",
         (Variant(("planner", "greedy", "pfs"), {}),),
+    ),
+    "load": Question(
+        "offered_bps",
+        (4e6, 5e6, 5.5e6, 6e6, 7e6, 8e6),
+        "Load of each UE (Mbit/s)",
+        (_packets(100_000, 50), _packets(12_000, 10)),
+        "Share of the packets on time",
+        "on_time_share",
+        x_unit=1e6,
+        x_scale="linear",
+        apart=True,
     ),
 }
