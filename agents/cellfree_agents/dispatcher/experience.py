@@ -50,8 +50,10 @@ class Episode:
         self._expected = offered * np.interp(levels, _LEVELS, self._place)
 
     def situation(self, at: Ints) -> Situation:
-        length, later, *rest = (column.take(at, axis=-1) for column in self.history[:5])
-        return Situation(Queues(length, later, self._marks), *rest)
+        history = self.history
+        queues = Queues(history.length[at], history.later.take(at, axis=1), self._marks)
+        context = history.context.take(at, axis=1)
+        return Situation(queues, history.carried[at], history.usual[at], context)
 
     def chance(self, at: Ints, one: Floats, other: Floats) -> Floats:
         """The mean chance of service, over all gains between these two.

@@ -72,4 +72,4 @@ class DispatcherTrainer(LayerTrainer):
         predicted = logs.detach().clip(*LOG_RANGE).exp()
         errors = ((predicted - gain.clip(0)) / (predicted + price)).clip(-_LARGEST_ERROR)
         self._descend((errors * logs).mean(), progress)
-        return errors.abs().mean().item()
+        return float(errors.abs().mean())

@@ -1,4 +1,4 @@
-"""The set search's values, from the network."""
+"""The set search's values, from the network. Stored weights depend on every number here."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,25 +14,8 @@ from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Floats, Floats32
 
-_CONTEXT = np.array(
-    [  # Each ratio's usual value, the most ln that it counts from there, and its scale
-        (0.5, 3, 1),  # packets in a slot
-        (1.0, 1, 4),  # the coming rate over the usual one
-        (0.3, 2, 2),  # the share of slots that the UE's arrivals need
-        (1.0, 1.5, 3),  # the UE's rate over the typical one
-        (0.75, 0.5, 6),  # its share of slots without outage
-        (1.0, 2, 2),  # its price over the typical one
-        (1.0, 1, 6),  # its neighbours' offers over all UEs'
-        (1.0, 1, 4),  # its neighbours' backlog over all UEs'
-        (25.0, 2, 1),  # the deadline in slots
-        (0.85, 1, 4),  # the places that all arrivals need, over those that there are
-        (0.35, 1.5, 2),  # the mean age of the oldest packets, in deadlines
-        (2.0, 1.5, 3),  # waiting UEs for each place
-        (0.3, 2, 1.5),  # the time that the whole backlog needs, in deadlines
-        (200.0, 1, 1),  # the slots so far, as the rates are still rising in the first ones
-    ],
-    np.float32,
-).T[..., None]
+_Ratio = tuple[Floats | float, float, float, float]
+"""A feature, its usual value, the most ln that it counts from there, and a scale."""
 
 
 class Bids(NamedTuple):
@@ -57,6 +40,7 @@ class LearnedWeights:
         self.deadlines, self._prices = Deadlines(config, view), Prices(config.num_ues)
         self._links = LinkWatch.in_step_with(config)
         self._eagerness = np.zeros(config.num_ues)
+        """The last offers over the prices."""
         self._slot = 0
 
     def values(self, view: ObservationView, rates: Floats) -> Floats:
@@ -64,36 +48,44 @@ class LearnedWeights:
         config, queues = self._config, self.deadlines.queues
         if self._links.needs_rebuild(view):
             self._neighbours, self._covered = _neighbours(view), view.covered
-            self._count = max(np.count_nonzero(self._covered), 1)
+            self._count = max(int(self._covered.sum()), 1)
         carried, usual = slot_loads(config, view, rates)
-        typical = self._typical = usual @ self._covered / self._count or 1.0
-        places = min(config.max_active, self._count)
+        typical = float(usual @ self._covered) / self._count or 1.0
         reliability = np.minimum(np.maximum(view.expected_rate / rates, 0.3), 1)
-        pressures = np.array([self._eagerness, np.sqrt(np.minimum(queues.length / usual, 1e3))]).T
-        ratios = np.empty((_CONTEXT.shape[1], len(usual)), np.float32)
-        ratios[:6] = [
-            *(usual, carried / usual, self._arrivals / usual, usual / typical),
-            *(reliability, np.exp(self._prices.own)),
-        ]
-        ratios[6:8] = (
-            (self._neighbours @ pressures + 0.05) / (pressures.sum(0) / self._count + 0.05)
-        ).T
-        ratios[8:, 0] = [
-            config.deadline_slots,
-            self._arrivals * self._count / (places * typical),
-            view.head_age_slots.sum() / (self._count * config.deadline_slots),
-            np.count_nonzero(queues.length) / places,
-            queues.length.sum() / (typical * places * config.deadline_slots),
-            self._slot,
-        ]
-        ratios[8:] = ratios[8:, :1]
-        middle, most, scale = _CONTEXT
-        context = scale * np.minimum(np.maximum(np.log(ratios / middle + 1e-9), -most), most)
-
+        context = _bounded_logs(
+            len(usual),
+            (usual, 0.5, 3, 1),
+            (carried / usual, 1, 1, 4),
+            (self._arrivals / usual, 0.3, 2, 2),
+            (usual / typical, 1, 1.5, 3),
+            (reliability, 0.75, 0.5, 6),
+            (np.exp(self._prices.own), 1, 2, 2),
+            (self._nearby(self._eagerness), 1, 1, 6),
+            (self._nearby(np.sqrt(np.minimum(queues.length / usual, 1e3))), 1, 1, 4),
+            *self._congestion(view, typical),
+        )
         now = Situation(queues, carried, usual, context)
         offers = slot_gain(self._arrays, now, queues.length) * usual / carried
         self.bids = Bids(now, offers, typical * self._prices.of_ues(), reliability)
         return with_probes(offers, usual, config, view)
+
+    def _nearby(self, amounts: Floats) -> Floats:
+        """The mean of each UE's neighbours, over the mean of all UEs."""
+        ratios: Floats = (self._neighbours @ amounts + 0.05) / (amounts.sum() / self._count + 0.05)
+        return ratios
+
+    def _congestion(self, view: ObservationView, typical: float) -> list[_Ratio]:
+        """What all UEs share. The common price is left out, as it would feed on itself."""
+        deadline, lengths = self._config.deadline_slots, self.deadlines.queues.length
+        places = min(self._config.max_active, self._count)
+        return [
+            (deadline, 25, 2, 1),
+            (self._arrivals * self._count / (places * typical), 0.85, 1, 4),
+            (float(view.head_age_slots.sum()) / (self._count * deadline), 0.35, 1.5, 2),
+            (int(np.count_nonzero(lengths)) / places, 2, 1.5, 3),
+            (lengths.sum() / (typical * places * deadline), 0.3, 2, 1.5),
+            (self._slot, 200, 1, 1),  # In the first slots, the rates are still rising.
+        ]
 
     def record(self, view: ObservationView) -> None:
         self._slot += 1
@@ -103,6 +95,15 @@ class LearnedWeights:
 
     def forget(self, share: float) -> None:
         """The prices forget by themselves."""
+
+
+def _bounded_logs(num_ues: int, *ratios: _Ratio) -> Floats32:
+    rows = np.empty((len(ratios), num_ues), np.float32)
+    for row, ratio in enumerate(ratios):
+        rows[row] = ratio[0]
+    middle, most, scale = np.array([ratio[1:] for ratio in ratios], np.float32).T[..., None]
+    logs: Floats32 = scale * np.minimum(np.maximum(np.log(rows / middle + 1e-9), -most), most)
+    return logs
 
 
 def _neighbours(view: ObservationView) -> sparse.csr_array:

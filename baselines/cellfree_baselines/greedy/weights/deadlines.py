@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfree_baselines.greedy.rates import LEAST_RATE
+from cellfree_baselines.controls import LEAST_RATE
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import Floats, Floats32, Ints
 
