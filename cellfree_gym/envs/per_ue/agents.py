@@ -14,8 +14,8 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue.extensions import Conflicts, Extension, Past, Queues, show
 from cellfree_gym.envs.per_ue.kernel.board import Board
 from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
-from cellfree_gym.envs.per_ue.kernel.slot import take_in
-from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS, checked_actions
+from cellfree_gym.envs.per_ue.kernel.slot import hand_in, take_in
+from cellfree_gym.envs.per_ue.spaces import COLUMNS, checked_actions
 from cellfree_gym.envs.per_ue.survey import survey
 from cellfree_gym.envs.per_ue.weights import weights_for
 from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, action_column
@@ -23,7 +23,6 @@ from cellfree_gym.interface.observation import row_of
 from cellfree_gym.interface.view import ObservationView
 
 _ROUND_SLOTS, _ROUNDS = 4, 16
-_REBATE_STEP, _LARGEST_REBATE = 0.1, 0.5
 _SLOTS_PER_SURVEY, _LINK_STEPS_PER_SURVEY = 50, 2
 """At least. A survey takes as long as some 70 slots."""
 
@@ -37,7 +36,7 @@ def check_config(config: Config) -> None:
 
 
 class Agents:
-    """One episode of some networks, from their first (network, entry) observations on."""
+    """One episode of some networks. Observations are the env's, in new (network, entry) arrays."""
 
     def __init__(self, config: Config, observations: Floats32) -> None:
         view = ObservationView(observations, config)
@@ -54,17 +53,14 @@ class Agents:
 
     def rows(self) -> Floats32:
         """The (agent, column) observations, as a new array."""
-        return self._board.rows.reshape(-1, len(COLUMNS)).clip(-BOUND, BOUND)
+        return self._board.rows.reshape(-1, len(COLUMNS)).copy()
 
     def act(self, actions: ArrayLike) -> Floats32:
         """The env's actions. UEs that hold a place keep it, and others get what is left."""
         board, config = self._board, self._config
         chosen = checked_actions(actions, board.turn.size, config).reshape(*board.turn.shape, -1)
-        asks = np.where(board.turn, chosen[..., 0] > 0, board.holds)
-        rebate = board.rebate + _REBATE_STEP * (1 - asks.sum(axis=1) / board.places)
-        board.rebate = np.minimum(np.maximum(rebate, 0), _LARGEST_REBATE)
-        scores: Floats32 = np.add(asks, asks & board.holds, dtype=np.float32)
-        scores *= 0.5
+        scores = np.empty(board.turn.shape, np.float32)
+        hand_in.compiled(board.address, np.greater(chosen[..., 0], 0, order="C"), scores)
         if len(config.controls) == 1:
             return scores
         rows = chosen.clip(-1, 1).astype(np.float32)
@@ -74,7 +70,7 @@ class Agents:
         if column := action_column(config, "power"):
             levels = np.minimum(rows[..., column], 0)
             board.power[:] = 10 ** (POWER_RANGE_DB / 10 * levels)
-            show(board, "power", levels * asks)
+            show(board, "power", levels * (scores > 0))
         return rows.reshape(len(rows), -1)
 
     def observe(self, observations: Floats32) -> Floats32:
@@ -92,7 +88,7 @@ class Agents:
         board.eligible = view.covered
         for extension in self._extensions.values():
             extension.update(board, view, usual_service)
-        rows = np.require(observations, np.float32, ["C", "W"]).reshape(*board.turn.shape, -1)
+        rows = observations.reshape(*board.turn.shape, -1)
         turns = self._turns[self.slot % len(self._turns)]
         take_in.compiled(board.address, self._addresses, rows, turns)
 

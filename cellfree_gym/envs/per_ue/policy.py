@@ -39,7 +39,9 @@ class PerUePolicy:
         """The env's action. Call it once per slot."""
         if self._config is None:
             raise RuntimeError("call reset(config, seed) before act")
-        observations = np.asarray(observation, np.float32)[None]
+        observations = np.array(observation, np.float32, ndmin=2)
+        if len(observations) != 1:
+            raise ValueError(f"act takes one observation at a time, not {len(observations)}")
         if self._agents is None:
             self._agents = Agents(self._config, observations)
         else:

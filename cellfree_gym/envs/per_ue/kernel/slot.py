@@ -1,4 +1,4 @@
-"""The compiled entry: pays the agents for the last slot, and shows them the next."""
+"""The compiled entries: one before the env's slot, and one after it."""
 
 import math
 
@@ -8,24 +8,42 @@ from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.envs.per_ue.kernel.board import Board, Links
 from cellfree_gym.envs.per_ue.kernel.experience import correct_errors, follow_rates
 from cellfree_gym.envs.per_ue.kernel.interference import assess, count_power
-from cellfree_gym.envs.per_ue.spaces import COLUMNS
+from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
 from cellfree_gym.interface.observation import ACTIVE, SERVICE_RATE
-from cellfree_gym.kernel.compiler import entry, stage
+from cellfree_gym.kernel.compiler import entry, flat, stage
 from cellfree_gym.kernel.service.selection import nth_largest
 
+_REBATE_STEP, _LARGEST_REBATE = 0.1, 0.5
 _LEAST_LOG_WORTH = -30.0
 _LARGEST_GAIN = 16.0
 """Times the usual service. It bounds the credit of a UE whose rate is not yet known."""
 _TURN, _ACTIVE, _WORTH, _CHANCE, _HARM, _PRICE, _RATE = map(
     COLUMNS.index, ("turn", "active", "worth", "chance", "harm", "price", "rate")
 )
+_BOUND = np.float32(BOUND)
 _board_at, _links_at = Board.at, Links.at
+
+
+@entry("void(int64, boolean[:, ::1], float32[:, ::1])", "the per-UE turns")
+def hand_in(address: int, wishes: Bools, scores: Floats32) -> None:
+    """Score the (network, UE) wishes, so that holders keep their places. Move the rebate."""
+    board = _board_at(address)
+    for network in range(len(wishes)):
+        askers = 0
+        for ue in range(wishes.shape[1]):
+            holds = board.holds[network, ue]
+            asks = wishes[network, ue] if board.turn[network, ue] else holds
+            scores[network, ue] = asks * (1 + holds) / 2
+            askers += asks
+        rebate = board.rebate[network] + _REBATE_STEP * (1 - askers / board.places)
+        board.rebate[network] = min(max(rebate, 0.0), _LARGEST_REBATE)
 
 
 @entry("void(int64, int64[::1], float32[:, :, ::1], boolean[:, ::1])", "the per-UE view")
 def take_in(address: int, link_addresses: Ints, observations: Floats32, turns: Bools) -> None:
-    """Update a `Board` from the env's (network, UE, column) observations.
+    """Pay the agents for the last slot, and show them the next.
 
+    `observations` are the env's, as (network, UE, column).
     `turns` is (2, UE): whether a UE may choose if it is idle, and if it holds a place.
     """
     board = _board_at(address)
@@ -103,3 +121,6 @@ def _show(board: Board, network: int, observation: Floats32, turns: Bools) -> No
         row[_HARM] = harm * per_worth
         row[_PRICE] = board.price[network] * per_worth
         row[_RATE] = board.log_usual_rate[network, ue]
+    shown = flat(board.rows[network])
+    for index in range(len(shown)):
+        shown[index] = min(max(shown[index], -_BOUND), _BOUND)
