@@ -25,6 +25,7 @@ SHIPPED = (
     "earliest-deadline",
     "least-work",
     "greedy",
+    "per-ue",
     "ppo",
     "planner",
     "tracker",

@@ -50,7 +50,7 @@ def module(workspace):
 def test_without_policies_all_are_compared(compare):
     code, out, _ = compare()
     assert code == 0
-    listed = [line.split()[0] for line in out.split("---\n")[1].splitlines()[:8]]
+    listed = [line.split()[0] for line in out.split("---\n")[1].splitlines()[:9]]
     assert listed == [name for name in SHIPPED if name in listed]
     assert "planner" in listed
     assert "max-weight" not in out

@@ -85,13 +85,19 @@ class Engine:
 
 
 class Face:
-    """What the three faces have in common. An engine's config is fixed, so these are read-only."""
+    """What the three faces have in common."""
 
     _engine: Engine
+    _heeded: Config | None = None
+    """For `heed_wrappers`, through which a config that is assigned to a wrapper is refused too."""
 
     @property
     def config(self) -> Config:
         return self._engine.config
+
+    @config.setter
+    def config(self, config: Config) -> None:
+        raise ValueError("the per-UE envs keep their config: make new ones for another")
 
     @property
     def physics(self) -> Uplink | None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
 
 
@@ -24,6 +25,7 @@ class PerUeVecEnv(Face, VecEnv):
 
     def reset(self) -> NDArray[np.float32]:
         warn_of_options(self._options[0])
+        heed_wrappers(self)
         observations = self._engine.reset(self._seeds[0])
         self._reset_seeds()
         self._reset_options()
@@ -39,6 +41,7 @@ class PerUeVecEnv(Face, VecEnv):
         if not engine.ended:
             return observations, rewards, done, [{} for _ in range(self.num_envs)]
         infos = [{"TimeLimit.truncated": True, "terminal_observation": row} for row in observations]
+        heed_wrappers(self)
         return engine.reset(), rewards, done, infos
 
     def close(self) -> None:

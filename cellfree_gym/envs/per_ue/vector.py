@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.envs.batch import RENDER_MODES
+from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
 
 
@@ -42,7 +43,7 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
         if not np.all(others.pop("reset_mask", True)):
             raise ValueError("options['reset_mask'] must be all True: the agents reset together")
         warn_of_options(others)
-        return self._engine.reset(seed), {}
+        return self._reset(seed), {}
 
     def step(self, actions: ArrayLike) -> tuple[Floats32, Floats32, Bools, Bools, dict[str, Any]]:
         engine = self._engine
@@ -50,14 +51,14 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
             if self.autoreset_mode == AutoresetMode.DISABLED:
                 raise RuntimeError("the episodes have ended, and autoreset is disabled: call reset")
             rewards = np.zeros(self.num_envs, np.float32)
-            return engine.reset(), rewards, self._all(False), self._all(False), {}
+            return self._reset(), rewards, self._all(False), self._all(False), {}
         rewards, info = engine.step(actions)
         observations, truncated = engine.observations(), self._all(engine.ended)
         infos = self._masked(info)
         if engine.ended and self.autoreset_mode == AutoresetMode.SAME_STEP:
             final = np.fromiter(observations, object, self.num_envs)
             infos = self._masked({"final_obs": final, "final_info": infos})
-            observations = engine.reset()
+            observations = self._reset()
         return observations, rewards, self._all(False), truncated, infos
 
     def render(self) -> tuple[Any, ...]:
@@ -67,6 +68,10 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         if hasattr(self, "_engine"):  # Gymnasium 1.1 also closes envs whose constructor raised.
             self._engine.batch.close()
+
+    def _reset(self, seed: int | None = None) -> Floats32:
+        heed_wrappers(self)
+        return self._engine.reset(seed)
 
     def _all(self, flag: bool) -> Bools:
         return np.full(self.num_envs, flag)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecMonitor
 
 from cellfree_gym import (
     TRAINING_SEEDS,
@@ -153,6 +154,15 @@ def test_bad_keywords_are_refused(keywords, cause):
         PerUeVectorEnv(**keywords)
 
 
+def test_another_config_is_refused_through_a_wrapper_too(tiny):
+    statistics = gym.wrappers.vector.RecordEpisodeStatistics
+    for env in (VecMonitor(PerUeVecEnv(config=tiny)), statistics(PerUeVectorEnv(config=tiny))):
+        env.reset()
+        env.config = tiny.replace(max_active=2)
+        with pytest.raises(ValueError, match="keep their config"):
+            env.reset()
+
+
 def test_bad_actions_are_refused_and_change_nothing(tiny):
     env = parallel_env(config=tiny)
     with pytest.raises(RuntimeError, match="reset"):
@@ -174,7 +184,7 @@ def test_bad_actions_are_refused_and_change_nothing(tiny):
 def test_stock_ppo_learns_on_the_papers_network():
     env = PerUeVecEnv(2, warmup_slots=200, num_threads=1)
     options = {"n_steps": 32, "batch_size": 640, "n_epochs": 3, "learning_rate": 3e-3}
-    model = PPO("MlpPolicy", env, gamma=0, seed=TRAINING_SEEDS[0], **options).learn(64_000)
+    model = PPO("MlpPolicy", env, gamma=0, seed=TRAINING_SEEDS[0], **options).learn(44_000)
     policies = {"model": PerUePolicy(lambda rows: model.predict(rows, deterministic=True)[0])}
     results = evaluate(
         policies | {"pfs": "pfs"},
