@@ -123,3 +123,10 @@ def test_any_edit_is_refused_or_gives_usable_results(file, path, value):
     else:
         assert all(math.isfinite(results.estimate(name).mean) for name in results.names)
         assert results.to_markdown().encode()
+
+
+def test_a_file_of_format_2_opens_whole():
+    results = load_results(SAMPLE.with_name("results-v2.json"))
+    assert (results.config.controls, results.config.offered_bps) == (("schedule", "rate"), 2e7)
+    np.testing.assert_allclose(results.values("max-weight"), [[50 / 63, 53 / 67]])
+    np.testing.assert_array_equal(results.values("max-weight", "delay_median_slots"), [[2, 2]])
