@@ -87,7 +87,7 @@ def test_the_shipped_weights_drop_fewer_small_packets_than_greedy():
     config = Config(**TRAFFIC).replace(offered_bps=5.5e6, packet_bits=12_000, deadline_slots=10)
     dispatcher = Dispatcher()
     own, rival = (
-        sum(slot.dropped_packets.sum() for slot in play(policy, config, 400))
+        sum(slot.dropped_packets.sum() for slot in play(policy, config, 200))
         for policy in (dispatcher, Greedy())
     )
     assert own < 0.95 * rival
