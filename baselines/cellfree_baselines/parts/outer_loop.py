@@ -17,6 +17,8 @@ _LARGEST_OFFSET_DB = 20.0
 _TARGET_OUTAGE, _BLIND_TARGET_OUTAGE, _STEP_DB = 0.15, 0.27, 0.15
 _HEADROOM_DB, _FIRST_OFFSET_DB = 1.5, -2.0
 """With `speed_mps`. The allocated rate has a margin of its own, and a sample has none."""
+_HARMLESS_TURNOVER, _DISTRUST, _TURNOVER_STEP = 0.15, 0.8, 0.02
+"""A sample says less if the interferers change. The turnover is the share of new UEs in a set."""
 
 
 class OuterLoop(Part):
@@ -24,7 +26,7 @@ class OuterLoop(Part):
 
     The offset falls by Δ on an outage and rises by Δ·t/(1 − t) on a success, so it rests where
     the share of outages is t. The estimate is the SINR of the allocated rate. With `speed_mps`,
-    it is the last sample, which gives way to that as it ages.
+    it is the last sample, which gives way to that as it ages, and the more the sets change.
 
     Args:
         policy: Chooses who transmits, and may choose the powers.
@@ -46,6 +48,7 @@ class OuterLoop(Part):
         super().reset(config, seed)
         first = 0.0 if config.speed_mps is None else _FIRST_OFFSET_DB
         self._offsets_db: Floats = np.full(config.num_ues, first)
+        self._was_active, self._turnover = np.zeros(config.num_ues, np.bool_), 0.0
 
     def _act(self, observation: Floats32, config: Config) -> ArrayLike:
         view = ObservationView(observation, config)
@@ -55,13 +58,20 @@ class OuterLoop(Part):
             usual = usual + _PER_DB * _HEADROOM_DB
             freshness = special.j0(doppler_phase(config) * (view.idle_slots + 1)) ** 2
             last = np.where(view.last_information > 0, level_for(view.last_information), usual)
-            levels = usual + freshness * (last - usual)
+            levels = usual + self._trust(view) * freshness * (last - usual)
         rows = action_rows(self._schedule(observation, usual, levels), config)
         set_rates(rows, rate_at(levels + _PER_DB * self._offsets_db), view, config)
         return rows.ravel()
 
     def _schedule(self, observation: Floats32, usual: Floats, levels: Floats) -> ArrayLike:
         return self.policy.act(observation)
+
+    def _trust(self, view: ObservationView) -> float:
+        active = view.active
+        new = np.count_nonzero(active & ~self._was_active) / max(np.count_nonzero(active), 1)
+        self._turnover += _TURNOVER_STEP * (float(new) - self._turnover)
+        self._was_active = active
+        return 1 - _DISTRUST * max(self._turnover - _HARMLESS_TURNOVER, 0)
 
     def _adapt(self, view: ObservationView) -> None:
         target, step_db = self._rule()
