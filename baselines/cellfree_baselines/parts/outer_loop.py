@@ -68,8 +68,8 @@ class OuterLoop(Part):
 
     def _trust(self, view: ObservationView) -> float:
         active = view.active
-        new = np.count_nonzero(active & ~self._was_active) / max(np.count_nonzero(active), 1)
-        self._turnover += _TURNOVER_STEP * (float(new) - self._turnover)
+        new = int((active & ~self._was_active).sum()) / max(int(active.sum()), 1)
+        self._turnover += _TURNOVER_STEP * (new - self._turnover)
         self._was_active = active
         return 1 - _DISTRUST * max(self._turnover - _HARMLESS_TURNOVER, 0)
 
