@@ -53,11 +53,11 @@ def best_mix(service: Floats, alpha: float) -> Floats:
         found = optimize.linprog([0.0] * sets + [-1.0], below, np.zeros(ues), whole, [1.0])
     else:
         found = optimize.minimize(
-            lambda shares: -fair_mean(shares @ service, alpha),
-            np.full(sets, 1 / sets),
+            lambda shares, *_: -fair_mean(shares @ service, alpha),
+            [1 / sets] * sets,
             method="SLSQP",
-            bounds=[(0, 1)] * sets,
-            constraints=optimize.LinearConstraint(np.ones(sets), 1, 1),
+            bounds=[(0.0, 1.0)] * sets,
+            constraints={"type": "eq", "fun": lambda shares, *_: shares.sum() - 1},
             tol=1e-10,
             options={"maxiter": 1000},
         )
