@@ -126,3 +126,10 @@ def test_tuning_keeps_the_given_values():
 def test_bad_arguments_are_named(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_pfs_olla_starves_nobody_on_a_frozen_channel():
+    fields = {"speed_mps": 0, "controls": ("schedule", "rate"), "episode_slots": 400}
+    results = evaluate(["pfs", "pfs-olla"], TUNING_SEEDS[:1], progress=False, **fields)
+    assert results.values("pfs-olla", "minimum").all()
+    assert results.gain("pfs-olla").mean > 0

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_baselines.controls import can_track, rate_at
+from cellfree_baselines.controls import can_track, doppler_phase, rate_at
 from cellfree_baselines.lyapunov.pfs import PFS
 from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
 from cellfree_baselines.parts.base import checked_number
@@ -14,15 +14,20 @@ from cellfree_gym.internal import EXPECTED_RATE, Floats, Floats32
 # Chosen for throughput on tuning seeds.
 _HOLD_SLOTS, _FEWEST_HOLDS = 12, 30
 """A set is held for so many slots, or for fewer if a UE would get fewer turns in the episode."""
-_AWARENESS = 1.7
-"""E[k] is multiplied by this power of the UE's predicted rate over its usual one."""
+_AWARENESS, _FROZEN_AWARENESS = 1.7, 0.5
+"""E[k] is multiplied by this power of the UE's predicted rate over its usual one. The second is
+for fades that outlast the episode, which no UE can wait out."""
+_FASTEST_PHASE = 1.3
+"""In radians per slot. Faster fading is too new in each slot for a held set to help."""
 _TRACKING = PFS_LONG._replace(
     name="PFS, tracking", constants=(0.12, 0.025), grid=((0.06, 0.12, 0.24), (0.012, 0.025, 0.05))
 )
 
 
 def _gains_by_holding(config: Config) -> bool:
-    return can_track(config) and config.offered_bps is None
+    return (
+        can_track(config) and config.offered_bps is None and doppler_phase(config) < _FASTEST_PHASE
+    )
 
 
 class _PatientPFS(PFS):
@@ -65,13 +70,15 @@ class PFSOlla(OuterLoop):
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
         super().reset(config, seed)
+        frozen = can_track(config) and doppler_phase(config) * config.episode_slots < 1
+        self._awareness = _FROZEN_AWARENESS if frozen else _AWARENESS
         turns = config.episode_slots * min(1, config.max_active / config.num_ues)
         usual = min(_HOLD_SLOTS, turns / _FEWEST_HOLDS) if _gains_by_holding(config) else 1
         self._period, self._slot = max(1, int(self._hold_slots or usual)), 0
 
     def _schedule(self, observation: Floats32, usual: Floats, levels: Floats) -> ArrayLike:
         rows = np.array(observation, np.float32).reshape(len(levels), -1)
-        rows[:, EXPECTED_RATE] *= (rate_at(levels) / rate_at(usual)) ** _AWARENESS
+        rows[:, EXPECTED_RATE] *= (rate_at(levels) / rate_at(usual)) ** self._awareness
         chosen = self.policy.act(rows.ravel())  # In every slot, as it keeps its queues.
         if self._slot % self._period == 0:
             self._held = chosen

@@ -1,6 +1,7 @@
 """`Trained`, and the policy that runs a model or a function as it was trained."""
 
 import copy
+import math
 import inspect
 import os
 from collections.abc import Callable
@@ -151,7 +152,14 @@ class TrainedPolicy:
 
     def _prepare_agents(self, config: Config) -> None:
         """A per-UE model's wrappers are those of a vector env, and act on the agents' rows."""
-        filters = self.training.filters
+        filters, actions = self.training.filters, self.actor.spaces()[1]
+        if actions is not None and math.prod(actions.shape or ()) not in (1, len(config.controls)):
+            raise ValueError(
+                f"its agents' actions are {actions}, but this task has controls={config.controls}: "
+                "name the task of its training, with env= or --env"
+            )
+        if self.training.config is None and config.controls == ("schedule", "power"):
+            self._cautions.append("its second action is taken as the power, and not as the rate.")
         if self._wrap is not None:
             from cellfree_gym.envs.per_ue.sb3 import PerUeVecEnv
 

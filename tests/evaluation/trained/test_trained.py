@@ -442,3 +442,11 @@ def test_a_per_ue_model_keeps_sb3s_wrappers(tmp_path):
         np.testing.assert_allclose(scored(policy, config=CONFIG), np.mean(rates, axis=0), 1e-5)
     with pytest.raises(ValueError, match="trained under VecNormalize"):
         scored(reloaded(model), config=CONFIG)
+
+
+def test_a_per_ue_zip_does_not_take_one_control_for_another():
+    model = reloaded(ppo(PerUeVecEnv(1, config=CONFIG, controls=("schedule", "rate"))))
+    with pytest.raises(ValueError, match="this task has controls="):
+        scored(model, config=CONFIG)
+    results = evaluate({"m": model}, [SEED], config=CONFIG, controls=("schedule", "power"))
+    assert "taken as the power" in str(results.cautions("m"))
