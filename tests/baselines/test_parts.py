@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cellfree_baselines import PFS, FractionalPower, OuterLoop, PFSOlla, RoundRobin
-from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator
+from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator, evaluate
 
 SMALL = {"num_ues": 20, "num_rus": 4, "max_active": 8, "warmup_slots": 100, "episode_slots": 400}
 RATE, ALL = ("schedule", "rate"), ("schedule", "rate", "power")

@@ -1,8 +1,8 @@
 """`Trained`, and the policy that runs a model or a function as it was trained."""
 
 import copy
-import math
 import inspect
+import math
 import os
 from collections.abc import Callable
 from contextlib import closing
