@@ -34,6 +34,16 @@ def test_the_shipped_weights_beat_the_tasks_rule(task, rival, factor):
     assert ours > factor * theirs
 
 
+def test_no_ue_of_the_small_network_is_given_up():
+    results = evaluate(["per-ue"], TUNING_SEEDS[:8], env="CellFreeUL-Small-v0", progress=False)
+    assert results.values("per-ue", "minimum").min() > 0.3
+
+
+def test_it_admits_the_few_who_can_reach_a_high_target():
+    (share,) = objectives({"ours": "per-ue"}, objective="admission", target_throughput=2.5)
+    assert share > 0.1
+
+
 @pytest.mark.parametrize(
     ("task", "fields", "caution"),
     [
@@ -47,6 +57,7 @@ def test_the_shipped_weights_beat_the_tasks_rule(task, rival, factor):
 )
 def test_it_picks_its_weights_by_the_config_and_says_when_they_are_far(task, fields, caution):
     scheduler = PerUeScheduler()
+    assert (scheduler.cautions(), scheduler.parameters()["training_seed"]) == ([], 0)
     scheduler.reset(task_config(task, **fields))
     assert [caution in text for text in scheduler.cautions()] == [True] * bool(caution)
 

@@ -50,6 +50,8 @@ class PerUeScheduler:
     def cautions(self) -> list[str]:
         """What in the config is far from the one that the weights were trained on."""
         weights, config = self._decide.weights, self._decide.config
+        if config is None:
+            return []
         practised = [
             name
             for name, (low, high) in TASK_FACTORS.items()
@@ -62,6 +64,8 @@ class PerUeScheduler:
 class _Decide:
     def __init__(self, given: Weights | None) -> None:
         self._given = given
+        self.config: Config | None = None
+        self.weights = given or _open(shipped_weights(Config()))
 
     def reset(self, config: Config, seed: int | None) -> None:
         self.config, self.weights = config, self._given or _open(shipped_weights(config))

@@ -95,7 +95,8 @@ class AdmissionWeights:
         expected = config.data_share * np.maximum(view.expected_rate, LEAST_RATE)
         shares = np.maximum(self._owed, 0) / (left * expected)
         ranked = np.sort(shares)
-        fits = (ranked.cumsum(axis=1) <= _ADMITTED_LOAD * config.max_active) & (ranked <= 1)
+        reach = 1 + left / config.episode_slots  # Rates rise in good sets, given time.
+        fits = (ranked.cumsum(axis=1) <= _ADMITTED_LOAD * config.max_active) & (ranked <= reach)
         admitted = (shares <= (ranked * fits).max(axis=1, keepdims=True)) & (self._owed > 0)
         deficits = (self._owed / config.target_throughput - left) / _DEFICIT_SLOTS
         logs = np.where(admitted, deficits.clip(_LOG_REJECTED / 2, -_LOG_REJECTED), _LOG_REJECTED)

@@ -6,7 +6,13 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.envs.per_ue.kernel.board import Board
-from cellfree_gym.interface.observation import ACTIVE, ALLOCATED_RATE, SERVICE_RATE
+from cellfree_gym.interface.observation import (
+    ACTIVE,
+    ALLOCATED_RATE,
+    SERVICE_RATE,
+    WAIT,
+    WAIT_SCALE_SLOTS,
+)
 from cellfree_gym.kernel.compiler import inline, stage
 
 LEAST_RATE, LARGEST_RATE = 2.0**-13, 40.0
@@ -17,6 +23,7 @@ _SLOPE = 3
 _PRIOR_EVIDENCE = (_SLOPE * 0.3) ** -2
 """The formula's error for one UE is about 0.3 in ln SINR."""
 _MOST_EVIDENCE, _LARGEST_ERROR = 100.0, 8.0
+_PATIENCE_TURNS, _HOPELESS_CHANCE, _PARDON = 8, 0.3, 0.15
 
 
 @stage
@@ -64,6 +71,19 @@ def correct_errors(board: Board, network: int, observation: Floats32) -> None:
     common = all_surprise / all_evidence
     for ue in range(len(error)):
         error[ue] = min(max(error[ue] + common, -_LARGEST_ERROR), _LARGEST_ERROR)
+
+
+@stage
+def pardon(board: Board, network: int, observation: Floats32) -> None:
+    """Only a transmission corrects an error, so it sinks while a hopeless UE is left out."""
+    patience = _PATIENCE_TURNS * len(observation) / board.places
+    long_wait = patience / (patience + WAIT_SCALE_SLOTS)  # As the observation shows it
+    for ue in range(len(observation)):
+        left_out = board.eligible[network, ue] & (observation[ue, ACTIVE] == 0)
+        hopeless = board.chance[network, ue] < _HOPELESS_CHANCE
+        board.error[network, ue] -= _PARDON * (
+            left_out & hopeless & (observation[ue, WAIT] > long_wait)
+        )
 
 
 @inline

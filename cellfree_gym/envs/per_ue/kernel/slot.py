@@ -6,7 +6,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.envs.per_ue.kernel.board import Board, Links
-from cellfree_gym.envs.per_ue.kernel.experience import correct_errors, follow_rates
+from cellfree_gym.envs.per_ue.kernel.experience import correct_errors, follow_rates, pardon
 from cellfree_gym.envs.per_ue.kernel.interference import assess, count_power
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
 from cellfree_gym.interface.observation import ACTIVE, SERVICE_RATE
@@ -55,6 +55,7 @@ def take_in(address: int, link_addresses: Ints, observations: Floats32, turns: B
         for ue in range(len(observation)):
             count_power(links, ue, observation[ue, ACTIVE] * board.power[network, ue])
         assess(board, network, links)
+        pardon(board, network, observation)
         correct_errors(board, network, observation)
         _set_price(board, network)
         _show(board, network, observation, turns)
