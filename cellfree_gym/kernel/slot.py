@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from cellfree_gym.base.arrays import Ints
 from cellfree_gym.kernel.compiler import Entry, entry
+from cellfree_gym.kernel.fetch import fetch_ahead
 from cellfree_gym.kernel.radio.association import (
     choose_leaders,
     grow_clusters,
@@ -54,6 +55,7 @@ def _runner(general: bool, purpose: str) -> Runner:
                         choose_without_conflicts(service, radio)
                     else:
                         choose_ues(service, radio)
+                    fetch_ahead(radio, service)
                     if general:
                         apply_controls(service, radio)
                 if parts & ASSOCIATE and not pilots_last(radio):

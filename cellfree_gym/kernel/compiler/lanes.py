@@ -293,6 +293,19 @@ def _scatter_add(_: Any, lanes: Any, values: Any, indices: Any, *index: Any) -> 
     return types.void(lanes, values, indices, StarArgTuple.from_types(index)), _lower_scatter
 
 
+def _lower_prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    ((pointer, _),) = _pointers(context, builder, signature.args, values)
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # To read, into the second cache.
+    return context.get_dummy_value()
+
+
+def _prefetch(_: Any, array: Any, *index: Any) -> Any:
+    return types.void(array, StarArgTuple.from_types(index)), _lower_prefetch
+
+
 def _load(_: Any, array: Any, *index: Any) -> Any:
     result = _INDEX if array.dtype == types.uint32 else _widest(array.dtype)
     return result(array, StarArgTuple.from_types(index)), _lower_load
@@ -317,3 +330,5 @@ gather: Any = intrinsic(lambda _, values, indices: (_COMPLEX(values, indices), _
 """`values[indices[:8]]`, from a vector of `complex128`."""
 scatter_add: Any = intrinsic(_scatter_add)
 """`scatter_add(lanes, values, indices, ..., j)` adds to `values[indices[..., j : j + 8]]`."""
+prefetch: Any = intrinsic(_prefetch)
+"""`prefetch(array, ..., j)` starts to fetch that cache line, and does not wait for it."""
