@@ -184,7 +184,7 @@ def test_bad_actions_are_refused_and_change_nothing(tiny):
 def test_stock_ppo_learns_on_the_papers_network():
     env = PerUeVecEnv(2, warmup_slots=200, num_threads=1)
     options = {"n_steps": 32, "batch_size": 640, "n_epochs": 3, "learning_rate": 3e-3}
-    model = PPO("MlpPolicy", env, gamma=0, seed=TRAINING_SEEDS[0], **options).learn(44_000)
+    model = PPO("MlpPolicy", env, gamma=0, seed=TRAINING_SEEDS[0], **options).learn(64_000)
     policies = {"model": PerUePolicy(lambda rows: model.predict(rows, deterministic=True)[0])}
     results = evaluate(
         policies | {"pfs": "pfs"},
