@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from stable_baselines3 import PPO
 
 from cellfree_gym import Config
 
@@ -23,6 +24,8 @@ def snippets(page):
 def test_the_snippets_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    learn = PPO.learn  # One rollout will do here: other tests show that it learns.
+    monkeypatch.setattr(PPO, "learn", lambda model, steps: learn(model, 1))
     script = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
     for number, snippet in enumerate(snippets(page), 1):

@@ -1,7 +1,7 @@
 """Asks for the memory that a slot will need, as soon as its UEs are known.
 
 Many envs, or one large one, do not fit a core's cache. Each active UE's rows would then be waited
-for one by one, and this way they arrive together.
+for one by one, and this way they arrive together. One small env stays in the cache, and skips it.
 """
 
 from typing import Any

@@ -55,7 +55,8 @@ def _runner(general: bool, purpose: str) -> Runner:
                         choose_without_conflicts(service, radio)
                     else:
                         choose_ues(service, radio)
-                    fetch_ahead(radio, service)
+                    if len(addresses) > 1 or len(radio.edges):
+                        fetch_ahead(radio, service)
                     if general:
                         apply_controls(service, radio)
                 if parts & ASSOCIATE and not pilots_last(radio):
