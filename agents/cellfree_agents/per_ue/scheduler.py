@@ -2,13 +2,16 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.per_ue import network
 from cellfree_agents.variations import TASK_FACTORS
 from cellfree_agents.weights import Weights, WeightsSource, open_weights
 from cellfree_gym import Config, PerUePolicy
-from cellfree_gym.internal import Floats32
+from cellfree_gym.internal import PER_UE_COLUMNS, Floats32
 
+_TURN, _ACTIVE = map(PER_UE_COLUMNS.index, ("turn", "active"))
 _IN_THE_VIEW = ("objective", "reward_window_slots", "association", "resource_blocks")
 """An agent sees what follows from these, so weights carry over."""
 
@@ -74,6 +77,10 @@ class _Decide:
     def __call__(self, rows: Floats32) -> Floats32:
         """The logit's sign is the decision, and the means are the other controls."""
         actions: Floats32 = network.forward(self.weights.arrays, rows)[:, self._outputs]
+        turns = rows[:, _TURN] > 0
+        if not rows[:, _ACTIVE].any() and turns.any() and not (actions[turns, 0] > 0).any():
+            # A silent network learns nothing of its chances, and would stay silent.
+            actions[np.where(turns, actions[:, 0], -np.inf).argmax(), 0] = 1
         return actions
 
 
