@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import constants
 
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.internal import (
@@ -39,12 +38,6 @@ def level_for(rates: Floats32 | Floats) -> Floats:
 def rate_at(levels: Floats) -> Floats:
     rates: Floats = np.logaddexp(0, levels) / math.log(2)
     return rates
-
-
-def doppler_phase(config: Config) -> float:
-    """2π·f·τ for one slot, so that fading has the correlation J0(n × this) over n slots."""
-    doppler_hz = (config.speed_mps or 0) * config.carrier_ghz * 1e9 / constants.speed_of_light
-    return float(2 * math.pi * doppler_hz * config.slot_seconds)
 
 
 def can_track(config: Config) -> bool:

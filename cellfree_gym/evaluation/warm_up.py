@@ -6,7 +6,7 @@ which makes them compile whatever they use.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -34,12 +34,13 @@ def _start_simulator(config: Config) -> str:
 
 
 def _rehearse(policies: Sequence[Parcel], config: Config) -> str:
+    made_up = cache(partial(_made_up_observation, config))
     # The last ones first: the simple ones lead the list, and may wait for the simulator.
     for parcel in reversed(policies):
         with suppress(Exception, SystemExit):
             policy = parcel.open()
             policy.reset(config, TUNING_SEEDS[0])
-            policy.act(_made_up_observation(config))
+            policy.act(made_up().copy())
     return ""
 
 

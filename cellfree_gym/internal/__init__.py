@@ -15,6 +15,7 @@ from cellfree_gym.interface.observation import (
     SERVICE_RATE,
     row_of,
 )
+from cellfree_gym.physics.doppler import doppler_phase
 
 __all__ = [
     "COVERED",
@@ -31,5 +32,6 @@ __all__ = [
     "Ints",
     "atomic_write",
     "checked_action",
+    "doppler_phase",
     "row_of",
 ]

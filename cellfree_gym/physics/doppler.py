@@ -22,9 +22,18 @@ _TAPER_CYCLES = 12.0
 """J0 never dies out, but a filter must. J0 is tapered by a Gaussian with this deviation."""
 
 
+def _doppler_hz(config: Config) -> float:
+    """f = v × carrier / c."""
+    return float((config.speed_mps or 0) * config.carrier_ghz * 1e9 / constants.speed_of_light)
+
+
+def doppler_phase(config: Config) -> float:
+    """2π·f·τ for one slot, so that fading has the correlation J0(n × this) over n slots."""
+    return 2 * np.pi * _doppler_hz(config) * config.slot_seconds
+
+
 def knots_per_slot(config: Config) -> float:
-    doppler_hz = (config.speed_mps or 0) * config.carrier_ghz * 1e9 / constants.speed_of_light
-    return float(_KNOTS_PER_CYCLE * doppler_hz * config.slot_seconds)
+    return _KNOTS_PER_CYCLE * _doppler_hz(config) * config.slot_seconds
 
 
 @cache

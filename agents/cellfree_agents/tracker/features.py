@@ -6,10 +6,10 @@ A *level* is the natural logarithm of an SINR. A UE's *past* is what its own sam
 
 import numpy as np
 
-from cellfree_baselines.controls import doppler_phase, level_for
+from cellfree_baselines.controls import level_for
 from cellfree_baselines.greedy.tracking.outlooks import Tracks
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32
+from cellfree_gym.internal import Bools, Floats32, doppler_phase
 from cellfree_gym.internal.neighbours import Neighbourhood
 
 _SAMPLES, _TOP_LINKS = 6, 4

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_baselines.controls import can_track, doppler_phase, rate_at
+from cellfree_baselines.controls import can_track, rate_at
 from cellfree_baselines.lyapunov.pfs import PFS
 from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
 from cellfree_baselines.parts.base import checked_number
 from cellfree_baselines.parts.outer_loop import OuterLoop
 from cellfree_gym import Config
-from cellfree_gym.internal import EXPECTED_RATE, Floats, Floats32
+from cellfree_gym.internal import EXPECTED_RATE, Floats, Floats32, doppler_phase
 
 # Chosen for throughput on tuning seeds.
 _HOLD_SLOTS, _FEWEST_HOLDS = 12, 30

@@ -1,10 +1,8 @@
 """What the extensions add to the agents' view. Each is told of every slot before it is assessed."""
 
-import math
 from typing import Protocol
 
 import numpy as np
-from scipy.constants import speed_of_light
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config
@@ -12,6 +10,7 @@ from cellfree_gym.envs.per_ue.kernel.board import Board
 from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
 from cellfree_gym.envs.per_ue.spaces import COLUMNS
 from cellfree_gym.interface.view import ObservationView
+from cellfree_gym.physics.doppler import doppler_phase
 
 _RECENT_SLOTS = 4
 _BLOCKING_SHARE = 0.3
@@ -26,8 +25,7 @@ class Past:
     """What a UE's own transmissions say of a channel that fades slowly."""
 
     def __init__(self, config: Config, view: ObservationView) -> None:
-        doppler_hz = (config.speed_mps or 0) * config.carrier_ghz * 1e9 / speed_of_light
-        self._ageing = 2 * math.pi * doppler_hz * config.slot_seconds
+        self._ageing = doppler_phase(config)
         self._active = view.active
         self._last = self._recent = _log(view.last_information)
 

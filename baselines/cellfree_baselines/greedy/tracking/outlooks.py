@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from cellfree_baselines.controls import bounded, doppler_phase, level_for, rate_at
+from cellfree_baselines.controls import bounded, level_for, rate_at
 from cellfree_baselines.greedy.model import ChanceModel
 from cellfree_baselines.greedy.outlook import BlindOutlook, Outlook, Plan
 from cellfree_baselines.greedy.rates import first_rates
@@ -12,7 +12,7 @@ from cellfree_baselines.greedy.tracking.fades import Fades, transition
 from cellfree_baselines.greedy.tracking.levels import Levels
 from cellfree_baselines.greedy.tracking.margins import Margins, growth
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.internal import Bools, Floats, Floats32, doppler_phase
 
 # Chosen for throughput on tuning seeds.
 _HEADROOM = 0.7
