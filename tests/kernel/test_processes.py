@@ -1,10 +1,10 @@
 """Compiled code across processes, caches and CPUs."""
 
+import gc
 import json
 import multiprocessing
 import os
 import platform
-import re
 import shutil
 import subprocess
 import sys
@@ -16,7 +16,8 @@ import numpy as np
 import pytest
 
 import cellfree_gym
-from cellfree_gym.kernel.compiler import entry
+from cellfree_gym.kernel.compiler import entry, inline, stage
+from cellfree_gym.kernel.compiler.pipeline import EntryCompiler
 
 PACKAGE = Path(cellfree_gym.__file__).parent
 
@@ -66,6 +67,7 @@ def test_an_unwritable_install_runs_on_a_plain_cpu_and_imports_little(tmp_path):
     for blocked in ("cellfree_gym/kernel/__pycache__", "home"):
         (tmp_path / blocked).touch()
     code = """
+import gc
 import json, sys, gymnasium as gym, cellfree_gym
 env = gym.make("CellFreeUL-v0", render_mode="rgb_array", warmup_slots=2)
 env.reset(seed=0)
@@ -113,6 +115,20 @@ def test_the_cache_is_announced_once_and_never_serves_old_code(tmp_path):
     assert ["compiling a toy" in run.stderr for run in runs] == [True, True, False]
 
 
+@inline
+def element(values, index):
+    return values[index]
+
+
+@stage
+def doubled(values, index):
+    return 2 * element(values, index)
+
+
+def read_twice(values, index):
+    return doubled(values, index)
+
+
 def answer() -> int:
     return 42
 
@@ -126,6 +142,16 @@ def test_a_damaged_cache_is_compiled_anew(tmp_path, monkeypatch, capsys, suffix,
     file.write_bytes(damage(file.read_bytes()))
     assert [entry("int64()", "a toy")(answer).compiled() for _ in range(2)] == [42, 42]
     assert capsys.readouterr().err.count("compiling a toy") == 2
+
+
+def test_bounds_can_be_checked_inside_stages(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    read = entry("float64(float64[::1], int64)", "a toy")(read_twice).compiled
+    assert read(np.array([1.0, 4.0]), 1) == 8
+    with pytest.raises(IndexError):
+        read(np.array([1.0, 4.0]), 2)
+    assert gc.isenabled()
 
 
 def test_a_disabled_compiler_is_named(monkeypatch):
@@ -144,11 +170,11 @@ def test_the_hot_loops_compile_to_vector_instructions():
 
     at, service_at = Radio.at, Service.at
 
-    @numba.njit("void(int64)")
+    @numba.njit("void(int64)", pipeline_class=EntryCompiler)
     def call_them(address):
         draw_normals(at(address))
         remember(service_at(address), at(address))
         solve_systems(at(address), address, address)
 
-    for stage, packed in ((draw_normals, "sqrtps"), (remember, "maxpd"), (solve_systems, "divpd")):
-        assert re.search(packed, stage.inspect_asm(stage.signatures[0]))
+    assembly = call_them.inspect_asm(call_them.signatures[0])
+    assert all(packed in assembly for packed in ("sqrtps", "maxpd", "divpd"))

@@ -4,6 +4,7 @@
 it is compiled or read from the cache on first use, with all its stages inside.
 """
 
+import gc
 import hashlib
 import sys
 import threading
@@ -21,24 +22,28 @@ from numba.core import event
 from numba.extending import intrinsic
 
 from cellfree_gym.base.digests import import_digest
+from cellfree_gym.kernel.compiler.pipeline import EntryCompiler, StageCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-add is the only liberty taken with arithmetic: NaN and infinity keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_STAGE = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "pipeline_class": StageCompiler}
 _COMPILING = threading.RLock()
 _PATIENCE_S = 120
 
 
 def stage(function: Function) -> Function:
-    """Compile without reference counts. A stage therefore cannot allocate arrays."""
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Compile without reference counts. A stage therefore cannot allocate arrays.
+
+    It is never merged into its callers.
+    """
+    return cast(Function, numba.njit(**_STAGE)(function))
 
 
 def inline(function: Function) -> Function:
     """A small stage that is merged into its callers."""
-    compiler = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
-    return cast(Function, compiler(function))
+    return cast(Function, numba.njit(forceinline=True, **_STAGE)(function))
 
 
 def _short_loops(_: Any) -> Any:
@@ -67,8 +72,9 @@ class Entry(Generic[Function]):
             raise RuntimeError(
                 "cellfree-gym needs numba's compiler on both back ends: unset NUMBA_DISABLE_JIT"
             )
-        with _COMPILING:
-            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+        with _COMPILING, _without_garbage_collection():
+            compiler = numba.njit(nogil=True, pipeline_class=EntryCompiler, **_OPTIONS)
+            dispatcher = compiler(self._function)
             try:
                 dispatcher.enable_caching()
                 remark = "once; the result is cached"
@@ -106,6 +112,16 @@ def _stamped(function: FunctionType) -> FunctionType:
     constants = "".join(f"{cell.cell_contents}_" for cell in function.__closure__ or ())
     copy.__qualname__ = f"{function.__name__}_{constants}{import_digest(function.__module__)}"
     return copy
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Numba makes millions of objects, and searching them again and again takes a tenth longer."""
+    with ExitStack() as stack:
+        if gc.isenabled():
+            stack.callback(gc.enable)
+        gc.disable()
+        yield
 
 
 @contextmanager
