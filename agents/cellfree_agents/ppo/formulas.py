@@ -46,22 +46,39 @@ class Parameters(Protocol):
     def __getitem__(self, name: str, /) -> Array: ...
 
 
+class Terms(NamedTuple):
+    """What the rounds start from: (..., UE) arrays or tensors."""
+
+    base: Array
+    """(..., channel, UE)."""
+    sharpness: Array
+    threshold: Array
+    now: Array
+    """The worth of being served in this slot."""
+    later: Array
+    """The worth of a nat of mutual information."""
+    bonus: Array
+    covered: Array
+    logit: Array
+    settings: Array
+    """(ROUNDS, ROUND_SETTINGS)."""
+
+
 class Library(NamedTuple):
     """The functions that NumPy and torch do not offer as methods or operators."""
 
     exp: Callable[[Array], Array]
-    log: Callable[[Array], Array]
     tanh: Callable[[Array], Array]
-    sigmoid: Callable[[Array], Array]
     relu: Callable[[Array], Array]
     softplus: Callable[[Array], Array]
-    total: Callable[[Array, int], Array]
     join: Callable[[Array, Array], Array]
     """Broadcasts the first array's leading axes, and concatenates along the last."""
     linear: Callable[[Array, Array, Array], Array]
     """x·weightᵀ + bias."""
     sum_by: Callable[[Array, Array, int], Array]
     """Adds rows into that many groups, by an index per row."""
+    run_rounds: Callable[[Terms, Array, int], tuple[Array, Array]]
+    """From the harms and the number of places to each UE's last logit and gain."""
 
 
 def layer_shapes(layers: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
@@ -96,6 +113,25 @@ def ue_base(lib: Library, parameters: Parameters, ues: Array, state: State) -> t
     return outputs[..., :CHANNELS, :] + 1, 2 * lib.exp(lib.tanh(outputs[..., CHANNELS, :]))
 
 
+def _terms(lib: Library, parameters: Parameters, ues: Array, state: State) -> Terms:
+    base, sharpness = ue_base(lib, parameters, ues, state)
+
+    # A UE's taste bends the formulas. Reinforcement learning sets it; zero leaves them plain.
+    taste = lib.tanh(perceptron(lib, parameters, "taste", lib.join(ues, state.needs)))
+    weight = state.weight * lib.exp(taste[..., 0])
+    return Terms(
+        base=base,
+        sharpness=sharpness * lib.exp(taste[..., 2]),
+        threshold=state.threshold + taste[..., 1],
+        now=weight * state.allocated_rate,
+        later=weight * OPTIMISM * lib.exp(2 * taste[..., 3]),
+        bonus=taste[..., 4],
+        covered=state.covered,
+        logit=4 * taste[..., 5] + 3 * state.was_active - 1.5,
+        settings=lib.exp(SETTING_SCALE * parameters["rounds"]),
+    )
+
+
 def scores(
     lib: Library, parameters: Parameters, ues: Array, harm: Array, state: State, places: int
 ) -> Array:
@@ -103,38 +139,7 @@ def scores(
 
     `harm` is a (source, channel × victim) matrix, or one for each leading index of `state`.
     """
-    base, sharpness = ue_base(lib, parameters, ues, state)
-
-    # A UE's taste bends the formula below. Reinforcement learning sets it; zero leaves it plain.
-    taste = lib.tanh(perceptron(lib, parameters, "taste", lib.join(ues, state.needs)))
-    weight = state.weight * lib.exp(taste[..., 0])
-    threshold = state.threshold + taste[..., 1]
-    sharpness = sharpness * lib.exp(taste[..., 2])
-    later = weight * OPTIMISM * lib.exp(2 * taste[..., 3])
-    now = weight * state.allocated_rate
-    bonus = taste[..., 4]
-    logit = 4 * taste[..., 5] + 3 * state.was_active - 1.5
-
-    harm_by_victim = harm.swapaxes(-1, -2) if harm.ndim > 2 else harm.T
-    steepness, least_doubt = now * sharpness, 0.005 * state.covered
-    for step, keep, idle_cost, active_cost in lib.exp(SETTING_SCALE * parameters["rounds"]):
-        active = lib.sigmoid(logit) * state.covered
-        channels = lib.exp(base - (active @ harm).reshape(base.shape))
-        sinr = lib.total(channels, -2) + MIN_SINR
-        success, above_one = lib.sigmoid(sharpness * (lib.log(sinr) - threshold)), 1 + sinr
-        # The cost of a UE is the derivative of the others' worth by its `active`.
-        slope = steepness * success * (1 - success) / sinr + later / above_one
-        exposure = (active * slope)[..., None, :] * channels
-        cost = exposure.reshape(*active.shape[:-1], -1) @ harm_by_victim
-        cost = cost * (idle_cost + (active_cost - idle_cost) * active)
-        gain = now * success + later * lib.log(above_one) + bonus - cost
-
-        # A common price, by one Newton step, keeps the sum of `active` within the places.
-        change = (1.1 * keep - 1) * logit + 2.2 * step * gain
-        doubt = active * (1.02 - active) + least_doubt
-        excess = lib.total(active + doubt * change, -1) - places
-        logit = logit + change - lib.relu(excess / (lib.total(doubt, -1) + 1e-6))[..., None]
-
+    logit, gain = lib.run_rounds(_terms(lib, parameters, ues, state), harm, places)
     by_logit, by_gain, offset = lib.exp(SETTING_SCALE * parameters["output"])
     score = 0.02 * by_logit * logit + 0.04 * by_gain * gain + 0.1 * offset
     return (score / (1 + abs(score)) + 1) * state.covered - 1

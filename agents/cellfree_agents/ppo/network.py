@@ -20,17 +20,39 @@ def _sum_by(rows: Tensor, group: Tensor, count: int) -> Tensor:
     return rows.new_zeros(count, rows.shape[1]).index_add(0, group, rows)
 
 
+def _run_rounds(terms: formulas.Terms, harm: Tensor, places: int) -> tuple[Tensor, Tensor]:
+    """`rounds.py` is its compiled twin."""
+    base, sharpness, threshold, now, later, bonus, covered, logit, settings = terms
+    steepness, least_doubt = now * sharpness, 0.005 * covered
+    for step, keep, idle_cost, active_cost in settings:
+        active = logit.sigmoid() * covered
+        channels = (base - (active @ harm).reshape(base.shape)).exp()
+        sinr = channels.sum(-2) + formulas.MIN_SINR
+        success, above_one = (sharpness * (sinr.log() - threshold)).sigmoid(), 1 + sinr
+        # The cost of a UE is the derivative of the others' worth by its `active`.
+        slope = steepness * success * (1 - success) / sinr + later / above_one
+        exposure = (active * slope)[..., None, :] * channels
+        cost = exposure.flatten(-2) @ harm.mT
+        cost = cost * (idle_cost + (active_cost - idle_cost) * active)
+        gain = now * success + later * above_one.log() + bonus - cost
+
+        # A common price, by one Newton step, keeps the sum of `active` within the places.
+        change = (1.1 * keep - 1) * logit + 2.2 * step * gain
+        doubt = active * (1.02 - active) + least_doubt
+        excess = (active + doubt * change).sum(-1) - places
+        logit = logit + change - (excess / (doubt.sum(-1) + 1e-6)).relu()[..., None]
+    return logit, gain
+
+
 TORCH = formulas.Library(
     torch.exp,
-    torch.log,
     torch.tanh,
-    torch.sigmoid,
     torch.relu,
     nn.functional.softplus,
-    torch.sum,
     _join,
     nn.functional.linear,
     _sum_by,
+    _run_rounds,
 )
 
 

@@ -1,14 +1,15 @@
-"""The trained policy as a scheduler, on NumPy alone."""
+"""The trained policy as a scheduler, without torch."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse
-import scipy.special
 
 from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.ppo import formulas
 from cellfree_agents.ppo.features import read_graph_in_parts, read_state
+from cellfree_agents.ppo.rounds import new_climb, run_rounds
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.conflicts import Conflicts
 from cellfree_baselines.link_watch import LinkWatch
@@ -29,18 +30,16 @@ def _sum_by(rows: Floats32, group: Ints, count: int) -> Floats32:
     return np.stack([np.bincount(group, c, count) for c in rows.T], axis=1, dtype=np.float32)
 
 
-NUMPY = formulas.Library(
-    np.exp,
-    np.log,
-    np.tanh,
-    scipy.special.expit,
-    lambda values: np.maximum(values, 0),
-    lambda values: np.logaddexp(values, 0),
-    np.add.reduce,
-    _join,
-    lambda inputs, weight, bias: inputs @ weight.T + bias,
-    _sum_by,
-)
+def _relu(values: Floats32) -> Floats32:
+    return np.maximum(values, 0)
+
+
+def _softplus(values: Floats32) -> Floats32:
+    return np.logaddexp(values, 0)
+
+
+def _linear(inputs: Floats32, weight: Floats32, bias: Floats32) -> Floats32:
+    return inputs @ weight.T + bias
 
 
 class PPOScheduler:
@@ -60,6 +59,10 @@ class PPOScheduler:
         self._config = config
         self._links = LinkWatch.in_step_with(config)
         self._conflicts = Conflicts(config)
+        rounds = partial(run_rounds, new_climb(config.num_ues))
+        self._library = formulas.Library(
+            np.exp, np.tanh, _relu, _softplus, _join, _linear, _sum_by, rounds
+        )
         self._rng = np.random.default_rng(seed)
 
     def act(self, observation: Floats32) -> Floats32 | Bools:
@@ -70,7 +73,7 @@ class PPOScheduler:
         if self._links.needs_rebuild(view):
             self._embedding = self._embed(view, config)
         scores: Floats32 = formulas.scores(
-            NUMPY,
+            self._library,
             self._weights.arrays,
             *self._embedding,
             read_state(view, config),
@@ -96,7 +99,7 @@ class PPOScheduler:
         """The UEs' features, and the (source, channel × victim) matrix of harms."""
         ues, columns = [], []
         for graph in read_graph_in_parts(view, config):
-            harm = formulas.pair_harm(NUMPY, self._weights.arrays, graph)
+            harm = formulas.pair_harm(self._library, self._weights.arrays, graph)
             cells = graph.source.astype(np.int32), graph.victim.astype(np.int32)
             shape = config.num_ues, len(graph.ues)
             columns.append([scipy.sparse.csc_array((channel, cells), shape) for channel in harm.T])
