@@ -38,6 +38,7 @@ def _compile_side_by_side():
     """Or else one worker would wait for the other twice."""
     if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
         assert slot.GENERAL.compiled
+        assert slot.EXTENDED.compiled
 
 
 @pytest.fixture(scope="session")

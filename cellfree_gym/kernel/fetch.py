@@ -17,7 +17,7 @@ def fetch_ahead(radio: Radio, service: Service) -> None:
     for index in range(radio.num_active):
         ue = radio.order[index]
         _row(radio.by_strength, ue, 16)
-        _row(radio.first_beam, ue, 16)
+        _row(radio.first_port, ue, 16)
         _row(radio.gain, ue, 8)
     for index in range(radio.num_active):
         ue = radio.order[index]

@@ -15,8 +15,7 @@ from cellfree_gym.kernel.radio.doppler import advance_time, filter_knots, has_pa
 from cellfree_gym.kernel.radio.draws import draw_normals
 from cellfree_gym.kernel.radio.lasting import pilots_last
 from cellfree_gym.kernel.radio.narrow import receive_narrow
-from cellfree_gym.kernel.radio.runs import receive_by_runs
-from cellfree_gym.kernel.radio.state import Radio
+from cellfree_gym.kernel.radio.state import Radio, SingleRadio
 from cellfree_gym.kernel.radio.wide import combine_wide, estimate_wide
 from cellfree_gym.kernel.service.controls import apply_controls
 from cellfree_gym.kernel.service.feedback import (
@@ -38,24 +37,25 @@ START_UP_SLOT = CHOOSE | ASSOCIATE | RECEIVE | REMEMBER
 WHOLE_SLOT = START_UP_SLOT | SERVE | QUEUE | TRACK | OBSERVE
 
 Runner: TypeAlias = Entry[Callable[..., None]]
-_radio_at, _service_at = Radio.at, Service.at
+_service_at, _radio_at, _single_at = Service.at, Radio.at, SingleRadio.at
 
 
-def _runner(general: bool, purpose: str) -> Runner:
-    """`general` is a constant to the compiler, so the paper's slot compiles no other stages."""
+def _runner(general: bool, single: bool, purpose: str) -> Runner:
+    """The two flags are constants to the compiler, so a build holds no stage that it never runs."""
 
     @entry("void(int64[:, ::1], int64, int64)", purpose)
     def run_slots(addresses: Ints, parts: int, slots: int) -> None:
         """Run some parts of a slot, `slots` times, for each row's `Radio` and `Service`."""
         for index in range(len(addresses)):
-            radio, service = _radio_at(addresses[index, 0]), _service_at(addresses[index, 1])
+            radio = _single_at(addresses[index, 0]) if single else _radio_at(addresses[index, 0])
+            service = _service_at(addresses[index, 1])
             for _ in range(slots):
                 if parts & CHOOSE:
                     if general and pilots_last(radio):
                         choose_without_conflicts(service, radio)
                     else:
                         choose_ues(service, radio)
-                    if len(addresses) > 1 or len(radio.edges):
+                    if len(addresses) > 1 or len(radio.port_edge):
                         fetch_ahead(radio, service)
                     if general:
                         apply_controls(service, radio)
@@ -69,11 +69,9 @@ def _runner(general: bool, purpose: str) -> Runner:
                         draw_normals(radio)
                         if general and has_past(radio):
                             filter_knots(radio, block)
-                        if general and not is_narrow(radio):
+                        if not single and not is_narrow(radio):
                             estimate_wide(radio)
                             combine_wide(radio)
-                        elif general and len(radio.edges):
-                            receive_by_runs(radio)
                         else:
                             receive_narrow(radio)
                 if parts & SERVE:
@@ -100,11 +98,12 @@ def _runner(general: bool, purpose: str) -> Runner:
     return run_slots
 
 
-PAPER = _runner(False, "the simulator")
-GENERAL = _runner(True, "the simulator for other sizes and tasks")
+PAPER = _runner(False, True, "the simulator")
+EXTENDED = _runner(True, True, "the simulator for other tasks")
+GENERAL = _runner(True, False, "the simulator for strong links and wide supports")
 
 
 def runner_for(radio: Radio, service: Service) -> Runner:
     columns = service.action_width > 1 or service.past_column or service.queue_column
     extended = columns or service.objective != FAIR or len(radio.lasting_pilot)
-    return PAPER if len(radio.pair_last) and not extended else GENERAL
+    return (EXTENDED if extended else PAPER) if isinstance(radio, SingleRadio) else GENERAL

@@ -61,6 +61,13 @@ class Drop:
             tx_power_dbm=self._power_dbm,
         )
 
+    def peak_gain(self) -> float:
+        """What a UE that walks may come to: in sight below an RU, with shadowing of +4σ."""
+        config, rus = self._config, self.rus
+        below = Paths(np.zeros(1), rus[:, 2:], np.unique(self.ues[:, 2]), config.carrier_ghz)
+        loss_db = self.model.los_db(below).min() - 4 * self.model.los_shadowing_db
+        return float(10 ** ((self._power_dbm - noise_dbm(config) - loss_db) / 10))
+
 
 def draw_network(config: Config, rng: np.random.Generator) -> Layout | Drop:
     """The config's fixed layout, or a new drop on its site or on the paper's torus."""

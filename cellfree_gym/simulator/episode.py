@@ -9,7 +9,7 @@ from cellfree_gym.config import Config
 from cellfree_gym.interface.info import info_keys
 from cellfree_gym.interface.observation import COVERED, show_clusters, show_links
 from cellfree_gym.kernel import slot
-from cellfree_gym.kernel.radio.state import new_radio, set_lasting, set_links, set_pilot_rule
+from cellfree_gym.kernel.radio.set_up import new_radio, set_lasting, set_links, set_pilot_rule
 from cellfree_gym.kernel.service.state import new_service
 from cellfree_gym.layout import Layout
 from cellfree_gym.network.drop import Drop, draw_network
@@ -33,12 +33,12 @@ class Episode:
         network = draw_network(config, rng)
         layout = network.layout() if isinstance(network, Drop) else network
         links = make_links(layout, config)
-        self._walk = None
+        self._walk, taps, peak_gain = None, int(links.beam_count.max()), float(links.gain.max())
         if config.link_period_slots and isinstance(network, Drop):
             self._walk = Walk(network, np.random.default_rng(walking))
+            taps, peak_gain = max(taps, widest_support(config)), max(peak_gain, network.peak_gain())
 
-        taps = max(int(links.beam_count.max()), widest_support(config) if self._walk else 1)
-        self.radio, self.service = new_radio(config, taps), new_service(config)
+        self.radio, self.service = new_radio(config, taps, peak_gain), new_service(config)
         self.service.stream, self.radio.stream = streams
         self.radio.fading_key, self.service.arrivals_key = keys.generate_state(2, np.uint64)
         self.service.counted = links.covered

@@ -57,7 +57,7 @@ class Group:
     def _share_scratch(self, index: int, radio: Radio) -> None:
         shared = next(arrays for part, arrays in self._scratch.items() if index in part)
         own = [getattr(radio, name) for name in SCRATCH]
-        if [array.shape for array in own] != [array.shape for array in shared]:
+        if [(a.shape, a.dtype) for a in own] != [(a.shape, a.dtype) for a in shared]:
             shared[:] = own
         for name, array in zip(SCRATCH, shared, strict=True):
             radio.bind(name, array)

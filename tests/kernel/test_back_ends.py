@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cellfree_gym import Config, Layout, Simulator
+from cellfree_gym.kernel.radio.set_up import LARGEST_SINGLE_GAIN
+from cellfree_gym.kernel.radio.state import SingleRadio
 
 
 def assert_agreement(step_and_replay, config, seed=0, slots=3):
@@ -19,6 +21,7 @@ def assert_agreement(step_and_replay, config, seed=0, slots=3):
         np.testing.assert_array_equal(simulator.pilots(), pilots)
         np.testing.assert_array_equal(simulator.clusters(), clusters)
         np.testing.assert_allclose(found.mutual_information, information, 0, 1e-4, equal_nan=False)
+    return simulator
 
 
 CONFIGS = st.builds(
@@ -74,6 +77,8 @@ def test_agreement_with_any_mix_of_extensions(
         {"num_antennas": 70, "angular_spread_rad": 0},
         {"num_rus": 70, "max_cluster_size": 70, "snr_threshold": 0},
         {"num_rus": 1},
+        {"max_active": 41},
+        {"num_rus": 40, "max_active": 90, "tx_power_dbm": 30},
         {"num_rus": 40, "association": "conflict_graph", "speed_mps": 3, "resource_blocks": 2},
         {"num_rus": 40, "controls": ("schedule", "power"), "max_active": 3},
         {"num_ues": 1},
@@ -100,6 +105,33 @@ def test_agreement_from_minus_60_to_80_db(step_and_replay, seed, antennas, ues, 
     layout = Layout(rng.uniform(*snr_db, (12, ues)), rng.uniform(-0.6, 0.6, (12, ues)))
     config = Config(layout=layout, num_antennas=antennas, snr_threshold=threshold)
     assert_agreement(step_and_replay, config, seed)
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 999),
+    antennas=st.sampled_from([1, 8]),
+    ues=st.sampled_from([2, 3, 5, 30]),
+    spread_db=st.sampled_from([0.1, 10, 100]),
+    beyond=st.booleans(),
+)
+def test_agreement_at_the_limit_of_32_bits(step_and_replay, seed, antennas, ues, spread_db, beyond):
+    rng = np.random.default_rng(seed)
+    snr_db = rng.uniform(-spread_db, 0, (12, ues))
+    snr_db += 10 * np.log10(LARGEST_SINGLE_GAIN / antennas) - snr_db.max() + 0.02 * beyond - 0.01
+    config = Config(layout=Layout(snr_db, rng.uniform(-0.3, 0.3, (12, ues))), num_antennas=antennas)
+    simulator = assert_agreement(step_and_replay, config, seed)
+    assert isinstance(simulator._episode.radio, SingleRadio) != beyond
+
+
+def test_a_walk_gets_the_precision_for_the_gains_that_it_may_come_to():
+    config = Config(num_ues=1, num_rus=1, area_side_m=2000, tx_power_dbm=30, warmup_slots=0)
+    standing = Simulator(config)
+    walking = Simulator(config.replace(speed_mps=1, mobility="random_direction"))
+    standing.reset(0)
+    walking.reset(0)
+    assert isinstance(standing._episode.radio, SingleRadio)
+    assert not isinstance(walking._episode.radio, SingleRadio)
 
 
 @pytest.mark.parametrize("antennas", [8, 32])

@@ -177,4 +177,4 @@ def test_the_hot_loops_compile_to_vector_instructions():
         solve_systems(at(address), address, address)
 
     assembly = call_them.inspect_asm(call_them.signatures[0])
-    assert all(packed in assembly for packed in ("sqrtps", "maxpd", "divpd"))
+    assert all(packed in assembly for packed in ("sqrtps", "maxps", "divpd"))

@@ -1,32 +1,38 @@
 """The door to the only code that rests on the internals of numba and LLVM.
 
 Nothing else imports either of them, or a module behind this door. pyproject.toml bounds numba's
-version for the sake of these three modules.
+version for the sake of these modules.
 """
 
+from cellfree_gym.kernel.compiler.access import (
+    complex_zeros,
+    gather,
+    load,
+    load_split,
+    prefetch,
+    scatter_add,
+    store,
+    store_split,
+    transpose,
+)
 from cellfree_gym.kernel.compiler.jit import Entry, entry, inline, short_loops, stage, target_cpu
 from cellfree_gym.kernel.compiler.lanes import (
     LANES,
     add_product,
     conj,
     count_from,
-    gather,
+    from_parts,
     greatest,
+    imaginary,
     larger,
     least,
-    load,
-    load_split,
     negative,
     padded,
-    prefetch,
     real,
     root,
-    scatter_add,
     smaller,
     splat,
     squared,
-    store,
-    store_split,
     total,
     where,
 )
@@ -37,12 +43,15 @@ __all__ = [
     "Entry",
     "Record",
     "add_product",
+    "complex_zeros",
     "conj",
     "count_from",
     "entry",
     "flat",
+    "from_parts",
     "gather",
     "greatest",
+    "imaginary",
     "inline",
     "larger",
     "least",
@@ -63,5 +72,6 @@ __all__ = [
     "store_split",
     "target_cpu",
     "total",
+    "transpose",
     "where",
 ]

@@ -5,6 +5,8 @@ keeps their addresses and shapes in one table instead, so a call passes a single
 stage reads `state.gain` just as Python does.
 """
 
+import inspect
+import itertools
 import math
 import typing
 from collections.abc import Callable
@@ -66,20 +68,29 @@ class Record:
 
     The constructor takes the length of each axis, and makes zeros. Compiled code turns `address`
     back into the record with `at(address)`, while Python keeps the record alive.
+
+    Arrays of `np.floating` or `np.complexfloating` have 64 bits per real number. A subclass with
+    the keyword `real=np.float32` gives them 32, and stages are compiled for it anew.
     """
 
     fields: ClassVar[dict[str, _Field]]
     words: ClassVar[int]
     at: ClassVar[Callable[[int], Self]]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, real: type = np.float64) -> None:
         cls.fields, word = {}, 0
-        for name, hint in cls.__annotations__.items():
+        exact: dict[Any, Any] = {
+            int: np.int64,
+            np.floating: real,
+            np.complexfloating: np.promote_types(real, np.complex64),
+        }
+        declared = (inspect.get_annotations(own).items() for own in cls.__mro__[-3::-1])
+        for name, hint in itertools.chain(*declared):
             if name in ("address", *Record.__annotations__, *vars(Record)):
                 raise TypeError(f"{cls.__name__}.{name}: every record has a member of that name")
             axes = getattr(hint, "__metadata__", ())
             kind = _element_type(hint.__origin__) if axes else hint
-            cls.fields[name] = _Field(word, np.dtype({int: np.int64}.get(kind, kind)), axes)
+            cls.fields[name] = _Field(word, np.dtype(exact.get(kind, kind)), axes)
             setattr(cls, name, (_Array if axes else _Number)(name))
             word += 1 + len(axes)
         cls.words = word

@@ -1,12 +1,13 @@
 """Leaders, pilots and clusters.
 
-One table does the bookkeeping, with a row for each beam of each RU. `contamination[port, pilot]`
+One table does the bookkeeping, with a row for each port. `contamination[port, pilot]`
 sums g/|S| over the UEs that hold the pilot and arrive at that port, and is infinite once the RU
 serves one of them. Its sum over a link's beams is therefore that pilot's contamination, and finite
 just when the pilot is free.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from cellfree_gym.kernel.compiler import (
     least,
     load,
     short_loops,
+    smaller,
     splat,
     stage,
     store,
@@ -43,7 +45,7 @@ def choose_leaders(radio: Radio) -> None:
             if found >= 0:
                 pilot = np.uint32(found)
                 radio.sender[place], radio.pilot[place] = ue, pilot
-                radio.leader_rank[place], radio.cluster[place, 0] = rank, ru
+                radio.leader_rank[place], radio.cluster[0, place] = rank, ru
                 _hold_pilot(radio, ue, pilot)
                 _take(radio, ue, ru, pilot)
                 radio.serves[ru, place] = 1
@@ -59,26 +61,29 @@ def grow_clusters(radio: Radio) -> None:
     for place in range(radio.num_senders):
         ue, pilot, size = radio.sender[place], radio.pilot[place], 1
         for rank in range(radio.leader_rank[place] + 1, radio.usable_count[ue]):
-            if size == len(radio.floor):
+            if size == len(radio.cluster):
                 break
             ru = radio.by_strength[ue, rank]
-            if _is_free(radio, ue, ru, pilot):
+            is_free = _is_free(radio, ue, ru, pilot)
+            if is_free or is_narrow(radio):  # Taking it again is cheaper than a branch.
                 _take(radio, ue, ru, pilot)
-                radio.serves[ru, place] = 1
-                radio.cluster[place, size] = ru
-                size += 1
+            radio.serves[ru, place], radio.cluster[size, place] = is_free, ru
+            size += is_free
         radio.cluster_size[place] = size
 
 
 @inline
 def is_narrow(radio: Radio) -> bool:
-    """Whether every support is one beam. The compiler gives that case loops of its own."""
-    return radio.draws.shape[2] == 1  # type: ignore[no-any-return]
+    """Whether every support is one beam. The compiler gives that case loops of its own.
+
+    Of a `SingleRadio` it knows the answer beforehand, and compiles no other case.
+    """
+    return radio.link_gain.itemsize == 4 or radio.draws.shape[2] == 1
 
 
 @inline
 def beam_of(radio: Radio, ue: int, ru: int, tap: int) -> np.uint64:
-    beam, beams = radio.first_beam[ue, ru] + tap, radio.antennas
+    beam, beams = radio.first_port[ue, ru] + tap - ru * radio.antennas, radio.antennas
     return np.uint64(beam if tap == 0 or beam < beams else beam - beams)
 
 
@@ -89,13 +94,15 @@ def _taps(radio: Radio, ue: int, ru: int) -> int:
 
 @inline
 def _port(radio: Radio, ue: int, ru: int, tap: int) -> np.uint64:
+    if tap == 0:
+        return np.uint64(radio.first_port[ue, ru])
     return np.uint64(ru * radio.antennas) + beam_of(radio, ue, ru, tap)
 
 
 @inline
 def _clear(radio: Radio) -> None:
     for first in range(0, len(radio.pilot_rank), LANES):
-        pilots = count_from(first)
+        pilots = count_from(float(first))
         store(pilots, radio.pilot_rank, first)
         blank = where(pilots < radio.num_pilots, 0.0, math.inf)
         for port in range(len(radio.contamination)):
@@ -109,18 +116,25 @@ def _clear(radio: Radio) -> None:
 def _best_free_pilot(radio: Radio, ue: int, ru: int) -> int:
     """The least contaminated, then least held, then lowest free pilot, or −1."""
     short_loops()
-    best, best_rank = splat(math.inf), splat(math.inf)
+    best = best_rank = splat(math.inf)
     for first in range(0, len(radio.pilot_rank), LANES):
-        contamination = load(radio.contamination, _port(radio, ue, ru, 0), first)
-        for tap in range(1, _taps(radio, ue, ru)):
-            contamination += load(radio.contamination, _port(radio, ue, ru, tap), first)
-        rank = load(radio.pilot_rank, first)
-        better = (contamination < best) | ((contamination == best) & (rank < best_rank))
-        best, best_rank = where(better, contamination, best), where(better, rank, best_rank)
+        best = smaller(best, _contamination(radio, ue, ru, first))
     lowest = least(best)
     if lowest == math.inf:
         return -1
-    return int(least(where(best == lowest, best_rank, math.inf))) & (_PER_HOLDER - 1)
+    for first in range(0, len(radio.pilot_rank), LANES):
+        is_best = _contamination(radio, ue, ru, first) == lowest
+        best_rank = smaller(best_rank, where(is_best, load(radio.pilot_rank, first), math.inf))
+    return int(least(best_rank)) & (_PER_HOLDER - 1)
+
+
+@inline
+def _contamination(radio: Radio, ue: int, ru: int, first: int) -> Any:
+    short_loops()
+    contamination = load(radio.contamination, _port(radio, ue, ru, 0), first)
+    for tap in range(1, _taps(radio, ue, ru)):
+        contamination += load(radio.contamination, _port(radio, ue, ru, tap), first)
+    return contamination
 
 
 @inline
@@ -128,15 +142,10 @@ def _hold_pilot(radio: Radio, ue: int, pilot: np.uint32) -> None:
     """Contaminate the pilot everywhere."""
     short_loops()
     radio.pilot_rank[pilot] += _PER_HOLDER * radio.spread_pilots
-    weight = radio.contamination_weight
-    for ru in range(len(radio.serves)):
-        gain, beam = radio.gain[ue, ru], radio.first_beam[ue, ru]
-        if is_narrow(radio):
-            radio.contamination[np.uint64(ru * radio.antennas + beam), pilot] += weight * gain
-        else:
-            for tap in range(radio.beam_count[ue, ru]):
-                share = weight * gain / radio.beam_count[ue, ru]
-                radio.contamination[_port(radio, ue, ru, tap), pilot] += share
+    for ru in range(len(radio.serves) * radio.avoids_contamination):
+        for tap in range(_taps(radio, ue, ru)):
+            share = radio.gain[ue, ru] / _taps(radio, ue, ru)
+            radio.contamination[_port(radio, ue, ru, tap), pilot] += share
 
 
 @inline

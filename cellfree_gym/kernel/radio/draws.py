@@ -3,15 +3,20 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cellfree_gym.base.arrays import Indices
-from cellfree_gym.kernel.compiler import flat, inline, stage
+from cellfree_gym.kernel.compiler import (
+    flat,
+    inline,
+    stage,
+)
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.words import GAMMA, random_word
 
 FADING, PILOT_NOISE = 0, 1
-"""The two halves of `draws`. The UEs that an RU serves on one pilot share no beam, so a noise
-sample per link and tap is the same as one per RU, pilot and beam."""
+"""The kinds of `draws`. With one beam per link, noise is drawn for the served links alone. The UEs
+that an RU serves on one pilot share no beam, so a noise sample per link and tap is the same as one
+per RU, pilot and beam."""
 
 _f32, _i32, _u64 = np.float32, np.int32, np.uint64
 # Taylor coefficients in x². On its range, each series is good to 5e-7.
@@ -23,29 +28,43 @@ _ROOT_HALF_BITS = _f32(math.sqrt(0.5)).view(_i32)
 
 @stage
 def draw_normals(radio: Radio) -> None:
-    """Fill `draws`, but for fading that has a past, and for noise that runs.py draws as needed."""
-    half = radio.draws.size // 2
-    first, end = half * (len(radio.knots) > 0), half * (1 + (len(radio.edges) == 0))
-    draws, start = flat(radio.draws)[first:end], radio.stream + _u64(first) * GAMMA
+    """Fill `draws`, but for fading that has a past.
+
+    The stream has a word for the fading of each tap, and then one for its pilot noise.
+    """
+    half = radio.draws[FADING].size
+    first = half * (len(radio.knots) > 0)
+    draws, start = flat(radio.draws)[first:], radio.stream + _u64(first) * GAMMA
     high, low = radio.random_words[0], radio.random_words[1]
     for done in range(0, len(draws), len(high)):
-        # Two loops, so that the 64-bit words do not halve the width of the 32-bit arithmetic.
         part = draws[done : done + len(high)]
         for index in range(len(part)):
             word = random_word(start + _u64(done + index) * GAMMA)
             high[index], low[index] = word >> _u64(32), word
-        for index in range(len(part)):
-            part[index] = _from_halves(high[index], low[index])
+        _from_words(radio, part)
     radio.noise_start = radio.stream + _u64(half) * GAMMA
     radio.stream += _u64(2 * half) * GAMMA
 
 
 @stage
-def draw_pilot_noise(radio: Radio, ru: int, places: Indices) -> None:
-    """Put what `draws[PILOT_NOISE, ru, 0, places]` would hold into `served_noise`."""
-    start, noise = radio.noise_start + _u64(ru * radio.draws.shape[3]) * GAMMA, radio.served_noise
-    for index in range(len(places)):
-        noise[index] = complex_normal(random_word(start + places[index] * GAMMA))
+def draw_pilot_noise(radio: Radio) -> None:
+    """Fill `member_noise` with what `draws` would hold for the clusters' links."""
+    links, noise = radio.member_link, radio.member_noise[: radio.num_member_links]
+    high, low, start = radio.random_words[0], radio.random_words[1], radio.noise_start
+    for done in range(0, len(noise), len(high)):
+        part, positions = noise[done : done + len(high)], links[done:]
+        for index in range(len(part)):
+            word = random_word(start + positions[index] * GAMMA)
+            high[index], low[index] = word >> _u64(32), word
+        _from_words(radio, part)
+
+
+@stage
+def _from_words(radio: Radio, normals: NDArray[np.complex64]) -> None:
+    """A loop of its own, so that 64-bit words do not halve the width of its arithmetic."""
+    high, low = radio.random_words[0], radio.random_words[1]
+    for index in range(len(normals)):
+        normals[index] = _from_halves(high[index], low[index])
 
 
 @inline

@@ -42,7 +42,7 @@ def join_unless_in_conflict(radio: Radio, ue: int) -> None:
     if in_conflict:
         return
     for member in range(size):
-        radio.cluster[place, member] = cluster[member]
+        radio.cluster[member, place] = cluster[member]
         radio.serves[cluster[member], place] = 1
     radio.sender[place], radio.pilot[place], radio.cluster_size[place] = ue, pilot, size
     radio.earlier_holder[place], radio.last_holder[pilot] = radio.last_holder[pilot], place + 1
@@ -52,7 +52,7 @@ def join_unless_in_conflict(radio: Radio, ue: int) -> None:
 @inline
 def _share_a_beam(radio: Radio, ru: int, ue: int, other: int) -> bool:
     """Two runs of beams on a circle meet if either starts within the other."""
-    ahead = np.int64(radio.first_beam[other, ru]) - np.int64(radio.first_beam[ue, ru])
+    ahead = np.int64(radio.first_port[other, ru]) - np.int64(radio.first_port[ue, ru])
     if radio.draws.shape[2] == 1:
         return bool(ahead == 0)
     ahead += radio.antennas * (ahead < 0)

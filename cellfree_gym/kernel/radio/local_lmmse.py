@@ -108,7 +108,7 @@ def _hand_to_clusters(radio: Radio, ru: int, count: int) -> None:
     beams = len(radio.covariance)
     for index in range(count):
         place, member = radio.served[index], 0
-        while radio.cluster[place, member] != ru:
+        while radio.cluster[member, place] != ru:
             member += 1
         combiner, power = radio.combiner[place, member], 0.0
         for beam in range(beams):

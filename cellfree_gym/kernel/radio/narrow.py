@@ -1,149 +1,161 @@
 """Fading to mutual information when every support is a single beam, as at the paper's sizes.
 
-Call one beam of one RU a *port*. A link is then one number at one port, and its local combiner is
-the port itself, up to a factor that the cluster weights absorb. A UE meets only those who share
-one of its ports. The stages here visit all links, which is fastest in a small network; runs.py
-has those for a large one.
+A link is then one number at one port, and its local combiner is the port itself, up to a factor
+that the cluster weights absorb. A UE meets only those who share one of its ports.
+
+Every stage takes eight UEs at a time: by place up to the fading, and from there on as *receivers*,
+which are the same UEs in the order of their clusters' sizes.
 """
 
-from typing import Any
+import math
 
 import numpy as np
 
 from cellfree_gym.kernel.compiler import (
     LANES,
-    add_product,
+    complex_zeros,
     count_from,
-    inline,
+    flat,
+    gather,
+    larger,
     load,
-    load_split,
+    real,
     root,
+    scatter_add,
     short_loops,
+    smaller,
     splat,
-    squared,
     stage,
     store,
     store_split,
     total,
+    transpose,
     where,
 )
-from cellfree_gym.kernel.radio.draws import FADING, PILOT_NOISE
-from cellfree_gym.kernel.radio.port_pairs import chain_by_table, own_products, share_sums
-from cellfree_gym.kernel.radio.solver import (
-    add_information,
-    conjugate_weight,
-    largest_cluster,
-    solve_systems,
-)
-from cellfree_gym.kernel.radio.state import IMAG, REAL, Radio
+from cellfree_gym.kernel.radio.draws import FADING, draw_pilot_noise
+from cellfree_gym.kernel.radio.listening import listen, note_channels
+from cellfree_gym.kernel.radio.port_pairs import largest_cluster, pose_systems, sum_products
+from cellfree_gym.kernel.radio.solver import solve_systems
+from cellfree_gym.kernel.radio.state import TILE, Radio
+
+_ONE = np.uint32(1)
 
 
 @stage
 def receive_narrow(radio: Radio) -> None:
     """Add to the senders' `information`."""
     short_loops()
-    clear_members(radio)
+    look_up_links(radio)
+    fade(radio)
+    sort_receivers(radio)
+    list_members(radio)
+    draw_pilot_noise(radio)
+    estimate(radio)
+    sum_products(radio)
+    for first in range(0, radio.num_senders, LANES):
+        size = largest_cluster(radio, first)
+        pose_systems(radio, first, size)
+        solve_systems(radio, first, size)
+    listen(radio)
+
+
+@stage
+def look_up_links(radio: Radio) -> None:
+    """The senders' gains and ports by RU. The places that fill up the last eight have no power."""
+    short_loops()
+    for first in range(0, radio.num_senders, LANES):
+        for ru in range(0, len(radio.serves), LANES):
+            transpose(radio.gain, radio.sender, radio.link_gain, ru, first)
+            transpose(radio.first_port, radio.sender, radio.link_port, ru, first)
+        power = gather(radio.power, radio.sender[first:])
+        store(where(count_from(first) < radio.num_senders, power, 0.0), radio.sender_power, first)
+
+
+@stage
+def fade(radio: Radio) -> None:
+    """Set each link's h = sqrt(g·M)·ν, and add it to the pilot signal at its port.
+
+    An RU's σ² is 1 + Σ g over the senders that it does not serve.
+    """
+    short_loops()
+    signal, pilots, antennas = flat(radio.pilot_signal), radio.pilot_signal.shape[1], radio.antennas
+    empty = math.ceil(radio.num_senders / LANES) * LANES
     for ru in range(len(radio.serves)):
-        fade(radio, ru, ru)
-        _estimate(radio, ru)
-    for place in range(radio.num_senders):
-        spare = radio.cluster_size[place]
-        radio.member_estimate[spare, REAL, place] = radio.member_estimate[spare, IMAG, place] = 0
-    own_products(radio)
-    share_sums(radio, chain_by_table(radio))
-    for first in range(0, radio.num_senders, LANES):
-        solve_block(radio, first)
-        for lane in range(min(LANES, radio.num_senders - first)):
-            _listen(radio, first + lane, lane)
-
-
-@stage
-def clear_members(radio: Radio) -> None:
-    """The clusters are listed anew, by rising RU, with each member's port and estimate."""
-    short_loops()
-    for place in range(radio.num_senders):
-        radio.cluster_size[place] = 0
-    for member in range(len(radio.member_estimate)):
+        for first in range(ru * antennas * pilots, (ru + 1) * antennas * pilots, LANES):
+            store(0j, signal, first)
+        unknown = real(complex_zeros(radio.link_gain))
         for first in range(0, radio.num_senders, LANES):
-            store_split(0j, radio.member_estimate, member, first)
-            store(1.0, radio.member_noise, member, first)
+            gain = load(radio.link_gain, ru, first) * load(radio.sender_power, first)
+            channel = root(gain * antennas) * load(radio.draws, FADING, ru, 0, first)
+            port, pilot = load(radio.link_port, ru, first), load(radio.pilot, first)
+            note_channels(radio, ru, first, channel, port)
+            scatter_add(channel, signal, port * pilots + pilot)
+            unknown += where(load(radio.serves, ru, first) == 0, gain, 0.0)
+        radio.unknown_power[ru] = 1 + total(unknown)
+        for first in range(empty, len(radio.tiles) * TILE, LANES):
+            note_channels(radio, ru, first, splat(0j), splat(0))
 
 
 @stage
-def fade(radio: Radio, ru: Any, row: Any) -> None:
-    """Put the RU's h = sqrt(g·M)·ν and ports into a row of `link_channel` and `link_port`.
-
-    Its σ² is 1 + Σ g over the senders that it does not serve.
-    """
+def sort_receivers(radio: Radio) -> None:
+    """By falling cluster size, so that eight clusters side by side need little filling up."""
     short_loops()
-    senders, gains, ru, row = radio.num_senders, radio.gains, np.uint64(ru), np.uint64(row)
-    for place in range(senders):
-        ue = radio.sender[place]
-        gains[place] = radio.gain[ue, ru] * radio.power[ue]
-        radio.link_port[row, place] = ru * np.uint64(radio.antennas) + radio.first_beam[ue, ru]
-    unknown = splat(0.0)
-    for first in range(0, senders, LANES):
-        gain = where(count_from(first) < senders, load(gains, first), 0.0)
-        channel = root(gain * radio.antennas) * load(radio.draws, FADING, ru, 0, first)
-        store_split(channel, radio.link_channel, row, first)
-        unknown += where(load(radio.serves, ru, first) == 0, gain, 0.0)
-    radio.unknown_power[ru] = 1 + total(unknown)
-
-
-@stage
-def solve_block(radio: Radio, first: int) -> None:
-    """Set `weight` for the eight senders from `first` on."""
-    short_loops()
-    size = largest_cluster(radio, first)
-    for member in range(size):
-        store(load(radio.member_noise, member, first), radio.floor, member, 0)
-        store_split(load_split(radio.member_estimate, member, first), radio.weight, member, 0)
-    solve_systems(radio, first // LANES, size)
-
-
-@inline
-def _estimate(radio: Radio, ru: int) -> None:
-    """ĥ is the received pilot at the link's port. Only the RU's own UEs keep theirs.
-
-    The others write theirs one past their cluster's end, which is cheaper than a branch.
-    """
-    short_loops()
-    signal, channel, ports = radio.pilot_signal, radio.link_channel[ru], radio.link_port[ru]
-    senders, noise_std, unknown = radio.num_senders, radio.pilot_noise_std, radio.unknown_power[ru]
-    first_port = np.uint64(ru * radio.antennas)
-    for beam in range(len(signal)):
-        for first in range(0, signal.shape[1], LANES):
-            store(0j, signal, beam, first)
-    for place in range(senders):
-        arriving = complex(channel[REAL, place], channel[IMAG, place])
-        signal[ports[place] - first_port, radio.pilot[place]] += arriving
-    for place in range(senders):
-        member, noise = radio.cluster_size[place], radio.draws[PILOT_NOISE, ru, 0, place]
-        estimate = signal[ports[place] - first_port, radio.pilot[place]]
-        estimate += complex(noise_std * noise.real, noise_std * noise.imag)
-        radio.cluster_size[place] = member + radio.serves[ru, place]
-        radio.cluster[place, member], radio.member_port[place, member] = ru, ports[place]
-        radio.member_noise[member, place] = unknown
-        radio.member_estimate[member, REAL, place] = estimate.real
-        radio.member_estimate[member, IMAG, place] = estimate.imag
-
-
-@stage
-def _listen(radio: Radio, place: int, lane: int) -> None:
-    """Apply one UE's weights to the true channels of all senders, eight senders at a time."""
-    short_loops()
-    size, rus, ports = radio.cluster_size[place], radio.cluster[place], radio.member_port[place]
-    noise, signal, interference = 0.0, splat(0.0), splat(0.0)
-    for member in range(size):
-        weight = radio.own_weight[member] = conjugate_weight(radio, member, lane)
-        noise += weight.real**2 + weight.imag**2
+    starts, sizes, count = radio.size_start, radio.cluster_size, 0
+    for size in range(len(starts)):
+        starts[size] = 0
+    for place in range(radio.num_senders):
+        starts[sizes[place]] += _ONE
+    for size in range(len(starts) - 1, -1, -1):
+        starts[size], count = count, count + starts[size]
     for first in range(0, radio.num_senders, LANES):
-        heard = splat(0j)
-        for member in range(size):
-            at_port = load(radio.link_port, rus[member], first) == ports[member]
-            channel = where(at_port, load_split(radio.link_channel, rus[member], first), 0j)
-            heard = add_product(heard, radio.own_weight[member], channel)
-        power, is_own = squared(heard), count_from(first) == place
-        signal += where(is_own, power, 0.0)
-        interference += where(is_own, 0.0, power)
-    add_information(radio, place, total(signal) / (noise + total(interference)))
+        store(0, radio.receiver_size, first)
+    for place in range(radio.num_senders):
+        receiver = starts[sizes[place]]
+        starts[sizes[place]] = receiver + _ONE
+        radio.receiver_place[receiver], radio.receiver_size[receiver] = place, sizes[place]
+
+
+@stage
+def list_members(radio: Radio) -> None:
+    """Sort each cluster by rising RU, by insertion. The number of RUs fills it up.
+
+    `member_link` lists the same links as indices into a flat (RU, place) array.
+    """
+    short_loops()
+    members, beyond = radio.member_ru, len(radio.serves)
+    for first in range(0, radio.num_senders, LANES):
+        places, sizes = radio.receiver_place[first:], load(radio.receiver_size, first)
+        for member in range(largest_cluster(radio, first)):
+            ru = where(sizes > member, gather(radio.cluster[member], places), beyond)
+            for earlier in range(member):
+                other = load(members, earlier, first)
+                store(smaller(ru, other), members, earlier, first)
+                ru = larger(ru, other)
+            store(ru, members, member, first)
+    links = 0
+    for first in range(0, radio.num_senders, LANES):
+        for member in range(largest_cluster(radio, first)):
+            ru = smaller(load(members, member, first), beyond - 1)
+            link = ru * len(radio.sender) + load(radio.receiver_place, first)
+            store(link, radio.member_link, links)
+            links += LANES
+    radio.num_member_links = links
+
+
+@stage
+def estimate(radio: Radio) -> None:
+    """ĥ is the received pilot at the link's port, with its noise. It goes into `weight`."""
+    short_loops()
+    signal, pilots, links = flat(radio.pilot_signal), radio.pilot_signal.shape[1], 0
+    for first in range(0, radio.num_senders, LANES):
+        pilot = gather(radio.pilot, radio.receiver_place[first:])
+        for member in range(largest_cluster(radio, first)):
+            port = gather(flat(radio.link_port), radio.member_link[links:])
+            heard = gather(signal, port * pilots + pilot)
+            heard += radio.pilot_noise_std * load(radio.member_noise, links)
+            is_member = load(radio.receiver_size, first) > member
+            store_split(where(is_member, heard, 0j), radio.weight, member, first)
+            unknown = gather(radio.unknown_power, radio.member_ru[member, first:])
+            store(where(is_member, unknown, 1.0), radio.floor, member, first)
+            store(port, radio.member_port, member, first)
+            links += LANES

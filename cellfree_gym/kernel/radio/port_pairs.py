@@ -1,114 +1,128 @@
 """GGᴴ for all UEs at once, when every support is a single beam.
 
 Its entry for two ports p and q is Σ ĥ[p,j]·conj(ĥ[q,j]) over the UEs j that are served at both. So
-each UE starts with the products of its own estimates, and all entries that belong to the same pair
-of ports are then replaced by their sum. Most pairs have one UE alone, and cost next to nothing.
+each pair of ports gets a *cell* in `pair_sums`. Each UE adds the products of its own estimates to
+their cells, and then reads the sums back. The first eight cells take the zeros with which smaller
+clusters are filled up, one for each lane so that none waits for another.
 """
 
 import numpy as np
 
-from cellfree_gym.base.arrays import Indices
 from cellfree_gym.kernel.compiler import (
     LANES,
     conj,
-    flat,
+    count_from,
+    gather,
     inline,
+    load,
     load_split,
+    scatter_add,
     short_loops,
     stage,
+    store,
     store_split,
+    where,
 )
-from cellfree_gym.kernel.radio.solver import largest_cluster
-from cellfree_gym.kernel.radio.state import MEMBER, PLACE, Radio
+from cellfree_gym.kernel.radio.state import Radio
 
-_TO_REAL = np.uint64(LANES)
-_ENTRY_STEP = np.uint64(2 * LANES)
-"""From one column of a UE's system to the next, in the flat `system`."""
-
-
-@stage
-def own_products(radio: Radio) -> None:
-    """Fill the lower triangles of `system` from `member_estimate`."""
-    short_loops()
-    estimate = radio.member_estimate
-    for first in range(0, radio.num_senders, LANES):
-        system = radio.system[first // LANES]
-        for row in range(largest_cluster(radio, first)):
-            own = load_split(estimate, row, first)
-            for column in range(row + 1):
-                product = own * conj(load_split(estimate, column, first))
-                store_split(product, system, row, column, 0)
-
-
-@stage
-def chain_by_table(radio: Radio) -> int:
-    """List each entry whose pair of ports came up before, with the last entry that had it.
-
-    An entry is named by the index of its imaginary part in the flat `system`, which is never 0.
-    `pair_last` has a cell for every pair of ports.
-    """
-    short_loops()
-    later, earlier, last = radio.chain[0], radio.chain[1], radio.pair_last
-    _clear(last)
-    ports, links = np.uint64(len(radio.contamination)), np.uint64(0)
-    for place in range(radio.num_senders):
-        port = radio.member_port[place]
-        for row in range(radio.cluster_size[place]):
-            entry, pairs = _first_entry(radio, place, row), last[port[row] * ports :]
-            for column in range(row + 1):
-                previous, pairs[port[column]] = pairs[port[column]], entry
-                later[links], earlier[links] = entry, previous
-                links += np.uint64(previous != 0)
-                entry += _ENTRY_STEP
-    return int(links)
-
-
-@stage
-def chain_by_port(radio: Radio) -> int:
-    """The same without that table, from `served_links`.
-
-    They come port by port, so `port_last` need only hold one port's pairs: for each other port,
-    the last entry, and in its high half the port that it was paired with.
-    """
-    short_loops()
-    later, earlier, last = radio.chain[0], radio.chain[1], radio.port_last
-    for port in range(len(last)):
-        last[port] = 0
-    links = np.uint64(0)
-    for link in range(radio.num_served):
-        place, row = radio.served_links[PLACE, link], radio.served_links[MEMBER, link]
-        entry, ports = _first_entry(radio, place, row), radio.member_port[place]
-        mark = (ports[row] + np.uint64(1)) << np.uint64(32)
-        for column in range(row + 1):
-            previous, last[ports[column]] = last[ports[column]], mark | entry
-            later[links], earlier[links] = entry, previous
-            links += np.uint64(previous >= mark)
-            entry += _ENTRY_STEP
-    return int(links)
-
-
-@stage
-def _clear(table: Indices) -> None:
-    for cell in range(len(table)):
-        table[cell] = 0
+_ONE = np.uint32(1)
 
 
 @inline
-def _first_entry(radio: Radio, place: int, row: int) -> np.uint64:
-    members, block, lane = radio.system.shape[1], place // LANES, place % LANES
-    return np.uint64((block * members + row) * members * 2 * LANES + LANES + lane)
+def largest_cluster(radio: Radio, first: int) -> int:
+    """Among the eight receivers from `first` on."""
+    return int(radio.receiver_size[first])
 
 
 @stage
-def share_sums(radio: Radio, links: int) -> None:
-    """Add up along each chain, and hand the total back down it."""
+def sum_products(radio: Radio) -> None:
+    """From the estimates in `weight`."""
     short_loops()
-    values, later, earlier = flat(radio.system), radio.chain[0], radio.chain[1]
-    for link in range(links):
-        entry, previous = later[link], earlier[link]
-        values[entry] += values[previous]
-        values[entry - _TO_REAL] += values[previous - _TO_REAL]
-    for link in range(links - 1, -1, -1):
-        entry, previous = later[np.uint64(link)], earlier[np.uint64(link)]
-        values[previous] = values[entry]
-        values[previous - _TO_REAL] = values[entry - _TO_REAL]
+    used = _number_used_pairs(radio) if len(radio.port_edge) else _number_all_pairs(radio)
+    for cell in range(0, used, LANES):
+        store(0j, radio.pair_sums, cell)
+    for first in range(0, radio.num_senders, LANES):
+        cells = radio.cells[first // LANES]
+        for row in range(largest_cluster(radio, first)):
+            own = load_split(radio.weight, row, first)
+            for column in range(row + 1):
+                product = own * conj(load_split(radio.weight, column, first))
+                scatter_add(product, radio.pair_sums, cells[row, column])
+
+
+@stage
+def pose_systems(radio: Radio, first: int, size: int) -> None:
+    """Fill the lower triangle of `system` for the eight receivers from `first` on."""
+    short_loops()
+    cells = radio.cells[first // LANES]
+    for row in range(size):
+        for column in range(row + 1):
+            store_split(gather(radio.pair_sums, cells[row, column]), radio.system, row, column, 0)
+
+
+@stage
+def _number_all_pairs(radio: Radio) -> int:
+    """A small network has a cell for every pair, used or not. Returns the number of cells."""
+    short_loops()
+    for first in range(0, radio.num_senders, LANES):
+        cells = radio.cells[first // LANES]
+        for row in range(largest_cluster(radio, first)):
+            is_member = load(radio.receiver_size, first) > row
+            start = gather(radio.row_start, radio.member_port[row, first:])
+            for column in range(row + 1):
+                cell = start + load(radio.member_port, column, first)
+                store(where(is_member, cell, count_from(0)), cells, row, column, 0)
+    return len(radio.pair_sums)
+
+
+@stage
+def _number_used_pairs(radio: Radio) -> int:
+    """A large one numbers the pairs that it meets, by their higher port.
+
+    `last_cell` has each lower port's last cell. If that is older than the higher port's first
+    cell, the pair is new.
+    """
+    short_loops()
+    for first in range(0, radio.num_senders, LANES):
+        for row in range(largest_cluster(radio, first)):
+            for column in range(row + 1):
+                store(count_from(0), radio.cells, first // LANES, row, column, 0)
+    last, ports = radio.last_cell, radio.member_port
+    count = _sort_by_port(radio)
+    for port in range(len(last)):
+        last[port] = 0
+    used = oldest = np.uint64(LANES)
+    before = np.uint64(len(last))
+    for link in range(count):
+        receiver, row = radio.by_port[link, 0], radio.by_port[link, 1]
+        oldest, before = (
+            used if ports[row, receiver] != before else oldest,
+            np.uint64(ports[row, receiver]),
+        )
+        cells = radio.cells[receiver // np.uint32(LANES), row]
+        for column in range(row + 1):
+            port = ports[column, receiver]
+            is_new = last[port] < oldest
+            cells[column, receiver % np.uint32(LANES)] = last[port] = used if is_new else last[port]
+            used += np.uint64(is_new)
+    return int(np.int64(used))
+
+
+@inline
+def _sort_by_port(radio: Radio) -> int:
+    """List the served links' receivers and members in `by_port`, by a counting sort."""
+    short_loops()
+    edges, ports, count = radio.port_edge, radio.member_port, 0
+    for port in range(len(edges)):
+        edges[port] = 0
+    for receiver in range(radio.num_senders):
+        for member in range(radio.receiver_size[receiver]):
+            edges[ports[member, receiver]] += _ONE
+    for port in range(len(edges)):
+        edges[port], count = count, count + edges[port]
+    for receiver in range(radio.num_senders):
+        for member in range(radio.receiver_size[receiver]):
+            at = edges[ports[member, receiver]]
+            edges[ports[member, receiver]] = at + _ONE
+            radio.by_port[at, 0], radio.by_port[at, 1] = receiver, member
+    return count

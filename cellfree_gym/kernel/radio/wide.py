@@ -10,24 +10,27 @@ from cellfree_gym.kernel.compiler import (
     LANES,
     add_product,
     conj,
+    count_from,
     gather,
+    greatest,
     inline,
     load,
     load_split,
     short_loops,
     splat,
+    squared,
     stage,
     store,
     store_split,
     total,
+    where,
 )
 from cellfree_gym.kernel.radio.association import beam_of
 from cellfree_gym.kernel.radio.draws import FADING, PILOT_NOISE
 from cellfree_gym.kernel.radio.local_lmmse import combine_locally
 from cellfree_gym.kernel.radio.solver import (
+    add_information,
     conjugate_weight,
-    largest_cluster,
-    report_information,
     solve_systems,
 )
 from cellfree_gym.kernel.radio.state import IMAG, REAL, Radio
@@ -52,7 +55,7 @@ def estimate_wide(radio: Radio) -> None:
             ue = radio.sender[place]
             gain, radio.link_beam[ru, place] = (
                 radio.gain[ue, ru] * radio.power[ue],
-                radio.first_beam[ue, ru],
+                beam_of(radio, ue, ru, 0),
             )
             unknown += gain * (1 - radio.serves[ru, place])
             amplitude = math.sqrt(gain * antennas / radio.beam_count[ue, ru])
@@ -75,12 +78,12 @@ def combine_wide(radio: Radio) -> None:
     combine_locally(radio)
     for first in range(0, radio.num_senders, LANES):
         lanes = min(LANES, radio.num_senders - first)
-        size = largest_cluster(radio, first)
-        _blank_systems(radio, size)
+        size = greatest(where(count_from(0) < lanes, load(radio.cluster_size, first), 0))
+        _blank_systems(radio, first, size)
         for lane in range(lanes):
             _respond(radio, first + lane, lane)
             _pose_system(radio, first + lane, lane)
-        solve_systems(radio, 0, size)
+        solve_systems(radio, first, size)
         for lane in range(lanes):
             _listen(radio, first + lane, lane)
 
@@ -90,7 +93,7 @@ def _respond(radio: Radio, place: int, lane: int) -> None:
     """vᴴĥ[j] and vᴴh[j] for all senders j, with this UE's local combiner v at each member."""
     short_loops()
     for member in range(radio.cluster_size[place]):
-        ru = radio.cluster[place, member]
+        ru = radio.cluster[member, place]
         for first in range(0, radio.num_senders, LANES):
             known, true = splat(0j), splat(0j)
             for tap in range(radio.channel.shape[1]):
@@ -104,13 +107,13 @@ def _respond(radio: Radio, place: int, lane: int) -> None:
 
 
 @inline
-def _blank_systems(radio: Radio, size: int) -> None:
+def _blank_systems(radio: Radio, first: int, size: int) -> None:
     short_loops()
     for row in range(size):
-        store(1.0, radio.floor, row, 0)
-        store_split(0j, radio.weight, row, 0)
+        store(1.0, radio.floor, row, first)
+        store_split(0j, radio.weight, row, first)
         for column in range(row + 1):
-            store_split(0j, radio.system, 0, row, column, 0)
+            store_split(0j, radio.system, row, column, 0)
 
 
 @inline
@@ -118,32 +121,34 @@ def _pose_system(radio: Radio, place: int, lane: int) -> None:
     short_loops()
     response, senders = radio.known_response, radio.num_senders
     for row in range(radio.cluster_size[place]):
-        noise = radio.unknown_power[radio.cluster[place, row]] * radio.combiner_power[place, row]
-        radio.floor[row, lane] = noise
+        noise = radio.unknown_power[radio.cluster[row, place]] * radio.combiner_power[place, row]
+        radio.floor[row, place] = noise
         for part in (REAL, IMAG):
-            radio.weight[row, part, lane] = response[row, part, place]
+            radio.weight[row, part, place] = response[row, part, place]
         for column in range(row + 1):
             entry = splat(0j)
             for first in range(0, senders, LANES):
                 other = conj(load_split(response, column, first))
                 entry = add_product(entry, load_split(response, row, first), other)
             summed = total(entry)
-            radio.system[0, row, column, REAL, lane] = summed.real
-            radio.system[0, row, column, IMAG, lane] = summed.imag
+            radio.system[row, column, REAL, lane] = summed.real
+            radio.system[row, column, IMAG, lane] = summed.imag
 
 
 @inline
 def _listen(radio: Radio, place: int, lane: int) -> None:
-    """Apply one UE's weights to the true channels of all senders."""
+    """SINR = |uᴴh[k]|² / (‖u‖² + Σ |uᴴh[j]|²), over the other senders j."""
     short_loops()
     size, noise = radio.cluster_size[place], 0.0
     for member in range(size):
-        weight = conjugate_weight(radio, member, lane)
+        weight = conjugate_weight(radio, member, place)
         noise += (weight.real**2 + weight.imag**2) * radio.combiner_power[place, member]
+    signal = interference = splat(0.0)
     for first in range(0, radio.num_senders, LANES):
         heard = splat(0j)
         for member in range(size):
             response = load_split(radio.true_response, lane, member, first)
-            heard = add_product(heard, conjugate_weight(radio, member, lane), response)
-        store(heard, radio.heard, first)
-    report_information(radio, place, noise)
+            heard = add_product(heard, conjugate_weight(radio, member, place), response)
+        signal += where(count_from(first) == place, squared(heard), 0.0)
+        interference += where(count_from(first) == place, 0.0, squared(heard))
+    add_information(radio, place, total(signal) / (noise + total(interference)))

@@ -25,6 +25,8 @@ from cellfree_gym.kernel.compiler import (
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.service.state import Service
 
+_ZERO, _ONE = np.float32(0), np.float32(1)
+
 
 @stage
 def serve(service: Service, radio: Radio) -> None:
@@ -64,8 +66,8 @@ def _replace_and_scan(
     """
     short_loops()
     ranked = service.ranked
-    best_payoff, best_rate = splat(0.0), splat(0.0)
-    counts = count_from(1)
+    best_payoff, best_rate = splat(_ZERO), splat(_ZERO)
+    counts = count_from(_ONE)
     before = load(ranked, ue, LANES - 1)
     for first in range(LANES, ranked.shape[1] - LANES, LANES):
         here, after = load(ranked, ue, first), load(ranked, ue, first + 1)
@@ -79,4 +81,6 @@ def _replace_and_scan(
         best_payoff = larger(payoff, best_payoff)
         counts += LANES
     best = greatest(best_payoff)
-    return greatest(where(best_payoff == best, best_rate, 0.0)), best
+    rate = greatest(where(best_payoff == best, best_rate, 0.0))
+    count = np.rint(np.float64(best) / rate) if rate > 0 else 0.0  # `best` itself is rounded.
+    return rate, rate * count
