@@ -3,74 +3,83 @@
 import os
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import pairwise
 from queue import SimpleQueue
 from typing import TypeAlias
 
-Work: TypeAlias = Callable[[int, int], None]
+Work: TypeAlias = Callable[[int], None]
 _Replies: TypeAlias = SimpleQueue[BaseException | None]
-_Inbox: TypeAlias = SimpleQueue[tuple[Work, range, _Replies] | None]
+_Inbox: TypeAlias = SimpleQueue[tuple[Work, _Replies] | None]
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def split(items: int, parts: int, head_start: int = 0) -> list[range]:
-    """At most `parts` ranges that make up `range(items)`. The last has `head_start` items more."""
+def split(items: int, parts: int) -> list[range]:
+    """At most `parts` ranges that make up `range(items)`."""
     parts = max(1, min(parts, items))
-    even = max(items - head_start, parts)
-    edges = [*(even * part // parts for part in range(parts)), items]
-    return [range(start, stop) for start, stop in pairwise(edges)]
+    return [range(*edges) for edges in pairwise(items * n // parts for n in range(parts + 1))]
 
 
 class Threads:
-    """The caller's thread and as many others as it needs. They start in each process anew.
+    """The caller's thread, which is number 0, and others. They start in each process anew.
 
     A forked child inherits the queues but not their threads, and would wait for ever.
     `ThreadPoolExecutor` would do, but its futures cost a tenth of a 32-env step.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, count: int) -> None:
+        self.count = count
         self._inboxes: list[_Inbox] = []
         self._process = os.getpid()
         weakref.finalize(self, _dismiss, self._inboxes)
 
-    def share(self, work: Work, parts: Sequence[range]) -> None:
-        """Call `work(start, stop)` on each part, the last in this thread, and wait for all."""
-        *others, own = parts
-        if self._process != os.getpid():
-            self._inboxes.clear()
-            self._process = os.getpid()
-        while len(self._inboxes) < len(others):
-            inbox: _Inbox = SimpleQueue()
-            threading.Thread(target=_serve, args=(inbox,), name="cellfree-gym", daemon=True).start()
-            self._inboxes.append(inbox)
+    def share(self, work: Callable[[range], None], items: int) -> None:
+        """Call `work` on each part of `split(items, count)`, in that thread, and wait for all."""
+        parts = split(items, self.count)
         replies: _Replies = SimpleQueue()
-        for inbox, part in zip(self._inboxes, others, strict=False):
-            inbox.put((work, part, replies))
+        for inbox in self._started()[: len(parts) - 1]:
+            inbox.put((lambda number: work(parts[number]), replies))
         try:
-            work(own.start, own.stop)
+            work(parts[0])
         finally:
-            errors = [replies.get() for _ in others]
+            errors = [replies.get() for _ in parts[1:]]
         for error in errors:
             if error is not None:
                 raise error
 
+    def invite(self, work: Work) -> None:
+        """Have each other thread call `work(number)`, unless a call already waits for it."""
+        for inbox in self._started():
+            if inbox.empty():
+                inbox.put((work, SimpleQueue()))
+
     def close(self) -> None:
         _dismiss(self._inboxes)
 
+    def _started(self) -> list[_Inbox]:
+        inboxes = self._inboxes
+        if self._process != os.getpid():
+            inboxes.clear()
+            self._process = os.getpid()
+        while (number := len(inboxes) + 1) < self.count:
+            inbox: _Inbox = SimpleQueue()
+            threading.Thread(None, _serve, "cellfree-gym", (inbox, number), daemon=True).start()
+            inboxes.append(inbox)
+        return inboxes
 
-def _serve(inbox: _Inbox) -> None:
+
+def _serve(inbox: _Inbox, number: int) -> None:
     while job := inbox.get():
-        _run(*job)
+        _run(*job, number)
         del job  # It would keep the envs alive, and with them this thread.
 
 
-def _run(work: Work, part: range, replies: _Replies) -> None:
+def _run(work: Work, replies: _Replies, number: int) -> None:
     try:
-        work(part.start, part.stop)
+        work(number)
     except BaseException as error:
         replies.put(error)
     else:

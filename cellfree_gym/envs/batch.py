@@ -1,26 +1,28 @@
-"""Many envs stepped by one compiled call per thread: the engine of both vector interfaces."""
+"""Many envs stepped by compiled code on threads: the engine of both vector interfaces."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
-from cellfree_gym.base.threads import Threads, split, usable_cores
+from cellfree_gym.base.threads import Threads, usable_cores
 from cellfree_gym.config import Config, check_memory
 from cellfree_gym.envs.env import CellFreeUplinkEnv, checked_render_mode, checked_seed
 from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.interface.action import checked_action
 from cellfree_gym.interface.info import info_keys
 from cellfree_gym.physics import Uplink
-from cellfree_gym.simulator.group import Group
+from cellfree_gym.simulator.group import Copier, Group, Packed
+
+Report: TypeAlias = dict[str, NDArray[Any]]
+"""The info's arrays, with a row for every env."""
 
 RENDER_MODES = ["rgb_array"]
-_LINKS_PER_THREAD = 2000
+_LINKS_PER_THREAD = 900
 """With fewer active links in a step, waking another thread costs more than it saves."""
-_HEAD_START_LINKS = 1000
-"""The caller's thread gets through about this many while the others wake up."""
 
 
 class Batch:
@@ -44,10 +46,8 @@ class Batch:
         self.envs = [
             CellFreeUplinkEnv(config, render_mode, physics=physics) for _ in range(num_envs)
         ]
-        self._threads = Threads()
-        head_start = min(_HEAD_START_LINKS // links, num_envs // 8)
-        self._parts = split(num_envs, num_threads, head_start)
-        self._group = Group(self._parts)
+        self._threads = Threads(min(num_threads, num_envs))
+        self.group = Group(num_envs, self._threads)
         self.reset_infos: list[dict[str, Any]] = [{} for _ in self.envs]
         self.adopt_episodes()
 
@@ -60,41 +60,48 @@ class Batch:
         """Reset some envs, each with its entry of `seeds`. Returns all observations."""
         checked = [checked_seed(seed) for seed in seeds or [None] * len(self.envs)]
 
-        def work(start: int, stop: int) -> None:
-            for index in indices[start:stop]:
+        def work(part: range) -> None:
+            for index in indices[part.start : part.stop]:
                 self.reset_infos[index] = self.envs[index].reset(seed=checked[index])[1]
 
         try:
-            self._threads.share(work, split(len(indices), len(self._parts)))
+            self._threads.share(work, len(indices))
         finally:
             self.adopt_episodes()
-        return self._group["observation"].reshape(len(self.envs), -1).copy()
+        return self.group["observation"].reshape(len(self.envs), -1).copy()
 
     def step(
-        self, actions: ArrayLike, chosen: Bools | None = None
-    ) -> tuple[Floats32, Floats, dict[str, NDArray[Any]]]:
-        """Step some envs, or all. Returns new arrays with a row for every env, the info's too."""
-        group, config = self._group, self._first_config
-        group["action"][:] = checked_action(actions, group["action"].shape, config)
-        current = group["observation"].reshape(len(self.envs), -1)
-        observations = np.empty_like(current)
+        self,
+        actions: ArrayLike,
+        pack: Callable[[Floats32, Floats, Report], Packed],
+        chosen: Bools | None = None,
+    ) -> Packed:
+        """Step some envs, or all, and return `pack(observations, rewards, report)`.
 
-        def work(start: int, stop: int) -> None:
-            group.step(start, stop, chosen)
-            observations[start:stop] = current[start:stop]
+        These are new arrays with a row for every env, which are filled only after `pack`.
+        """
+        rows, keys = self.group["action"], self._info_keys
+        rows[...] = checked_action(actions, rows.shape, self._first_config)
 
-        self._threads.share(work, self._parts)
-        report = {key: group[key].copy() for key in info_keys(config)}
-        return observations, group["reward"].flatten(), report
+        def name(observations: Floats32, rewards: Floats, *report: NDArray[Any]) -> Packed:
+            return pack(observations, rewards, dict(zip(keys, report, strict=True)))
 
-    @property
+        return self.group.step(self._copier, name, chosen=chosen)
+
+    @cached_property
+    def _copier(self) -> Copier:
+        group = self.group
+        observations = group["observation"].reshape(len(self.envs), -1)
+        return Copier(observations, group["reward"][:, 0], *(group[k] for k in self._info_keys))
+
+    @cached_property
     def slots(self) -> Ints:
         """The slots that each env has run since its reset."""
-        return self._group["slots"][:, 0]
+        return self.group["slots"][:, 0]
 
     def adopt_episodes(self) -> None:
-        self._group.adopt([env.simulator for env in self.envs])
-        self._first_config = self.config
+        self.group.adopt([env.simulator for env in self.envs])
+        self._first_config, self._info_keys = self.config, info_keys(self.config)
         self.episode_slots = np.array([env._episode_config.episode_slots for env in self.envs])
 
     def set_attr(self, indices: Sequence[int], name: str, values: Sequence[Any]) -> None:
@@ -116,12 +123,12 @@ class Batch:
             env.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"envs": self.envs, "reset_infos": self.reset_infos, "_parts": self._parts}
+        return {"envs": self.envs, "reset_infos": self.reset_infos, "threads": self._threads.count}
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
-        self._threads = Threads()
-        self._group = Group(self._parts)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.envs, self.reset_infos = state["envs"], state["reset_infos"]
+        self._threads = Threads(state["threads"])
+        self.group = Group(len(self.envs), self._threads)
         self.adopt_episodes()
 
 

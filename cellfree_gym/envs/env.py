@@ -213,14 +213,16 @@ def _fits(config: Config, first: Config) -> bool:
     )
 
 
-def warn_of_options(options: dict[str, Any] | None) -> None:
+_NEW_CONFIG = (
+    "To change the config between episodes, assign a new one: "
+    "env.unwrapped.config = config.replace(...), or envs.set_attr('config', ...)"
+)
+
+
+def warn_of_options(options: dict[str, Any] | None, advice: str = _NEW_CONFIG) -> None:
     """A warning and no error, since wrappers pass their own options on."""
     if names := [name for name in options or () if name not in ("reset_mask", "minari_autoseed")]:
-        warnings.warn(
-            f"reset ignores the options {names}. To change the config between episodes, assign a "
-            "new one: env.unwrapped.config = config.replace(...), or envs.set_attr('config', ...)",
-            stacklevel=3,
-        )
+        warnings.warn(f"reset ignores the options {names}. {advice}", stacklevel=3)
 
 
 def checked_render_mode(mode: str | None, allowed: list[str]) -> str | None:

@@ -7,8 +7,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.config import Config
-from cellfree_gym.envs.batch import Batch, BatchFace
+from cellfree_gym.envs.batch import Batch, BatchFace, Report
 from cellfree_gym.envs.env import warn_of_options
 from cellfree_gym.envs.spec import config_of_keywords
 from cellfree_gym.envs.tasks import DEFAULT_TASK
@@ -62,13 +63,14 @@ class CellFreeVecEnv(BatchFace, VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, report = self._batch.step(self._actions)
-        done = self._batch.slots >= self._batch.episode_slots
-        keys = (*report, "TimeLimit.truncated")
-        infos = [
-            dict(zip(keys, row, strict=True))
-            for row in zip(*report.values(), done.tolist(), strict=True)
-        ]
+        done = self._batch.slots + 1 >= self._batch.episode_slots
+
+        def pack(observations: Floats32, rewards: Floats, report: Report) -> tuple[Any, ...]:
+            keys = (*report, "TimeLimit.truncated")
+            rows = zip(*report.values(), done.tolist(), strict=True)
+            return observations, rewards, [dict(zip(keys, row, strict=True)) for row in rows]
+
+        observations, rewards, infos = self._batch.step(self._actions, pack)
         if ended := np.flatnonzero(done).tolist():
             for index in ended:
                 infos[index]["terminal_observation"] = observations[index]

@@ -1,7 +1,7 @@
 """The native Gymnasium vector environment."""
 
 from collections.abc import Sequence, Sized
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.envs.batch import RENDER_MODES, Batch, BatchFace
+from cellfree_gym.envs.batch import RENDER_MODES, Batch, BatchFace, Report
 from cellfree_gym.envs.env import CellFreeUplinkEnv, warn_of_options
 from cellfree_gym.envs.outside import warn_of_idle_limit
 from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
 from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.physics import Uplink
+
+_Step: TypeAlias = tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]
 
 
 class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
@@ -99,21 +101,25 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
             blank[key] = np.zeros((self.num_envs, *row.shape), row.dtype)
         return observations, _infos(blank, mask)
 
-    def step(self, actions: ArrayLike) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> _Step:
         batch = self._batch
-        running = batch.slots < self._lengths()
-        if running.all():
-            observations, rewards, report = batch.step(actions)
+        left = self._lengths() - batch.slots
+        if left.item(left.argmin()) > 1:
+            return batch.step(actions, self._going_on)
+
+        ended = left <= 0
+        if not ended.any():
+            observations, rewards, report = batch.step(actions, lambda *arrays: arrays)
         elif self.autoreset_mode == AutoresetMode.DISABLED:
             raise RuntimeError(
-                f"envs {_indices(~running)} have ended, and autoreset is disabled: "
+                f"envs {_indices(ended)} have ended, and autoreset is disabled: "
                 "call reset(options={'reset_mask': ...}) first"
             )
         else:
-            _, rewards, report = batch.step(actions, running)
-            observations = self._reset(_indices(~running))
+            _, rewards, report = batch.step(actions, lambda *arrays: arrays, ~ended)
+            observations = self._reset(_indices(ended))
             for rows in (rewards, *report.values()):
-                rows[~running] = 0
+                rows[ended] = 0
 
         truncated = batch.slots >= self._lengths()
         if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
@@ -156,6 +162,10 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         if hasattr(self, "_batch"):  # Gymnasium 1.1 also closes envs whose constructor raised.
             self._batch.close()
+
+    def _going_on(self, observations: Floats32, rewards: Floats, report: Report) -> _Step:
+        nobody = np.zeros(self.num_envs, dtype=bool)
+        return observations, rewards, nobody, nobody.copy(), _infos(report, self._everyone)
 
     def _lengths(self) -> Ints:
         slots = self._batch.episode_slots

@@ -1,33 +1,76 @@
-"""Episodes that one compiled call steps together."""
+"""Episodes that are stepped together, on threads."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from ctypes import addressof, c_char
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellfree_gym.base.arrays import Bools
+from cellfree_gym.base.threads import Threads, split
 from cellfree_gym.kernel import slot
+from cellfree_gym.kernel.compiler import address_of
 from cellfree_gym.kernel.radio.state import SCRATCH, Radio
 from cellfree_gym.simulator import Simulator
 from cellfree_gym.simulator.episode import Episode
+from cellfree_gym.simulator.rounds import CALLER, Round, open_round, take_part
+
+Packed = TypeVar("Packed")
+
+_SHORT_PAUSE_S, _PATIENCE = 150e-6, 400
+"""While the caller's pauses between rounds are this short, the other threads stay awake for about
+as long. After a longer one, as for a learner's turn, they sleep as soon as they are done."""
+_MOST_COPIES = 16
+_NEVER = 2**62
+
+
+class Sequel(NamedTuple):
+    """Compiled code that follows each episode's slot: `function(argument, index, observation)`."""
+
+    function: int = 0
+    argument: int = 0
+
+
+_NO_SEQUEL = Sequel()
+
+
+class Copier:
+    """New memory for copies of some contiguous arrays with a row per episode.
+
+    It is prepared a round ahead, since the other threads then have work in the meantime.
+    """
+
+    def __init__(self, *sources: NDArray[Any]) -> None:
+        assert len(sources) <= _MOST_COPIES
+        self._sources = sources
+        rows = [(0, source.ctypes.data, source[:1].nbytes) for source in sources]
+        self.addresses = np.array(rows, np.int64).reshape(-1, 3)
+        self.prepare()
+
+    def prepare(self) -> None:
+        copies: list[Any] = [np.empty(source.shape, source.dtype) for source in self._sources]
+        # `copy.ctypes.data` takes three times as long.
+        targets = [addressof(c_char.from_buffer(copy)) for copy in copies]
+        self.copies, self.addresses[:, 0] = copies, targets
 
 
 class Group:
     """The episodes' inputs and outputs become rows of shared arrays.
 
-    Each of `parts` is the range of episodes that one thread steps. They share their scratch
-    memory too, which keeps it in that core's cache.
+    All that run on one thread share their scratch memory too, which keeps it in that core's cache.
     """
 
-    def __init__(self, parts: Sequence[range]) -> None:
-        self._size = parts[-1].stop
+    def __init__(self, size: int, threads: Threads) -> None:
+        self._size, self._threads = size, threads
         self._episodes: dict[int, Episode] = {}
         self._shared: dict[str, NDArray[Any]] = {}
-        self._scratch: dict[range, list[NDArray[Any]]] = {part: [] for part in parts}
-        self._addresses = np.zeros((self._size, 2), dtype=np.int64)
-        self._runner: slot.Runner | None = None
-        self._changing = False
+        self._spares: dict[object, list[Radio]] = {}
+        self._round = _new_round(split(size, threads.count))
+        self._periods = np.full((size, 2), _NEVER)
+        self._is_compiled = self._changing = False
+        self._ended = 0.0
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """The rows of "action", "observation", "reward", "slots" or one of the info's keys."""
@@ -37,6 +80,7 @@ class Group:
 
     def adopt(self, simulators: Sequence[Simulator]) -> None:
         """Take in the episodes that are new. Their configs must give arrays of one shape."""
+        work = self._round
         for index, simulator in enumerate(simulators):
             episode = simulator._episode
             if episode is None or episode is self._episodes.get(index):
@@ -47,28 +91,85 @@ class Group:
                     self._shared[name] = np.zeros((self._size, *own.shape), own.dtype)
                 self._shared[name][index] = own
                 episode.service.bind(name, self._shared[name][index])
+            work.bind("observation", self._shared["observation"])
             self._share_scratch(index, episode.radio)
-            self._episodes[index], self._addresses[index] = episode, episode.addresses[0]
-        episodes = self._episodes.values()
-        runners = {episode.runner if episode.is_compiled else None for episode in episodes}
-        self._runner = runners.pop() if len(runners) == 1 else None
-        self._changing = any(episode.changes for episode in episodes)
+            work.runner[index], work.records[index] = address_of(episode.runner), episode.addresses
+            periods = episode.config.link_period_slots, episode.config.association_period_slots
+            self._episodes[index], self._periods[index] = episode, [n or _NEVER for n in periods]
+        in_use = set(work.spare_radio[:, 0].tolist())
+        self._spares = {k: each for k, each in self._spares.items() if each[0].address in in_use}
+        self._is_compiled = all(episode.is_compiled for episode in self._episodes.values())
+        self._changing = any(episode.changes for episode in self._episodes.values())
+
+    def step(
+        self,
+        copier: Copier,
+        pack: Callable[..., Packed],
+        sequel: Sequel = _NO_SEQUEL,
+        chosen: Bools | None = None,
+    ) -> Packed:
+        """Run a slot in all episodes, or in those that are `chosen`. The rest is as for `run`."""
+        if chosen is None and self._is_compiled and not (self._changing and self._changes_next()):
+            return self.run(copier, pack, sequel, slot.WHOLE_SLOT | slot.FETCH)
+
+        def work(part: range) -> None:
+            for index in part:
+                if chosen is None or chosen[index]:
+                    self._episodes[index].step()
+
+        self._round.patience = 0
+        self._threads.share(work, self._size)
+        return self.run(copier, pack, sequel)
+
+    def run(
+        self, copier: Copier, pack: Callable[..., Packed], sequel: Sequel, slot_parts: int = 0
+    ) -> Packed:
+        """Run the sequel for each episode, copy the sources' rows, and return `pack(*copies)`.
+
+        `pack` runs while the other threads work, so it must read no copy and no episode.
+        """
+        work, start, join = self._round, open_round.compiled, take_part.compiled
+        copies = copier.copies
+        patience = _PATIENCE * (perf_counter() - self._ended < _SHORT_PAUSE_S)
+        try:
+            start(work.address, slot_parts, *sequel, copier.addresses, patience)
+            self._threads.invite(lambda thread: join(work.address, thread))
+            copier.prepare()
+            return pack(*copies)
+        finally:
+            join(work.address, CALLER)
+            self._ended = perf_counter()
+
+    def _changes_next(self) -> bool:
+        """Whether `Episode.follow` has work to do after the coming slot."""
+        return not ((self["slots"] + 1) % self._periods).all()
 
     def _share_scratch(self, index: int, radio: Radio) -> None:
-        shared = next(arrays for part, arrays in self._scratch.items() if index in part)
-        own = [getattr(radio, name) for name in SCRATCH]
-        if [(a.shape, a.dtype) for a in own] != [(a.shape, a.dtype) for a in shared]:
-            shared[:] = own
-        for name, array in zip(SCRATCH, shared, strict=True):
-            radio.bind(name, array)
+        kind = type(radio), *(getattr(radio, name).shape for name in SCRATCH)
+        if kind not in self._spares:
+            self._spares[kind] = [_spare(radio) for _ in range(self._threads.count)]
+        spares = self._spares[kind]
+        self._round.spare_radio[index] = [spare.address for spare in spares]
+        for name in SCRATCH:
+            radio.bind(name, getattr(spares[self._round.owner[index]], name))
 
-    def step(self, start: int, stop: int, chosen: Bools | None = None) -> None:
-        """Run a slot in the episodes of one part, or in those of them that are `chosen`."""
-        if chosen is None and self._runner:
-            self._runner.compiled(self._addresses[start:stop], slot.WHOLE_SLOT, 1)
-            for index in range(start, stop) if self._changing else ():
-                self._episodes[index].follow()
-            return
-        for index in range(start, stop):
-            if chosen is None or chosen[index]:
-                self._episodes[index].step()
+
+def _new_round(parts: list[range]) -> Round:
+    size = parts[-1].stop
+    work = Round(episode=size, thread=len(parts), copy=_MOST_COPIES, ue=0, column=0, two=2, three=3)
+    work.part[:] = [(part.start, part.stop) for part in parts]
+    work.owner[:] = [thread for thread, part in enumerate(parts) for _ in part]
+    first = Radio.fields[SCRATCH[0]].word
+    work.scratch_start, work.scratch_bytes = 8 * first, 8 * (Radio.words - first)
+    return work
+
+
+def _spare(radio: Radio) -> Radio:
+    """One that has little but a copy of the scratch arrays."""
+    lengths = {axis: 0 for field in radio.fields.values() for axis in field.axes}
+    for name in SCRATCH:
+        lengths.update(zip(radio.fields[name].axes, getattr(radio, name).shape, strict=True))
+    spare = type(radio)(**lengths)
+    for name in SCRATCH:
+        setattr(spare, name, getattr(radio, name))
+    return spare

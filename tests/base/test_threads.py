@@ -9,32 +9,39 @@ from hypothesis import strategies as st
 from cellfree_gym.base.threads import Threads, split
 
 
-@given(st.integers(0, 50), st.integers(1, 9), st.integers(0, 60))
-def test_the_parts_hold_each_item_once(items, count, head_start):
-    parts = split(items, count, head_start)
+@given(st.integers(0, 50), st.integers(1, 9))
+def test_the_parts_hold_each_item_once(items, count):
+    parts = split(items, count)
     assert [item for part in parts for item in part] == list(range(items))
     assert len(parts) == max(1, min(count, items))
-    assert all(parts) or items == 0
-
-
-def test_the_last_part_has_the_head_start():
-    assert split(32, 2, 2) == [range(15), range(15, 32)]
+    assert max(map(len, parts)) - min(map(len, parts)) <= 1
 
 
 @pytest.mark.parametrize("failing", [0, 1, 2])
 def test_an_error_in_any_part_reaches_the_caller_after_the_others_have_ended(failing):
-    threads, done = Threads(), []
+    threads, done = Threads(3), []
 
-    def work(start, stop):
-        if start == failing:
-            raise KeyError(start)
-        done.append(start)
+    def work(part):
+        if part.start == failing:
+            raise KeyError(part.start)
+        done.append(part.start)
 
     with pytest.raises(KeyError, match=str(failing)):
-        threads.share(work, split(3, 3))
+        threads.share(work, 3)
     assert {failing, *done} == {0, 1, 2}
-    threads.share(lambda start, stop: done.append(threading.get_ident()), split(3, 3))
+    threads.share(lambda part: done.append(threading.get_ident()), 3)
     assert len(set(done[2:])) == 3
+
+
+def test_invitations_to_a_busy_thread_do_not_pile_up():
+    threads, started, free, calls = Threads(2), threading.Event(), threading.Event(), []
+    threads.invite(lambda number: (started.set(), free.wait()))
+    started.wait()
+    for _ in range(5):
+        threads.invite(calls.append)
+    free.set()
+    threads.share(lambda part: None, 2)
+    assert calls == [1]
 
 
 @pytest.mark.parametrize("close", [True, False])

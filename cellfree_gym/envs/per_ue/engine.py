@@ -1,6 +1,5 @@
 """Networks whose UEs are agents: the engine of the three faces."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from cellfree_gym.envs.per_ue import spaces
 from cellfree_gym.envs.per_ue.agents import Agents, check_config
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
 from cellfree_gym.physics import Uplink
+
+OPTIONS_ADVICE = "For another config, make new agents"
 
 
 class Engine:
@@ -60,7 +61,7 @@ class Engine:
     def step(self, actions: ArrayLike) -> tuple[Floats32, dict[str, NDArray[Any]]]:
         """Run one slot. Returns the agents' rewards, and the env's info with a value per agent."""
         agents = self._running()
-        self.env_observations, team, info = self.batch.step(agents.act(actions))
+        self.env_observations, team, info = self.batch.step(agents.act(actions), lambda *new: new)
         rewards = agents.observe(self.env_observations)
         if self.team_reward:
             rewards = team.astype(np.float32).repeat(self.config.num_ues)
@@ -102,12 +103,3 @@ class Face:
     @property
     def physics(self) -> Uplink | None:
         return self._engine.physics
-
-
-def warn_of_options(options: dict[str, Any] | None) -> None:
-    """A warning and no error, since wrappers and PettingZoo's API test pass their own options."""
-    if options:
-        warnings.warn(
-            f"reset ignores the options {list(options)}. For another config, make new agents",
-            stacklevel=3,
-        )

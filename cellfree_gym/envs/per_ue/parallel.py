@@ -9,7 +9,8 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.envs.batch import RENDER_MODES
-from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
+from cellfree_gym.envs.env import warn_of_options
+from cellfree_gym.envs.per_ue.engine import OPTIONS_ADVICE, Engine, Face
 from cellfree_gym.interface.observation import observation_space
 
 try:
@@ -47,7 +48,7 @@ class PerUeParallelEnv(Face, ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Floats32], dict[str, dict[str, Any]]]:
-        warn_of_options(options)
+        warn_of_options(options, OPTIONS_ADVICE)
         observations = self._engine.reset(seed)
         self.agents = list(self.possible_agents)
         return self._by_agent(observations), {agent: {} for agent in self.agents}

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from cellfree_gym.envs.env import warn_of_options
 from cellfree_gym.envs.outside import heed_wrappers
-from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
+from cellfree_gym.envs.per_ue.engine import OPTIONS_ADVICE, Engine, Face
 
 
 class PerUeVecEnv(Face, VecEnv):
@@ -24,7 +25,7 @@ class PerUeVecEnv(Face, VecEnv):
         super().__init__(engine.num_agents, engine.observation_space, engine.action_space)
 
     def reset(self) -> NDArray[np.float32]:
-        warn_of_options(self._options[0])
+        warn_of_options(self._options[0], OPTIONS_ADVICE)
         heed_wrappers(self)
         observations = self._engine.reset(self._seeds[0])
         self._reset_seeds()

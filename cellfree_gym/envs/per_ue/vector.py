@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.envs.batch import RENDER_MODES
+from cellfree_gym.envs.env import warn_of_options
 from cellfree_gym.envs.outside import heed_wrappers
-from cellfree_gym.envs.per_ue.engine import Engine, Face, warn_of_options
+from cellfree_gym.envs.per_ue.engine import OPTIONS_ADVICE, Engine, Face
 
 
 class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
@@ -39,10 +40,9 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         """Seed s gives network n the seed s + n."""
-        others = dict(options or {})
-        if not np.all(others.pop("reset_mask", True)):
+        if not np.all((options or {}).get("reset_mask", True)):
             raise ValueError("options['reset_mask'] must be all True: the agents reset together")
-        warn_of_options(others)
+        warn_of_options(options, OPTIONS_ADVICE)
         return self._reset(seed), {}
 
     def step(self, actions: ArrayLike) -> tuple[Floats32, Floats32, Bools, Bools, dict[str, Any]]:

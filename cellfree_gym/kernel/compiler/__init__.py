@@ -37,19 +37,24 @@ from cellfree_gym.kernel.compiler.lanes import (
     where,
 )
 from cellfree_gym.kernel.compiler.record import Record, flat
+from cellfree_gym.kernel.compiler.threads import address_of, call, copy_bytes, give_way, peek, swap
 
 __all__ = [
     "LANES",
     "Entry",
     "Record",
     "add_product",
+    "address_of",
+    "call",
     "complex_zeros",
     "conj",
+    "copy_bytes",
     "count_from",
     "entry",
     "flat",
     "from_parts",
     "gather",
+    "give_way",
     "greatest",
     "imaginary",
     "inline",
@@ -59,6 +64,7 @@ __all__ = [
     "load_split",
     "negative",
     "padded",
+    "peek",
     "prefetch",
     "real",
     "root",
@@ -70,6 +76,7 @@ __all__ = [
     "stage",
     "store",
     "store_split",
+    "swap",
     "target_cpu",
     "total",
     "transpose",

@@ -1,0 +1,111 @@
+"""A round of work on many episodes, which threads take one by one in compiled code.
+
+Each thread starts with its own part, whose memory is in its core's cache, and then takes what is
+left of the others' from the far end. So nobody waits for a thread that is slow or wakes up late.
+"""
+
+from typing import Annotated
+
+from cellfree_gym.base.arrays import Floats32, Ints
+from cellfree_gym.kernel.compiler import (
+    Record,
+    call,
+    copy_bytes,
+    entry,
+    give_way,
+    inline,
+    peek,
+    swap,
+)
+
+CALLER = 0
+"""The thread that opens a round, and waits for its end."""
+_DONE, _OPEN, _TAKEN = range(3)
+
+
+class Round(Record):
+    """Functions and records stand here as their addresses."""
+
+    # This round's
+    slot_parts: int
+    sequel: int  # Or 0
+    sequel_argument: int
+    num_copies: int
+    copies: Annotated[Ints, "copy", "three"]  # The target, the source and the bytes of a row
+    patience: int  # How often another thread looks for the next round, before it returns
+
+    # The episodes
+    state: Annotated[Ints, "episode"]
+    runner: Annotated[Ints, "episode"]
+    records: Annotated[Ints, "episode", "two"]
+    observation: Annotated[Floats32, "episode", "ue", "column"]
+
+    # A `Radio`'s table ends in the addresses of its scratch arrays, and each thread has its own.
+    part: Annotated[Ints, "thread", "two"]
+    owner: Annotated[Ints, "episode"]
+    spare_radio: Annotated[Ints, "episode", "thread"]
+    scratch_start: int
+    scratch_bytes: int
+
+
+_round_at = Round.at
+
+
+@entry("void(int64, int64, int64, int64, int64[:, ::1], int64)", "the vector envs' start")
+def open_round(
+    address: int, slot_parts: int, sequel: int, argument: int, copies: Ints, patience: int
+) -> None:
+    """Until the `CALLER` has taken part, other threads may then read and write the episodes."""
+    work = _round_at(address)
+    work.slot_parts, work.sequel, work.sequel_argument = slot_parts, sequel, argument
+    work.num_copies, work.patience = len(copies), patience
+    for copy in range(len(copies)):
+        for column in range(3):
+            work.copies[copy, column] = copies[copy, column]
+    for index in range(len(work.state)):
+        swap(work.state, index, _DONE, _OPEN)
+
+
+@entry("void(int64, int64)", "the vector envs")
+def take_part(address: int, thread: int) -> None:
+    work = _round_at(address)
+    state, count = work.state, len(work.state)
+    first, stop = work.part[thread, 0], work.part[thread, 1]
+    while True:
+        for turn in range(count):
+            index = first + turn if first + turn < stop else (stop - 1 - turn) % count
+            if peek(state, index) == _OPEN and swap(state, index, _OPEN, _TAKEN):
+                _run(work, index, thread)
+                swap(state, index, _TAKEN, _DONE)
+        if thread == CALLER:
+            for index in range(count):
+                while peek(state, index) != _DONE:
+                    give_way()
+            return
+        looks = 0
+        while peek(state, first) != _OPEN:
+            looks += 1
+            if looks > work.patience:
+                return
+            give_way()
+
+
+@inline
+def _run(work: Round, index: int, thread: int) -> None:
+    owner = work.owner[index]
+    if thread != owner:
+        _use_scratch(work, index, thread)
+    call(work.runner[index], work.records[index : index + 1], work.slot_parts, 1)
+    if thread != owner:
+        _use_scratch(work, index, owner)
+    if work.sequel:
+        call(work.sequel, work.sequel_argument, index, work.observation[index])
+    for copy in range(work.num_copies):
+        size = work.copies[copy, 2]
+        copy_bytes(work.copies[copy, 0] + index * size, work.copies[copy, 1] + index * size, size)
+
+
+@inline
+def _use_scratch(work: Round, index: int, thread: int) -> None:
+    radio, spare = work.records[index, 0], work.spare_radio[index, thread]
+    copy_bytes(radio + work.scratch_start, spare + work.scratch_start, work.scratch_bytes)
