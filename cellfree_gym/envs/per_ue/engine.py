@@ -1,6 +1,7 @@
 """Networks whose UEs are agents: the engine of the three faces."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,10 +12,17 @@ from cellfree_gym.envs.batch import Batch
 from cellfree_gym.envs.env import checked_seed
 from cellfree_gym.envs.per_ue import spaces
 from cellfree_gym.envs.per_ue.agents import Agents, check_config
+from cellfree_gym.envs.per_ue.kernel.slot import take_in
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
+from cellfree_gym.interface.info import info_keys
+from cellfree_gym.kernel.compiler import address_of
 from cellfree_gym.physics import Uplink
+from cellfree_gym.simulator.group import Copier, Packed, Sequel
+
+Info: TypeAlias = dict[str, NDArray[Any]]
 
 OPTIONS_ADVICE = "For another config, make new agents"
+_NO_COPIES = Copier()
 
 
 class Engine:
@@ -47,25 +55,49 @@ class Engine:
         self.observation_space = spaces.observation_space()
         self.action_space = spaces.action_space(self.config)
         self.batch = Batch(self.config, num_networks, num_threads, render_mode, physics)
+        self.info_keys = info_keys(self.config)
         self._agents: Agents | None = None
+        self._plan: tuple[Copier, Sequel] | None = None
 
     def reset(self, seed: int | None = None) -> Floats32:
         """Seed s gives network n the episode of the env's seed s + n."""
         networks = range(self.num_networks)
         seed = checked_seed(seed)
         seeds = None if seed is None else [seed + n for n in networks]
-        self.env_observations = self.batch.reset(networks, seeds)
-        self._agents = Agents(self.config, self.env_observations)
+        self._agents = Agents(self.config, self.batch.reset(networks, seeds))
+        self._plan = None
         return self.observations()
 
-    def step(self, actions: ArrayLike) -> tuple[Floats32, dict[str, NDArray[Any]]]:
-        """Run one slot. Returns the agents' rewards, and the env's info with a value per agent."""
-        agents = self._running()
-        self.env_observations, team, info = self.batch.step(agents.act(actions), lambda *new: new)
-        rewards = agents.observe(self.env_observations)
+    def step(
+        self, actions: ArrayLike, pack: Callable[[Floats32, Floats32, Info], Packed]
+    ) -> Packed:
+        """Run one slot, and return `pack(observations, rewards, info)`, with a row per agent.
+
+        These are new arrays, which are filled only after `pack`. The info has the `info_keys`.
+        """
+        agents, group = self._running(), self.batch.group
+        copier, sequel = self._plan = self._plan or self._new_plan(agents)
+        credits = copier.copies[1]
+        group["action"][...] = agents.act(actions)
+
+        def by_agent(rows: Floats32, rewards: Floats32, *report: NDArray[Any]) -> Packed:
+            info = {key: own.ravel() for key, own in zip(self.info_keys, report, strict=True)}
+            return pack(rows.reshape(self.num_agents, -1), rewards.ravel(), info)
+
+        if agents.needs_briefing:
+            group.step(_NO_COPIES, tuple)
+            agents.brief(group["observation"].reshape(self.num_networks, -1))
+            packed = group.run(copier, by_agent, sequel)
+        else:
+            packed = group.step(copier, by_agent, sequel)
         if self.team_reward:
-            rewards = team.astype(np.float32).repeat(self.config.num_ues)
-        return rewards, {key: values.ravel() for key, values in info.items()}
+            credits[...] = group["reward"]
+        return packed
+
+    @property
+    def env_observations(self) -> Floats32:
+        """(network, entry), as a new array."""
+        return self.batch.group["observation"].reshape(self.num_networks, -1).copy()
 
     def observations(self) -> Floats32:
         """(agent, column), as a new array."""
@@ -78,6 +110,13 @@ class Engine:
     def render(self) -> list[Any]:
         """A picture of each network."""
         return self.batch.call(range(self.num_networks), "render")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_plan": None}
+
+    def _new_plan(self, agents: Agents) -> tuple[Copier, Sequel]:
+        board, report = agents.board, (self.batch.group[key] for key in self.info_keys)
+        return Copier(board.rows, board.credit, *report), Sequel(address_of(take_in), board.address)
 
     def _running(self) -> Agents:
         if self._agents is None:

@@ -8,7 +8,7 @@ from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue.kernel.board import Board
 from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
-from cellfree_gym.envs.per_ue.spaces import COLUMNS
+from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
 from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.physics.doppler import doppler_phase
 
@@ -48,9 +48,7 @@ class Queues:
         self._symbols = config.bandwidth_hz * config.slot_seconds
 
     def update(self, board: Board, view: ObservationView, usual_service: Floats32) -> None:
-        waiting = view.queue_bits / self._symbols
-        board.eligible &= waiting > 0
-        board.queued = waiting
+        board.queued = waiting = view.queue_bits / self._symbols
         show(board, "head_work", np.log1p(view.head_bits / (self._symbols * usual_service)))
         show(board, "backlog", np.log1p(waiting / usual_service))
         show(board, "time_left", np.log(self._deadline_slots - view.head_age_slots))
@@ -64,7 +62,7 @@ class Conflicts:
         self._ues, self._others = np.concatenate(pairs, axis=1)
 
     def update(self, board: Board, view: ObservationView, usual_service: Floats32) -> None:
-        holds = view.active & board.eligible
+        holds = view.active & view.covered & (board.queued > 0)
         in_the_way = holds.ravel()[self._others] & ~holds.ravel()[self._ues]
         blocked, blocking = self._ues[in_the_way], self._others[in_the_way]
         missed = np.maximum(board.profit - board.price[:, None], 0).ravel()[blocked]
@@ -74,7 +72,7 @@ class Conflicts:
 
 
 def show(board: Board, column: str, values: Floats32) -> None:
-    board.rows[..., COLUMNS.index(column)] = values
+    board.rows[..., COLUMNS.index(column)] = np.minimum(np.maximum(values, -BOUND), BOUND)
 
 
 def _log(rates: Floats32) -> Floats32:

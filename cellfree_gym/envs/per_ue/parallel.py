@@ -63,12 +63,13 @@ class PerUeParallelEnv(Face, ParallelEnv):  # type: ignore[misc]
             agent = min(odd, key=str)
             fault = "is no agent" if agent in actions else "has no action"
             raise ValueError(f"{agent!r} {fault}: give one action for each of `agents`")
-        rewards, info = engine.step([actions[agent] for agent in self.possible_agents])
+        ordered = [actions[agent] for agent in self.possible_agents]
+        observations, rewards, info = engine.step(ordered, lambda *arrays: arrays)
         rows = zip(*(values.tolist() for values in info.values()), strict=True)
         if engine.ended:
             self.agents = []
         return (
-            self._by_agent(engine.observations()),
+            self._by_agent(observations),
             self._by_agent(rewards.tolist()),
             dict.fromkeys(self.possible_agents, False),
             dict.fromkeys(self.possible_agents, engine.ended),

@@ -1,6 +1,7 @@
 """The agents as a Stable-Baselines3 `VecEnv`. It needs the `train` extra."""
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import gymnasium as gym
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.envs.env import warn_of_options
 from cellfree_gym.envs.outside import heed_wrappers
-from cellfree_gym.envs.per_ue.engine import OPTIONS_ADVICE, Engine, Face
+from cellfree_gym.envs.per_ue.engine import OPTIONS_ADVICE, Engine, Face, Info
 
 
 class PerUeVecEnv(Face, VecEnv):
@@ -22,6 +24,7 @@ class PerUeVecEnv(Face, VecEnv):
 
     def __init__(self, num_networks: int = 1, **keywords: Any) -> None:
         self._engine = engine = Engine(num_networks, **keywords)
+        engine.info_keys = ()
         super().__init__(engine.num_agents, engine.observation_space, engine.action_space)
 
     def reset(self) -> NDArray[np.float32]:
@@ -37,13 +40,17 @@ class PerUeVecEnv(Face, VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         engine = self._engine
-        rewards, _ = engine.step(self._actions)
-        observations, done = engine.observations(), np.full(self.num_envs, engine.ended)
+        stepped = engine.step(self._actions, self._going_on)
         if not engine.ended:
-            return observations, rewards, done, [{} for _ in range(self.num_envs)]
+            return stepped
+        observations, rewards, done, _ = stepped
         infos = [{"TimeLimit.truncated": True, "terminal_observation": row} for row in observations]
         heed_wrappers(self)
-        return engine.reset(), rewards, done, infos
+        return engine.reset(), rewards, ~done, infos
+
+    def _going_on(self, observations: Floats32, rewards: Floats32, _: Info) -> VecEnvStepReturn:
+        done = np.zeros(self.num_envs, bool)
+        return observations, rewards, done, [{} for _ in repeat(None, self.num_envs)]
 
     def close(self) -> None:
         self._engine.batch.close()

@@ -7,6 +7,7 @@ from cellfree_gym.envs.per_ue.kernel.board import Links
 from cellfree_gym.interface.neighbourhood import LINKS, find_neighbourhood
 from cellfree_gym.interface.nulling import estimate_nulling
 from cellfree_gym.interface.view import ObservationView
+from cellfree_gym.kernel.compiler import LANES, padded
 
 # Trained agents rest on these, so they stay as they are when `greedy`'s are tuned anew.
 _DIVERSITY, _NOISE, _LEAK = 1.2, 2.8, 1.1
@@ -15,20 +16,35 @@ _CROWDING, _EFFICIENCY = 0.7, 0.8
 
 def survey(view: ObservationView, config: Config) -> Links:
     """The links of a network in which nobody transmits."""
-    ues = np.flatnonzero(view.covered)
-    sizes = {"ue": config.num_ues, "ue_and_end": config.num_ues + 1, "link": LINKS}
+    ues, num_ues = np.flatnonzero(view.covered), config.num_ues
+    sizes = {"ue": num_ues, "ue_and_end": num_ues + 1, "padded_ue": padded(num_ues)}
+    sizes |= {"link": LINKS, "lane": LANES}
     if len(ues) == 0:
-        return Links(neighbour=0, pair=0, **sizes)
+        return Links(neighbour=0, effect=0, piece=0, **sizes)
     around = find_neighbourhood(view, config)
     scale = around.serving * around.beams / around.signal
     added = estimate_nulling(around, _CROWDING, _EFFICIENCY).residual * (_LEAK * scale[:, None])
-    sources = ues[around.neighbours]
-    links = Links(neighbour=sources.shape[1], pair=sources.size, **sizes)
-    links.beams[ues] = _DIVERSITY * around.beams * around.serving
-    links.loads[ues] = (_NOISE + _LEAK * around.background) * scale
-    links.neighbours[ues], links.suffered[ues] = sources, added.mT
-    by_source = np.argsort(sources, axis=None, kind="stable")
-    links.first_victim[1:] = np.bincount(sources.ravel(), minlength=config.num_ues).cumsum()
-    links.victims[:] = ues[by_source // sources.shape[1]]
-    links.caused[:] = added.reshape(-1, LINKS)[by_source]
+
+    # Neighbours that load the same links come together, and those that load none come last.
+    loaded = (added > 0) @ 2.0 ** -np.arange(LINKS)
+    by_links = np.arange(len(ues))[:, None], np.argsort(-loaded, kind="stable")
+    added, sources = added[by_links], ues[around.neighbours[by_links]]
+    pieces = added.mT.reshape(len(ues), LINKS, -1, LANES)
+    kept, effects = np.nonzero(pieces.any(axis=-1)), added.nonzero()
+    links = Links(neighbour=sources.shape[1], effect=len(effects[0]), piece=len(kept[0]), **sizes)
+    links.beams[:, ues] = (_DIVERSITY * around.beams * around.serving).T
+    links.loads[:, ues] = ((_NOISE + _LEAK * around.background) * scale).T
+
+    victim, link, block = kept
+    links.neighbours[ues], links.num_neighbours[ues] = sources, np.count_nonzero(loaded, axis=1)
+    links.first_piece[1:] = np.bincount(ues[victim], minlength=num_ues).cumsum()
+    links.piece_link[:], links.piece_neighbour[:] = link, LANES * block
+    links.suffered[:] = pieces[kept]
+
+    victim, place, link = effects
+    source = sources[victim, place]
+    by_source = np.argsort(source, kind="stable")
+    links.first_effect[1:] = np.bincount(source, minlength=num_ues).cumsum()
+    links.effect_load[:] = (link * padded(num_ues) + ues[victim])[by_source]
+    links.caused[:] = added[effects][by_source]
     return links

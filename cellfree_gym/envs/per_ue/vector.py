@@ -1,6 +1,6 @@
 """The agents as a Gymnasium vector env."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -11,7 +11,9 @@ from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.envs.batch import RENDER_MODES
 from cellfree_gym.envs.env import warn_of_options
 from cellfree_gym.envs.outside import heed_wrappers
-from cellfree_gym.envs.per_ue.engine import OPTIONS_ADVICE, Engine, Face
+from cellfree_gym.envs.per_ue.engine import OPTIONS_ADVICE, Engine, Face, Info
+
+Step: TypeAlias = tuple[Floats32, Floats32, Bools, Bools, dict[str, Any]]
 
 
 class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
@@ -45,21 +47,19 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
         warn_of_options(options, OPTIONS_ADVICE)
         return self._reset(seed), {}
 
-    def step(self, actions: ArrayLike) -> tuple[Floats32, Floats32, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> Step:
         engine = self._engine
         if engine.ended:
             if self.autoreset_mode == AutoresetMode.DISABLED:
                 raise RuntimeError("the episodes have ended, and autoreset is disabled: call reset")
             rewards = np.zeros(self.num_envs, np.float32)
             return self._reset(), rewards, self._all(False), self._all(False), {}
-        rewards, info = engine.step(actions)
-        observations, truncated = engine.observations(), self._all(engine.ended)
-        infos = self._masked(info)
+        observations, rewards, terminated, truncated, infos = engine.step(actions, self._packed)
         if engine.ended and self.autoreset_mode == AutoresetMode.SAME_STEP:
             final = np.fromiter(observations, object, self.num_envs)
             infos = self._masked({"final_obs": final, "final_info": infos})
             observations = self._reset()
-        return observations, rewards, self._all(False), truncated, infos
+        return observations, rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...]:
         """A picture of each network."""
@@ -72,6 +72,10 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
     def _reset(self, seed: int | None = None) -> Floats32:
         heed_wrappers(self)
         return self._engine.reset(seed)
+
+    def _packed(self, observations: Floats32, rewards: Floats32, info: Info) -> Step:
+        ended = self._engine.ended
+        return observations, rewards, self._all(False), self._all(ended), self._masked(info)
 
     def _all(self, flag: bool) -> Bools:
         return np.full(self.num_envs, flag)

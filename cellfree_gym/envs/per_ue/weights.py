@@ -10,8 +10,6 @@ from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
 from cellfree_gym.interface.view import ObservationView
 
 # Chosen on tuning seeds.
-_HEAD_START, _MEMORY_SLOTS, _LONGEST_HORIZON = 0.1, 2000, 10_000
-_STEEPNESS, _HASTE, _TILT = 1.0, 0.7, 3.0
 _HOPELESS_SHARE, _HOPELESS_POWER = 0.7, 4
 _ADMITTED_LOAD, _DEFICIT_SLOTS, _LOG_REJECTED = 0.95, 50, -10.0
 
@@ -24,42 +22,13 @@ class Weights(Protocol):
         """
 
 
-def weights_for(config: Config, view: ObservationView) -> Weights:
+def weights_for(config: Config, view: ObservationView) -> Weights | None:
+    """None for an α-fair objective, whose weights are compiled."""
     if config.objective == "on_time":
         return DeadlineWeights(config)
     if config.objective == "admission":
         return AdmissionWeights(config, view)
-    return FairWeights(config, view)
-
-
-class FairWeights:
-    """The gradient x^(−α) of the α-fair utility, at x = a head start + the service so far.
-
-    With a large α that would chase every outage. So α is capped, the less the nearer the
-    episode's end, and a fixed tilt toward UEs with low rates stands in for the rest.
-    """
-
-    def __init__(self, config: Config, view: ObservationView) -> None:
-        self._alpha, self._episode_slots = config.alpha, config.episode_slots
-        covered = view.covered
-        logs = np.log(np.maximum(view.throughput, LEAST_RATE))
-        mean = (logs * covered).sum(axis=1) / np.maximum(covered.sum(axis=1), 1)
-        self._strength = ((logs - mean[:, None]) * covered).astype(np.float32)
-        self._slots = _HEAD_START * min(config.episode_slots, _MEMORY_SLOTS)
-        self._totals = self._slots * np.exp(mean[:, None] + self._strength / max(self._alpha, 1))
-
-    def update(self, view: ObservationView, slot: int, usual_service: Floats32) -> Floats32:
-        self._totals = self._totals + view.service_rate
-        self._slots += 1
-        if self._slots > _MEMORY_SLOTS and self._alpha < np.inf:
-            self._totals = np.maximum(self._totals * (1 - 1 / self._slots), LEAST_RATE)
-            self._slots -= 1
-        left = min(max(self._episode_slots - slot, 0), _LONGEST_HORIZON) + 2
-        alpha = min(self._alpha, max(_STEEPNESS * self._slots / left**_HASTE, 1.0))
-        logs: Floats32 = -alpha * np.log(self._totals, dtype=np.float32)
-        if alpha < self._alpha:
-            logs -= _TILT * (1 - alpha / self._alpha) * self._strength
-        return logs
+    return None
 
 
 class DeadlineWeights:

@@ -15,9 +15,11 @@ from cellfree_gym.kernel.compiler.access import (
     store_split,
     transpose,
 )
+from cellfree_gym.kernel.compiler.elementary import exp, expm1, log
 from cellfree_gym.kernel.compiler.jit import Entry, entry, inline, short_loops, stage, target_cpu
 from cellfree_gym.kernel.compiler.lanes import (
     LANES,
+    Lanes,
     add_product,
     conj,
     count_from,
@@ -42,6 +44,7 @@ from cellfree_gym.kernel.compiler.threads import address_of, call, copy_bytes, g
 __all__ = [
     "LANES",
     "Entry",
+    "Lanes",
     "Record",
     "add_product",
     "address_of",
@@ -51,6 +54,8 @@ __all__ = [
     "copy_bytes",
     "count_from",
     "entry",
+    "exp",
+    "expm1",
     "flat",
     "from_parts",
     "gather",
@@ -62,6 +67,7 @@ __all__ = [
     "least",
     "load",
     "load_split",
+    "log",
     "negative",
     "padded",
     "peek",

@@ -29,20 +29,24 @@ def view_of(engine):
     return ObservationView(engine.env_observations[0], engine.config)
 
 
+def step(engine, actions):
+    return engine.step(actions, lambda _, credits, info: (credits, info))
+
+
 def play_randomly(engine, slots):
     rng = np.random.default_rng(0)
     for _ in range(slots):
         actions = rng.uniform(-1, 1, (engine.num_agents, len(engine.config.controls)))
         before = columns(engine)
-        yield before, actions, *engine.step(actions)
+        yield before, actions, *step(engine, actions)
 
 
 def test_chances_harms_and_the_price_follow_their_formulas():
     engine = started(controls=("schedule", "power"))
     list(play_randomly(engine, 30))
     actions = np.column_stack([np.ones(50), np.linspace(-0.5, 0.2, 50)])
-    errors = engine._agents._board.error[0].copy()
-    engine.step(actions)
+    errors = engine._agents._sheets[0].error[:50].copy()
+    step(engine, actions)
     seen, view = columns(engine), view_of(engine)
     powers = view.active * 10 ** (2 * np.minimum(actions[:, 1], 0))
     around = find_neighbourhood(view, HALF)
@@ -63,7 +67,7 @@ def test_chances_harms_and_the_price_follow_their_formulas():
     assert seen["chance"] == pytest.approx(now, abs=1e-4)
     assert seen["harm"] == pytest.approx(np.minimum(harms / worth, BOUND), abs=1e-3)
     assert seen["power"][view.active] == pytest.approx(np.minimum(actions[view.active, 1], 0))
-    price = np.sort(worth * now - harms)[-21] - engine._agents._board.rebate[0]
+    price = np.sort(worth * now - harms)[-21] - engine._agents.board.rebate[0]
     assert seen["price"] * worth == pytest.approx([max(price, 0)] * 50, abs=1e-3)
 
 
@@ -80,6 +84,32 @@ def test_the_credit_is_the_weighted_service_less_harm_and_price():
     assert np.exp(after["worth"]) == pytest.approx(fair / fair.mean(), rel=1e-4)
 
 
+def test_a_large_alpha_is_approached_toward_the_end():
+    engine = started(objective=8, episode_slots=40)
+    logs = np.log(view_of(engine).throughput.astype(float))
+    strength = logs - logs.mean()
+    totals = 4 * np.exp(logs.mean() + strength / 8)
+    for slot, (*_, info) in enumerate(play_randomly(engine, 40), 1):
+        seen, totals = columns(engine), totals + info["service_rates"]
+        alpha = np.clip((5 + slot) / (42 - slot) ** 0.7, 1, 8)
+        worth = totals**-alpha * np.exp(seen["rate"] - 3 * (1 - alpha / 8) * strength)
+        shown = np.log(worth / worth.mean()).clip(-BOUND, BOUND)
+        assert seen["worth"] == pytest.approx(shown, abs=1e-4)
+    assert alpha == 8
+
+
+@pytest.mark.parametrize("fields", [{}, {"offered_bps": 4e6}], ids=str)
+def test_the_number_of_threads_changes_nothing(fields):
+    actions, runs = np.random.default_rng(0).integers(2, size=(60, 250)), []
+    for threads in (1, 2, 5):
+        engine = Engine(5, config=HALF, warmup_slots=10, num_threads=threads, **fields)
+        engine.reset(0)
+        runs.append([engine.step(action, lambda *arrays: arrays[:2]) for action in actions])
+        runs[-1] = np.array([np.column_stack(arrays) for arrays in runs[-1]])
+    assert np.array_equal(runs[0], runs[1])
+    assert np.array_equal(runs[0], runs[2])
+
+
 def test_the_chances_come_true():
     engine = started()
     slots = [(i, columns(engine)["chance"]) for *_, i in play_randomly(engine, 300)][100:]
@@ -94,7 +124,7 @@ def test_only_a_turn_changes_anything_and_holders_keep_their_places():
     twin, active, turns = copy.deepcopy(engine), np.zeros(50, bool), []
     for before, actions, _, info in play_randomly(engine, 40):
         turn, asks = before["turn"] > 0, actions[:, 0] > 0
-        assert np.array_equal(twin.step(asks == turn)[1]["active"], info["active"])
+        assert np.array_equal(step(twin, asks == turn)[1]["active"], info["active"])
         stay, join = active & (asks | ~turn), ~active & asks & turn
         assert (stay <= info["active"]).all()
         assert (info["active"] <= (stay | join)).all()
@@ -111,7 +141,7 @@ def test_the_price_keeps_the_places_filled(shyness):
     engine, loads = started(), []
     for _ in range(200):
         seen = columns(engine)
-        _, info = engine.step(seen["chance"] - seen["harm"] - seen["price"] - shyness)
+        _, info = step(engine, seen["chance"] - seen["harm"] - seen["price"] - shyness)
         loads.append(info["active"].sum())
     assert np.mean(loads[100:]) > 19
 
@@ -157,4 +187,4 @@ def test_the_view_follows_walking_ues():
     list(play_randomly(engine, 50))
     afresh = type(engine._agents)(engine.config, engine.env_observations)
     assert np.array_equal(engine._agents._links[0].suffered, afresh._links[0].suffered)
-    assert not np.allclose(first, afresh._links[0].suffered)
+    assert first.sum() != pytest.approx(afresh._links[0].suffered.sum())

@@ -1,18 +1,30 @@
 """Who would be served in the last slot's set, and what each UE costs the others there.
 
-With θ the SINR that a UE's rate needs, its margin is t = Σ beams / (1 + θ·load) over its links,
-and its chance of service t⁴ / (1 + t⁴).
+With θ the SINR that a UE's rate needs, a link's burden is 1 + θ·load, and its share is its beams
+over its burden. The UE's margin t is the sum of these shares, and its chance of service
+t⁴ / (1 + t⁴).
 """
-
-from typing import Any
 
 import numpy as np
 
-from cellfree_gym.envs.per_ue.kernel.board import Board, Links
+from cellfree_gym.envs.per_ue.kernel.board import Links, Sheet
 from cellfree_gym.interface.neighbourhood import LINKS
-from cellfree_gym.kernel.compiler import inline, stage
-
-_ZERO, _ONE = np.float32(0), np.float32(1)
+from cellfree_gym.kernel.compiler import (
+    LANES,
+    Lanes,
+    exp,
+    flat,
+    gather,
+    inline,
+    larger,
+    load,
+    negative,
+    short_loops,
+    splat,
+    stage,
+    store,
+    where,
+)
 
 
 @inline
@@ -20,54 +32,60 @@ def count_power(links: Links, ue: int, power: np.float32) -> None:
     """Bring the loads up to date with a UE's power, which is 0 if it is idle."""
     change = np.float64(power) - links.counted_power[ue]
     if change != 0:
-        links.counted_power[ue] = power
-        for pair in range(links.first_victim[ue], links.first_victim[ue + 1]):
-            for link in range(LINKS):
-                links.loads[links.victims[pair], link] += change * links.caused[pair, link]
+        links.counted_power[ue], loads = power, flat(links.loads)
+        for effect in range(links.first_effect[ue], links.first_effect[ue + 1]):
+            loads[links.effect_load[effect]] += change * links.caused[effect]
 
 
 @stage
-def assess(board: Board, network: int, links: Links) -> None:
-    """Set the chances and harms. An idle UE is assessed as if it alone joined, at full power.
-
-    A UE's harm is Σ worth × (chance without it − chance with it) over the other active UEs.
-    """
-    harm = board.harm[network]
-    for ue in range(len(harm)):
-        harm[ue] = board.blocking_harm[network, ue]
-    for ue in range(len(harm)):
-        power = links.counted_power[ue]
-        threshold = board.usual_sinr[network, ue] * np.exp(board.error[network, ue])
-        threshold /= power if power > 0 else _ONE
-        margin = _ZERO
+def set_chances(sheet: Sheet, links: Links) -> None:
+    """An idle UE is assessed as if it alone joined, at full power."""
+    short_loops()
+    for ue in range(0, len(sheet.chance), LANES):
+        power = load(links.counted_power, ue)
+        threshold = load(sheet.usual_sinr, ue) * exp(load(sheet.error, ue))
+        threshold = threshold / where(power > 0, power, 1.0)
+        margin = splat(np.float32(0))
         for link in range(LINKS):
-            margin += links.beams[ue, link] / (_ONE + threshold * np.float32(links.loads[ue, link]))
-        chance = board.chance[network, ue] = _chance(margin)
-        if power > 0:
-            _find_losses(links, ue, threshold, chance)
-            worth = board.worth[network, ue]
-            for place in range(len(links.losses)):
-                harm[links.neighbours[ue, place]] += worth * links.losses[place]
+            store(1 + threshold * load(links.loads, link, ue), sheet.burden, link, ue)
+            share = load(links.beams, link, ue) / load(sheet.burden, link, ue)
+            store(share, sheet.share, link, ue)
+            margin += share
+        store(where(power > 0, negative(power), 1.0), sheet.flip, ue)
+        store(threshold, sheet.threshold, ue)
+        store(margin, sheet.margin, ue)
+        store(_chance(margin), sheet.chance, ue)
 
 
 @stage
-def _find_losses(links: Links, ue: int, threshold: np.float32, chance: np.float32) -> None:
-    """The chance that each neighbour takes from one UE, or would take by joining."""
-    changes, margins = links.changes, links.losses
-    for place in range(len(changes)):
-        power = links.counted_power[links.neighbours[ue, place]]
-        changes[place] = threshold * ((power == 0) * _ONE - power)
-        margins[place] = 0
-    for link in range(LINKS):
-        beams, added = links.beams[ue, link], links.suffered[ue, link]
-        now = _ONE + threshold * np.float32(links.loads[ue, link])
-        for place in range(len(changes)):
-            margins[place] += beams / max(now + changes[place] * added[place], _ONE)
-    for place in range(len(changes)):
-        margins[place] = abs(chance - _chance(margins[place]))
+def add_harms(sheet: Sheet, links: Links) -> None:
+    """A UE's harm is Σ worth × (chance without it − chance with it) over the other active UEs.
+
+    For each of those, this finds the margin if one neighbour flips: if it leaves, or joins.
+    """
+    short_loops()
+    changes, margins = links.changes, links.margins
+    for ue in range(len(links.neighbours)):
+        if links.counted_power[ue] == 0:
+            continue
+        count = links.num_neighbours[ue]
+        for place in range(0, count, LANES):
+            flips = gather(sheet.flip, load(links.neighbours, ue, place))
+            store(sheet.threshold[ue] * flips, changes, place)
+            store(splat(sheet.margin[ue]), margins, place)
+        for piece in range(links.first_piece[ue], links.first_piece[ue + 1]):
+            link, first = links.piece_link[piece], links.piece_neighbour[piece]
+            burden = sheet.burden[link, ue] + load(changes, first) * load(links.suffered, piece, 0)
+            gain = links.beams[link, ue] / larger(burden, 1.0) - sheet.share[link, ue]
+            store(load(margins, first) + gain, margins, first)
+        for place in range(0, count, LANES):
+            loss = sheet.chance[ue] - _chance(load(margins, place))
+            store(sheet.worth[ue] * larger(loss, negative(loss)), margins, place)
+        for place in range(count):
+            sheet.harm[links.neighbours[ue, place]] += margins[place]
 
 
 @inline
-def _chance(margin: Any) -> Any:
+def _chance(margin: Lanes) -> Lanes:
     square = margin * margin
-    return square * square / (_ONE + square * square)
+    return square * square / (1 + square * square)
