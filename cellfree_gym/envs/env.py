@@ -171,11 +171,12 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         return self.simulator.observation(), info
 
     def step(self, action: ArrayLike) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        service, info = self.simulator._advance(action)
+        episode = self.simulator._episode or self.simulator._current()
+        info, service = episode.advance(action), episode.service
         if self.render_mode == "human":
             self.render()
-        truncated = service.slots.item() >= self._episode_config.episode_slots
-        return service.observation.flatten(), service.reward.item(), False, truncated, info
+        truncated = service.slots.item() >= episode.config.episode_slots
+        return service.observation.ravel().copy(), service.reward.item(), False, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -39,7 +39,8 @@ def checked_action(action: ArrayLike, shape: tuple[int, ...], config: Config) ->
     except ValueError as error:
         raise ValueError(f"the action must be an array of shape {shape}: {error}") from None
     kind = values.dtype.kind
-    if values.shape != shape and values.shape != (*shape[:-1], config.num_ues):
+    is_whole = values.shape == shape
+    if not is_whole and values.shape != (*shape[:-1], config.num_ues):
         rule = "one number per UE"
         if len(config.controls) > 1:
             rule = f"a flat row of {', '.join(config.controls)} per UE, or {config.num_ues} scores"
@@ -53,7 +54,7 @@ def checked_action(action: ArrayLike, shape: tuple[int, ...], config: Config) ->
             raise ValueError(f"action[{index}] is NaN, but each UE needs a real number")
     elif kind not in "biu":
         raise ValueError(f"the action must hold real numbers or booleans, not {values.dtype}")
-    if values.shape != shape:
+    if not is_whole:
         scores, values = values, np.zeros(shape)
         values[..., :: len(config.controls)] = scores
     return values

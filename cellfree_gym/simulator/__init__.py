@@ -1,15 +1,11 @@
 """One network, slot by slot, without Gymnasium."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.config import Config, check_memory, merged_config
-from cellfree_gym.interface.action import checked_action
 from cellfree_gym.interface.info import Slot, report_type
-from cellfree_gym.kernel.service.state import Service
 from cellfree_gym.layout import Layout
 from cellfree_gym.network.plausibility import warn_of_doubts
 from cellfree_gym.physics.checked import check_physics
@@ -42,17 +38,9 @@ class Simulator:
 
     def step(self, action: ArrayLike) -> Slot:
         """Run one slot. The `max_active` UEs with the highest positive numbers transmit."""
-        report: Slot = report_type(self._current().config)(**self._advance(action)[1])
+        episode = self._current()
+        report: Slot = report_type(episode.config)(**episode.advance(action))
         return report
-
-    def _advance(self, action: ArrayLike) -> tuple[Service, dict[str, Any]]:
-        """`step` for the env, to which every Python call is half a per cent of a slot."""
-        episode = self._episode or self._current()
-        service = episode.service
-        service.action[...] = checked_action(action, service.action.shape, episode.config)
-        episode.step()
-        arrays = vars(service)
-        return service, {key: arrays[key].copy() for key in episode.info_keys}
 
     def observation(self) -> Floats32:
         """The env's flat observation, as a new array."""

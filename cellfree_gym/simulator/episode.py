@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Ints
 from cellfree_gym.config import Config
+from cellfree_gym.interface.action import checked_action
 from cellfree_gym.interface.info import info_keys
 from cellfree_gym.interface.observation import COVERED, show_clusters, show_links
 from cellfree_gym.kernel import slot
@@ -71,9 +73,22 @@ class Episode:
         """Whether one call of `runner` runs a whole slot."""
         return self._reference is None
 
+    def advance(self, action: ArrayLike) -> dict[str, Any]:
+        """Run a slot on an action, and return its info. Each Python call here costs 1% of it."""
+        arrays, info = vars(self.service), {}
+        own = arrays["action"]
+        own[...] = checked_action(action, own.shape, self.config)
+        if self._reference or self.changes:
+            self.step()
+        else:
+            self.runner.compiled(self.addresses, slot.WHOLE_SLOT, 1)
+        for key in self.info_keys:
+            info[key] = arrays[key].copy()
+        return info
+
     def step(self) -> None:
         """Run a slot on the action in `service`."""
-        if self._reference is None:  # As `_run` would, less one Python call.
+        if self._reference is None:
             self.runner.compiled(self.addresses, slot.WHOLE_SLOT, 1)
         else:
             self._run(slot.WHOLE_SLOT, 1)

@@ -44,18 +44,20 @@ def _pointers(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
 
 
 def _scattered(context: Any, builder: Any, kinds: Any, values: Any) -> Iterator[Any]:
-    """Pointers to `array[indices]`.
-
-    Memory hands out indices faster than a register does. The atomic load keeps LLVM to that way.
-    """
+    """Pointers to `array[indices[:8]]`."""
     if isinstance(kinds[1], LanesType):
-        indices = cgutils.alloca_once_value(builder, values[1])
+        (indices,) = parts_of(context, builder, values[1], kinds[1], types.int32)
+        numbers = [builder.extract_element(indices, INT(lane)) for lane in range(LANES)]
     else:
-        indices = _pointer(context, builder, kinds[1], values[1], [_WORD(0)], LANES)
-    for lane in range(LANES):
-        at = builder.gep(builder.bitcast(indices, INT.as_pointer()), [INT(lane)])
-        index = builder.zext(builder.load_atomic(at, "monotonic", 4), _WORD)
-        yield _pointer(context, builder, kinds[0], values[0], [index], 1)
+        numbers = _indices(context, builder, kinds[1], values[1], _WORD(0))
+    for number in numbers:
+        yield _pointer(context, builder, kinds[0], values[0], [builder.zext(number, _WORD)], 1)
+
+
+def _indices(context: Any, builder: Any, kind: Any, array: Any, first: Any) -> list[Any]:
+    """Eight of them, read one by one: memory hands them out faster than a register does."""
+    start = builder.bitcast(_pointer(context, builder, kind, array, [first], 1), INT.as_pointer())
+    return [builder.load(builder.gep(start, [INT(lane)])) for lane in range(LANES)]
 
 
 def _unweave(builder: Any, vector: Any) -> list[Any]:
@@ -118,13 +120,11 @@ def _lower_transpose(context: Any, builder: Any, signature: Any, values: Any) ->
     column, first = (context.cast(builder, values[n], kinds[n], types.intp) for n in (3, 4))
     own, element = lanes_of(kinds[0].dtype), lanes_of(kinds[2].dtype).element
     block = []
-    for lane in range(LANES):
-        at = _pointer(context, builder, kinds[1], rows, [builder.add(first, _WORD(lane))], 1)
-        row = builder.zext(builder.extract_element(builder.load(at, align=4), INT(0)), _WORD)
-        numbers = builder.load(
-            _pointer(context, builder, kinds[0], source, [row, column], LANES), align=4
+    for row in _indices(context, builder, kinds[1], rows, first):
+        at = _pointer(context, builder, kinds[0], source, [builder.zext(row, _WORD), column], LANES)
+        block += parts_of(
+            context, builder, join(builder, [builder.load(at, align=4)]), own, element
         )
-        block += parts_of(context, builder, join(builder, [numbers]), own, element)
     for size in (1, 2, 4):  # Swap squares of this size across the diagonal.
         picks = [n + (LANES - size) * bool(n & size) for n in range(LANES)]
         block = [

@@ -8,11 +8,11 @@ import numpy as np
 
 from cellfree_gym.kernel.compiler import (
     LANES,
+    complex_zeros,
     inline,
     load,
     load_split,
     short_loops,
-    splat,
     stage,
     total,
 )
@@ -53,7 +53,7 @@ def filter_knots(radio: Radio, block: int) -> None:
         knots = radio.knots[radio.sender[place], block]
         for ru in range(knots.shape[0]):
             for tap in range(knots.shape[1]):
-                fading = splat(0j)
+                fading = complex_zeros(weights)
                 for first in range(0, KNOTS, LANES):
                     fading += load_split(knots, ru, tap, first) * load(weights, first)
                 radio.draws[FADING, ru, tap, place] = total(fading)

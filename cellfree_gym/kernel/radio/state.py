@@ -57,7 +57,7 @@ class Radio(Record):
     knots_per_slot: float
     fading_key: np.uint64
     doppler_filter: Annotated[Floats, "phase", "knot"]
-    knot_weights: Annotated[Floats, "knot"]
+    knot_weights: Annotated[Floats32, "knot"]
     knots: Annotated[Floats32, "fading_ue", "resource_block", "ru", "tap", "part", "knot"]
     knots_drawn: Annotated[Ints, "fading_ue"]
 
