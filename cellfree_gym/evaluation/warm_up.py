@@ -1,12 +1,12 @@
 """Fills the compiler's cache before the episodes, so that each worker need not compile it all.
 
-One worker compiles the simulator. Another shows the policies a made-up observation meanwhile,
+One worker compiles the simulator. The others show each policy a made-up observation meanwhile,
 which makes them compile whatever they use.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +23,11 @@ from cellfree_gym.simulator.episode import Episode
 
 def warm_up(policies: Sequence[Parcel], config: Config, jobs: int | None) -> None:
     """Whatever goes wrong here is left for the episodes to report."""
-    calls = [partial(_start_simulator, config), partial(_rehearse, policies, config)]
+    calls = [partial(_start_simulator, config)]
+    with suppress(Exception):
+        made_up = _made_up_observation(config)
+        # The last ones first: the simple ones lead the list, and may wait for the simulator.
+        calls += [partial(_rehearse, parcel, config, made_up) for parcel in reversed(policies)]
     list(run_locally(calls, jobs))
 
 
@@ -33,14 +37,11 @@ def _start_simulator(config: Config) -> str:
     return ""
 
 
-def _rehearse(policies: Sequence[Parcel], config: Config) -> str:
-    made_up = cache(partial(_made_up_observation, config))
-    # The last ones first: the simple ones lead the list, and may wait for the simulator.
-    for parcel in reversed(policies):
-        with suppress(Exception, SystemExit):
-            policy = parcel.open()
-            policy.reset(config, TUNING_SEEDS[0])
-            policy.act(made_up().copy())
+def _rehearse(parcel: Parcel, config: Config, made_up: Floats32) -> str:
+    with suppress(Exception, SystemExit):
+        policy = parcel.open()
+        policy.reset(config, TUNING_SEEDS[0])
+        policy.act(made_up.copy())
     return ""
 
 

@@ -1,6 +1,7 @@
 """Spreads calls over processes, and yields (position, outcome) as each ends."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -133,7 +134,14 @@ def _in_child(
 ) -> tuple[int, str | Failure]:
     if os.getpid() != parent:  # joblib stays in this process where it cannot start another.
         _end_with(parent)
+        _keep_the_imports()
     return position, call()
+
+
+@cache
+def _keep_the_imports() -> None:
+    """Hide them from the garbage collector, which joblib may call once a second."""
+    gc.freeze()
 
 
 @cache
