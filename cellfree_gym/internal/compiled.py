@@ -1,5 +1,7 @@
 """For schedulers that compile their search."""
 
+from typing import Any, TypeAlias
+
 from cellfree_gym.kernel.compiler import (
     LANES,
     Record,
@@ -8,6 +10,7 @@ from cellfree_gym.kernel.compiler import (
     larger,
     load,
     padded,
+    smaller,
     splat,
     stage,
     store,
@@ -16,9 +19,12 @@ from cellfree_gym.kernel.compiler import (
 from cellfree_gym.kernel.service.selection import nth_largest
 from cellfree_gym.kernel.words import GAMMA, random_word
 
+Lanes: TypeAlias = Any
+
 __all__ = [
     "GAMMA",
     "LANES",
+    "Lanes",
     "Record",
     "entry",
     "inline",
@@ -27,6 +33,7 @@ __all__ = [
     "nth_largest",
     "padded",
     "random_word",
+    "smaller",
     "splat",
     "stage",
     "store",

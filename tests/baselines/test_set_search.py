@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from cellfree_baselines.greedy.kernel.chance import TERMS
 from cellfree_baselines.greedy.model import ChanceModel
 from cellfree_baselines.greedy.pool import SetPool
 from cellfree_baselines.greedy.search import Effort, SetSearch
@@ -29,10 +28,11 @@ def random_problem(rng, num_ues, width=16, decades=1.0):
     for ue, row in enumerate(neighbours):
         others = rng.permutation(np.delete(np.arange(num_ues), ue))[: rng.integers(width + 1)]
         row[rng.permutation(width)[: len(others)]] = others
+    terms = rng.integers(7, 22)
     model = ChanceModel(
-        floor=rng.uniform(0.1, 1, (num_ues, TERMS)).astype(np.float32),
-        worth=rng.uniform(0, 0.4, (num_ues, TERMS)).astype(np.float32),
-        harm=np.float32(0.1 * 10 ** (decades * rng.normal(size=(num_ues, width, TERMS)))),
+        floor=rng.uniform(0.1, 1, (num_ues, terms)).astype(np.float32),
+        worth=rng.uniform(0, 0.4, (num_ues, terms)).astype(np.float32),
+        harm=np.float32(0.1 * 10 ** (decades * rng.normal(size=(num_ues, width, terms)))),
         neighbours=neighbours,
     )
     return model, rng.uniform(0.1, 1, num_ues), rng.uniform(0.5, 3, num_ues)

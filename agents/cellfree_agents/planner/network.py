@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from cellfree_agents.planner.features import CLASH_FEATURES, LINK_FEATURES, Features
-from cellfree_baselines.greedy.kernel.chance import TERMS
 from cellfree_gym.internal.neighbours import LINKS
 
-HEADS = TERMS // LINKS
+HEADS = 2
+TERMS = HEADS * LINKS
 _LINK, _CLASH, _KINDS = 64, 48, 8
 LAYERS = {
     "link_in": (LINK_FEATURES, _LINK),

@@ -1,12 +1,9 @@
 """The set search on a hand-made interference formula."""
 
-import numpy as np
-
-from cellfree_baselines.greedy.kernel.chance import TERMS
 from cellfree_baselines.greedy.model import ChanceModel, Terms, build_model
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
-from cellfree_gym.internal.neighbours import LINKS, Neighbourhood, estimate_nulling
+from cellfree_gym.internal.neighbours import Neighbourhood, estimate_nulling
 
 # Chosen for throughput on tuning seeds.
 _WORTH, _NOISE, _LEAK = 1.2, 2.8, 1.1
@@ -30,9 +27,4 @@ def _terms(around: Neighbourhood) -> Terms:
     floor = (_NOISE + _LEAK * around.background) / signal
     worth = _WORTH * around.beams * around.serving
     harm = _LEAK * residual / signal[:, None]
-    spare = (0, TERMS - LINKS)
-    return (
-        np.pad(floor, [(0, 0), spare]),
-        np.pad(worth, [(0, 0), spare]),
-        np.pad(harm, [(0, 0), (0, 0), spare]),
-    )
+    return floor, worth, harm

@@ -26,13 +26,13 @@ class ChanceModel:
     """
 
     floor: Floats32
-    """(UE, TERMS)"""
+    """(UE, term)"""
     worth: Floats32
-    """(UE, TERMS)"""
+    """(UE, term)"""
     harm: Floats32
-    """(UE, neighbour, TERMS)"""
+    """(UE, neighbour, term)"""
     neighbours: Ints
-    """(UE, neighbour). A place that holds the UE itself is empty, and its harm is ignored."""
+    """(UE, neighbour), whole lanes wide. A place that holds the UE itself is empty and harmless."""
     gentle: bool = False
     """The rates follow the set: t / (1 + t), a share of the rate, stands in the chance's place."""
 

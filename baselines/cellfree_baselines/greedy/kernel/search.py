@@ -4,10 +4,10 @@ from typing import Annotated
 
 import numpy as np
 
-from cellfree_baselines.greedy.kernel.chance import TERMS, chance_now, chances_in_sets
+from cellfree_baselines.greedy.kernel.chance import chance_now, chances_in_sets
 from cellfree_baselines.greedy.kernel.walk import Graph, Walk, assess_all, enter, flip, gain
 from cellfree_gym.internal import Bools, Floats, Floats32, Ints
-from cellfree_gym.internal.compiled import Record, entry, inline, stage
+from cellfree_gym.internal.compiled import LANES, Record, entry, inline, stage, store
 
 _LEAST_GAIN = 1e-6
 """Relative. Less than this is rounding."""
@@ -18,12 +18,12 @@ class Sets(Record):
 
     places: int
     members: Annotated[Bools, "ue", "set"]
-    loads: Annotated[Floats32, "ue", "term", "set"]
+    loads: Annotated[Floats32, "ue", "term", "padded_set"]
     last_used: Annotated[Ints, "set"]
     chosen: Annotated[Bools, "ue"]
     chosen_chances: Annotated[Floats32, "ue"]  # Each UE's, were it a member
     # Scratch
-    chances: Annotated[Floats32, "ue", "set"]
+    chances: Annotated[Floats32, "ue", "padded_set"]
     totals: Annotated[Floats, "set"]
 
 
@@ -55,9 +55,10 @@ def _choose_from_pool(graph: Graph, walk: Walk, sets: Sets) -> int:
     for index in range(len(totals)):
         totals[index] = 0
     for ue in range(len(chances)):
-        chances_in_sets(
-            sets.loads[ue], graph.worth[ue], walk.thresholds[ue], graph.sharpness, chances[ue]
-        )
+        loads, worth, threshold = sets.loads[ue], graph.worth[ue], walk.thresholds[ue]
+        for first in range(0, len(totals), LANES):
+            lanes = chances_in_sets(loads, worth, threshold, graph.sharpness, first)
+            store(lanes, chances, ue, first)
         for index in range(len(totals)):
             totals[index] += walk.values[ue] * chances[ue, index] * sets.members[ue, index]
     for index in range(len(totals)):
@@ -74,10 +75,10 @@ def _keep_chosen(graph: Graph, walk: Walk, sets: Sets, index: int) -> None:
     for ue in range(len(sets.chosen)):
         sets.members[ue, index] = sets.chosen[ue]
         sets.chosen_chances[ue] = chance_now(
-            walk.loads, graph.worth, walk.thresholds, graph.sharpness, ue
+            walk.rounded_loads[ue], graph.worth[ue], walk.thresholds[ue], graph.sharpness
         )
-        for term in range(TERMS):
-            sets.loads[ue, term, index] = walk.loads[ue, term]
+        for term in range(sets.loads.shape[1]):
+            sets.loads[ue, term, index] = walk.rounded_loads[ue, term]
 
 
 @stage

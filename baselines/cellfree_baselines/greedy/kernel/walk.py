@@ -8,14 +8,9 @@ from typing import Annotated
 
 import numpy as np
 
-from cellfree_baselines.greedy.kernel.chance import (
-    PADDED_TERMS,
-    TERMS,
-    chance_now,
-    chances_after_flips,
-)
+from cellfree_baselines.greedy.kernel.chance import chance_now, chances_after_flips
 from cellfree_gym.internal import Bools, Floats, Floats32, Ints
-from cellfree_gym.internal.compiled import LANES, Record, inline, load, stage, store
+from cellfree_gym.internal.compiled import LANES, Record, inline, larger, load, stage, store
 
 
 class Graph(Record):
@@ -41,14 +36,13 @@ class Walk(Record):
     thresholds: Annotated[Floats32, "ue"]
     active: Annotated[Bools, "ue"]
     loads: Annotated[Floats, "ue", "padded_term"]
+    rounded_loads: Annotated[Floats32, "ue", "padded_term"]
     signs: Annotated[Floats32, "ue", "neighbour"]  # −1 for an active neighbour, else 1
     own: Annotated[Floats, "ue"]  # Value × chance, were the UE active
     effects: Annotated[Floats32, "ue", "neighbour"]  # Of a neighbour's flip, on an active UE
     on_others: Annotated[Floats, "ue"]  # The sum of the effects of its flip
     free_at: Annotated[Ints, "ue"]  # The step from which it may flip again
-    # Scratch
-    rounded_loads: Annotated[Floats32, "term"]
-    chances: Annotated[Floats32, "neighbour"]
+    changes: Annotated[Floats32, "neighbour"]  # Scratch
 
 
 @stage
@@ -56,13 +50,15 @@ def enter(graph: Graph, walk: Walk, members: Bools) -> None:
     """Build the loads and signs of a set from nothing, and clear the rest."""
     for ue in range(len(members)):
         walk.active[ue], walk.on_others[ue], walk.free_at[ue] = False, 0, 0
-        for term in range(0, PADDED_TERMS, LANES):
+        for term in range(0, walk.loads.shape[1], LANES):
             store(load(graph.floor, ue, term), walk.loads, ue, term)
         for place in range(walk.signs.shape[1]):
             walk.signs[ue, place], walk.effects[ue, place] = 1, 0
     for ue in range(len(members)):
         if members[ue]:
             _toggle(graph, walk, ue)
+    for ue in range(len(members)):
+        _round_loads(walk, ue)
 
 
 @stage
@@ -86,51 +82,51 @@ def flip(graph: Graph, walk: Walk, ue: int) -> None:
     """Let a UE join or leave, and renew the gains."""
     _toggle(graph, walk, ue)
     for edge in range(graph.first_edge[ue], graph.first_edge[ue + 1]):
+        _round_loads(walk, graph.edge_victim[edge])
+    for edge in range(graph.first_edge[ue], graph.first_edge[ue + 1]):
         _assess(graph, walk, graph.edge_victim[edge])
     if walk.active[ue]:
         _assess(graph, walk, ue)
     else:
-        for place in range(len(walk.chances)):
+        for place in range(len(walk.changes)):
             walk.on_others[graph.neighbours[ue, place]] -= walk.effects[ue, place]
             walk.effects[ue, place] = 0
 
 
-@inline
+@stage
 def _toggle(graph: Graph, walk: Walk, ue: int) -> None:
     sign = -1.0 if walk.active[ue] else 1.0
     walk.active[ue] = sign > 0
     for edge in range(graph.first_edge[ue], graph.first_edge[ue + 1]):
         victim = graph.edge_victim[edge]
         walk.signs[victim, graph.edge_place[edge]] = -sign
-        for term in range(0, PADDED_TERMS, LANES):
+        for term in range(0, walk.loads.shape[1], LANES):
             loads = load(walk.loads, victim, term) + sign * load(graph.edge_harm, edge, term)
             store(loads, walk.loads, victim, term)
 
 
 @inline
+def _round_loads(walk: Walk, ue: int) -> None:
+    for term in range(0, walk.loads.shape[1], LANES):
+        store(larger(load(walk.loads, ue, term), 0), walk.rounded_loads, ue, term)
+
+
+@stage
 def _assess(graph: Graph, walk: Walk, ue: int) -> None:
     """Renew the UE's own value, and what its neighbours' flips would do to it."""
-    chance = chance_now(walk.loads, graph.worth, walk.thresholds, graph.sharpness, ue)
-    value = walk.values[ue]
+    loads, worth, threshold = walk.rounded_loads[ue], graph.worth[ue], walk.thresholds[ue]
+    chance = chance_now(loads, worth, threshold, graph.sharpness)
+    value, changes = walk.values[ue], walk.changes
     walk.own[ue] = value * chance
     if not walk.active[ue]:
         return
-    loads, changes = walk.rounded_loads, walk.chances
-    for term in range(TERMS):
-        loads[term] = walk.loads[ue, term]
-    chances_after_flips(
-        loads,
-        graph.harm[ue],
-        walk.signs[ue],
-        graph.worth[ue],
-        walk.thresholds[ue],
-        graph.sharpness,
-        changes,
-    )
-    for place in range(len(changes)):
-        effect = value * (changes[place] - chance)
-        changes[place] = effect - walk.effects[ue, place]
-        walk.effects[ue, place] = effect
+    for first in range(0, len(changes), LANES):
+        chances = chances_after_flips(
+            loads, graph.harm[ue], walk.signs[ue], worth, threshold, graph.sharpness, first
+        )
+        effects = value * (chances - chance)
+        store(effects - load(walk.effects, ue, first), changes, first)
+        store(effects, walk.effects, ue, first)
     for place in range(len(changes)):
         # An unsigned index spares the check for a negative one.
         walk.on_others[np.uint64(graph.neighbours[ue, place])] += changes[place]
