@@ -83,7 +83,7 @@ class Batch:
         rows, keys = self.group["action"], self._info_keys
         rows[...] = checked_action(actions, rows.shape, self._first_config)
 
-        def name(observations: Floats32, rewards: Floats, *report: NDArray[Any]) -> Packed:
+        def name(observations: Floats32, rewards: Floats, *report: Any) -> Packed:
             return pack(observations, rewards, dict(zip(keys, report, strict=True)))
 
         return self.group.step(self._copier, name, chosen=chosen)

@@ -65,7 +65,7 @@ class CellFreeVecEnv(BatchFace, VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         done = self._batch.slots + 1 >= self._batch.episode_slots
 
-        def pack(observations: Floats32, rewards: Floats, report: Report) -> tuple[Any, ...]:
+        def pack(observations: Floats32, rewards: Floats, report: Report) -> Any:
             keys = (*report, "TimeLimit.truncated")
             rows = zip(*report.values(), done.tolist(), strict=True)
             return observations, rewards, [dict(zip(keys, row, strict=True)) for row in rows]

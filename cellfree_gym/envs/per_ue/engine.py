@@ -80,7 +80,7 @@ class Engine:
         credits = copier.copies[1]
         group["action"][...] = agents.act(actions)
 
-        def by_agent(rows: Floats32, rewards: Floats32, *report: NDArray[Any]) -> Packed:
+        def by_agent(rows: Floats32, rewards: Floats32, *report: Any) -> Packed:
             info = {key: own.ravel() for key, own in zip(self.info_keys, report, strict=True)}
             return pack(rows.reshape(self.num_agents, -1), rewards.ravel(), info)
 

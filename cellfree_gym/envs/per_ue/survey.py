@@ -18,9 +18,9 @@ def survey(view: ObservationView, config: Config) -> Links:
     """The links of a network in which nobody transmits."""
     ues, num_ues = np.flatnonzero(view.covered), config.num_ues
     sizes = {"ue": num_ues, "ue_and_end": num_ues + 1, "padded_ue": padded(num_ues)}
-    sizes |= {"link": LINKS, "lane": LANES}
+    sizes |= {"link": LINKS, "lane": LANES, "two": 2}
     if len(ues) == 0:
-        return Links(neighbour=0, effect=0, piece=0, **sizes)
+        return Links(neighbour=0, block=0, effect=0, piece=0, **sizes)
     around = find_neighbourhood(view, config)
     scale = around.serving * around.beams / around.signal
     added = estimate_nulling(around, _CROWDING, _EFFICIENCY).residual * (_LEAK * scale[:, None])
@@ -29,17 +29,17 @@ def survey(view: ObservationView, config: Config) -> Links:
     loaded = (added > 0) @ 2.0 ** -np.arange(LINKS)
     by_links = np.arange(len(ues))[:, None], np.argsort(-loaded, kind="stable")
     added, sources = added[by_links], ues[around.neighbours[by_links]]
-    pieces = added.mT.reshape(len(ues), LINKS, -1, LANES)
-    kept, effects = np.nonzero(pieces.any(axis=-1)), added.nonzero()
-    links = Links(neighbour=sources.shape[1], effect=len(effects[0]), piece=len(kept[0]), **sizes)
+    pieces = added.reshape(len(ues), -1, LANES, LINKS).mT
+    kept, effects = np.asarray(pieces.any(axis=-1)), added.nonzero()
+    sizes |= {"neighbour": sources.shape[1], "block": kept.shape[1]}
+    links = Links(effect=len(effects[0]), piece=int(kept.sum()), **sizes)
     links.beams[:, ues] = (_DIVERSITY * around.beams * around.serving).T
     links.loads[:, ues] = ((_NOISE + _LEAK * around.background) * scale).T
 
-    victim, link, block = kept
+    ends = kept.sum(axis=-1).cumsum().reshape(len(ues), -1)
     links.neighbours[ues], links.num_neighbours[ues] = sources, np.count_nonzero(loaded, axis=1)
-    links.first_piece[1:] = np.bincount(ues[victim], minlength=num_ues).cumsum()
-    links.piece_link[:], links.piece_neighbour[:] = link, LANES * block
-    links.suffered[:] = pieces[kept]
+    links.pieces[ues] = np.stack([ends - kept.sum(axis=-1), ends], axis=-1)
+    links.piece_link[:], links.suffered[:] = kept.nonzero()[-1], pieces[kept]
 
     victim, place, link = effects
     source = sources[victim, place]

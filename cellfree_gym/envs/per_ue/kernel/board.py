@@ -86,8 +86,8 @@ class Links(Record):
 
     A link's load is the noise and the interference that the cluster cannot cancel, over the
     signal. A neighbour adds to the loads of a few of a UE's links only. What it adds stands twice,
-    so that each use reads in order: by source, and by victim. There a *piece* is what eight
-    neighbours in a row add to one link, and pieces of zeros are left out.
+    so that each use reads in order: by source, and by victim. There a *piece* is what a block of
+    eight neighbours adds to one link, and pieces of zeros are left out.
     """
 
     beams: Annotated[Floats32, "link", "padded_ue"]
@@ -102,11 +102,9 @@ class Links(Record):
     # By victim
     num_neighbours: Annotated[Indices, "ue"]
     neighbours: Annotated[Indices, "ue", "neighbour"]
-    first_piece: Annotated[Indices, "ue_and_end"]
+    pieces: Annotated[Indices, "ue", "block", "two"]  # The first, and the end
     piece_link: Annotated[Indices, "piece"]
-    piece_neighbour: Annotated[Indices, "piece"]  # The first of the eight
     suffered: Annotated[Floats32, "piece", "lane"]
 
     # Scratch
-    changes: Annotated[Floats32, "neighbour"]
-    margins: Annotated[Floats32, "neighbour"]
+    losses: Annotated[Floats32, "neighbour"]

@@ -64,25 +64,21 @@ def add_harms(sheet: Sheet, links: Links) -> None:
     For each of those, this finds the margin if one neighbour flips: if it leaves, or joins.
     """
     short_loops()
-    changes, margins = links.changes, links.margins
     for ue in range(len(links.neighbours)):
         if links.counted_power[ue] == 0:
             continue
         count = links.num_neighbours[ue]
-        for place in range(0, count, LANES):
-            flips = gather(sheet.flip, load(links.neighbours, ue, place))
-            store(sheet.threshold[ue] * flips, changes, place)
-            store(splat(sheet.margin[ue]), margins, place)
-        for piece in range(links.first_piece[ue], links.first_piece[ue + 1]):
-            link, first = links.piece_link[piece], links.piece_neighbour[piece]
-            burden = sheet.burden[link, ue] + load(changes, first) * load(links.suffered, piece, 0)
-            gain = links.beams[link, ue] / larger(burden, 1.0) - sheet.share[link, ue]
-            store(load(margins, first) + gain, margins, first)
-        for place in range(0, count, LANES):
-            loss = sheet.chance[ue] - _chance(load(margins, place))
-            store(sheet.worth[ue] * larger(loss, negative(loss)), margins, place)
+        for block in range((count + LANES - 1) // LANES):
+            flips = gather(sheet.flip, load(links.neighbours, ue, block * LANES))
+            changes, margins = sheet.threshold[ue] * flips, splat(sheet.margin[ue])
+            for piece in range(links.pieces[ue, block, 0], links.pieces[ue, block, 1]):
+                link = links.piece_link[piece]
+                burden = sheet.burden[link, ue] + changes * load(links.suffered, piece, 0)
+                margins += links.beams[link, ue] / larger(burden, 1.0) - sheet.share[link, ue]
+            loss = sheet.chance[ue] - _chance(margins)
+            store(sheet.worth[ue] * larger(loss, negative(loss)), links.losses, block * LANES)
         for place in range(count):
-            sheet.harm[links.neighbours[ue, place]] += margins[place]
+            sheet.harm[links.neighbours[ue, place]] += links.losses[place]
 
 
 @inline

@@ -35,7 +35,7 @@ _LARGEST_GAIN = 16.0
 _TURN, _ACTIVE, _WORTH, _CHANCE, _HARM, _PRICE, _RATE = map(
     COLUMNS.index, ("turn", "active", "worth", "chance", "harm", "price", "rate")
 )
-_BOUND = np.float32(BOUND)
+_BOUND, _HALF = np.float32(BOUND), np.float32(0.5)
 _ZERO = np.float32(0)
 """Added to a product, it turns −0 into 0."""
 _board_at, _sheet_at, _links_at = Board.at, Sheet.at, Links.at
@@ -44,14 +44,13 @@ _board_at, _sheet_at, _links_at = Board.at, Sheet.at, Links.at
 @entry("void(int64, boolean[:, ::1], float32[:, ::1])", "the per-UE turns")
 def hand_in(address: int, wishes: Bools, scores: Floats32) -> None:
     """Score the (network, UE) wishes, so that holders keep their places. Move the rebate."""
-    short_loops()
     board = _board_at(address)
     for network in range(len(wishes)):
         askers = 0
         for ue in range(wishes.shape[1]):
-            holds = board.holds[network, ue]
-            asks = wishes[network, ue] if board.turn[network, ue] else holds
-            scores[network, ue] = asks * (1 + holds) / 2
+            holds, turn = board.holds[network, ue], board.turn[network, ue]
+            asks = (turn & wishes[network, ue]) | (~turn & holds)
+            scores[network, ue] = np.float32(np.int32(asks) + np.int32(asks & holds)) * _HALF
             askers += asks
         rebate = board.rebate[network] + _REBATE_STEP * (1 - askers / board.places)
         board.rebate[network] = min(max(rebate, 0.0), _LARGEST_REBATE)
