@@ -1,5 +1,6 @@
 """Many envs stepped by compiled code on threads: the engine of both vector interfaces."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -21,8 +22,9 @@ Report: TypeAlias = dict[str, NDArray[Any]]
 """The info's arrays, with a row for every env."""
 
 RENDER_MODES = ["rgb_array"]
-_LINKS_PER_THREAD = 900
-"""With fewer active links in a step, waking another thread costs more than it saves."""
+_LINKS_PER_WAKING = 250
+"""Waking a thread takes as long as so many active links. With n links in a step, the time on t
+threads is then n/t + 250·t, and least where t² = n/250."""
 
 
 class Batch:
@@ -39,7 +41,9 @@ class Batch:
         _check_count("num_envs", num_envs)
         links = config.num_rus * min(config.max_active, config.num_ues)
         if num_threads is None:
-            num_threads = min(usable_cores(), max(1, num_envs * links // _LINKS_PER_THREAD))
+            num_threads = min(
+                usable_cores(), math.isqrt(num_envs * links // _LINKS_PER_WAKING) or 1
+            )
         _check_count("num_threads", num_threads)
         checked_render_mode(render_mode, RENDER_MODES)
         _check_memory(config, num_envs, physics)
