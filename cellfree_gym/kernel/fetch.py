@@ -1,33 +1,45 @@
-"""Asks for the memory that a slot will need, as soon as its UEs are known.
+"""Asks for the memory of the UEs that come next in a stage.
 
 Many envs, or one large one, do not fit a core's cache. Each active UE's rows would then be waited
-for one by one, and this way they arrive together. One small env stays in the cache, and skips it.
+for one by one, and this way they arrive while the UEs before it are worked on.
 """
 
 from typing import Any
 
-from cellfree_gym.kernel.compiler import inline, prefetch, short_loops, stage
+import numpy as np
+
+from cellfree_gym.kernel.compiler import inline, prefetch, short_loops
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.service.state import Service
 
-
-@stage
-def fetch_ahead(radio: Radio, service: Service) -> None:
-    short_loops()
-    for index in range(radio.num_active):
-        ue = radio.order[index]
-        _row(radio.by_strength, ue, 16)
-        _row(radio.first_port, ue, 16)
-        _row(radio.gain, ue, 8)
-    for index in range(radio.num_active):
-        ue = radio.order[index]
-        _row(service.ranked, ue, 16)
-        prefetch(service.history, ue, service.oldest[ue])
-    for ue in range(len(service.observation)):
-        prefetch(service.observation, ue, 0)
+_AHEAD = 3
+_LINE_BYTES = 64
 
 
 @inline
-def _row(array: Any, ue: int, per_line: int) -> None:
-    for first in range(0, min(array.shape[1], 8 * per_line), per_line):
+def fetch_links(radio: Radio, index: int) -> None:
+    """Call it at each `index` into the slot's `order`."""
+    ue = _coming(radio, index)
+    prefetch(radio.by_strength, ue, 0)
+    _row(radio.first_port, ue)
+    _row(radio.gain, ue)
+
+
+@inline
+def fetch_samples(service: Service, radio: Radio, index: int) -> None:
+    """Likewise."""
+    ue = _coming(radio, index)
+    prefetch(service.history, ue, service.oldest[ue])
+    _row(service.ranked, ue)
+
+
+@inline
+def _coming(radio: Radio, index: int) -> Any:
+    return radio.order[np.uint64(min(index + _AHEAD, radio.num_active - 1))]
+
+
+@inline
+def _row(array: Any, ue: int) -> None:
+    short_loops()
+    for first in range(0, array.shape[1], _LINE_BYTES // array.itemsize):
         prefetch(array, ue, first)

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 from cellfree_gym.base.arrays import Ints
 from cellfree_gym.kernel.compiler import Entry, entry
-from cellfree_gym.kernel.fetch import fetch_ahead
 from cellfree_gym.kernel.radio.association import (
     choose_leaders,
     grow_clusters,
@@ -35,8 +34,6 @@ from cellfree_gym.kernel.service.state import FAIR, Service
 CHOOSE, ASSOCIATE, RECEIVE, SERVE, QUEUE, TRACK, REMEMBER, OBSERVE = (1 << n for n in range(8))
 START_UP_SLOT = CHOOSE | ASSOCIATE | RECEIVE | REMEMBER
 WHOLE_SLOT = START_UP_SLOT | SERVE | QUEUE | TRACK | OBSERVE
-FETCH = 1 << 8
-"""For an episode whose memory has left the cache since its last slot."""
 
 Runner: TypeAlias = Entry[Callable[..., None]]
 _service_at, _radio_at, _single_at = Service.at, Radio.at, SingleRadio.at
@@ -57,8 +54,6 @@ def _runner(general: bool, single: bool, purpose: str) -> Runner:
                         choose_without_conflicts(service, radio)
                     else:
                         choose_ues(service, radio)
-                    if parts & FETCH or len(radio.port_edge):
-                        fetch_ahead(radio, service)
                     if general:
                         apply_controls(service, radio)
                 if parts & ASSOCIATE and not pilots_last(radio):

@@ -23,6 +23,8 @@ from cellfree_gym.physics.uplink import NO_PILOT, Uplink
 from cellfree_gym.simulator.reference import Reference
 from cellfree_gym.simulator.start_up import start_up
 
+_NEVER = 2**62
+
 
 class Episode:
     """A network after its start-up phase, on either back end."""
@@ -52,7 +54,11 @@ class Episode:
             set_pilot_rule(self.radio, config.pilot_choice)
         else:
             self._reference = Reference(self._uplink, self.radio, self.service, streams)
-        self.changes = bool(self._walk or config.association_period_slots)
+        periods = (
+            (config.link_period_slots if self._walk else None),
+            config.association_period_slots,
+        )
+        self.changes, self.periods = any(periods), tuple(period or _NEVER for period in periods)
         self._locate()
         self._set_network(layout, links, associate=config.association == "conflict_graph")
 
@@ -98,10 +104,7 @@ class Episode:
     def follow(self) -> None:
         """After each slot of an episode that `changes`: move the UEs and associate, when due."""
         config, slots = self.config, self.service.slots.item()
-        moves, associates = (
-            period is not None and slots % period == 0
-            for period in (config.link_period_slots, config.association_period_slots)
-        )
+        moves, associates = slots % self.periods[0] == 0, slots % self.periods[1] == 0
         if moves or associates:
             layout = self.layout
             if moves and self._walk and config.speed_mps:
@@ -114,7 +117,7 @@ class Episode:
         pilots = np.full(self.layout.num_ues, NO_PILOT)
         pilots[radio.sender[:count]] = radio.pilot[:count]
         clusters = np.zeros(self.layout.snr_db.shape, dtype=bool)
-        clusters[:, radio.sender[:count]] = radio.serves[:, :count] > 0
+        clusters[:, radio.sender[:count]] = radio.serves[:, :count]
         return pilots, clusters
 
     def _locate(self) -> None:

@@ -23,7 +23,6 @@ _SHORT_PAUSE_S, _PATIENCE = 150e-6, 400
 """While the caller's pauses between rounds are this short, the other threads stay awake for about
 as long. After a longer one, as for a learner's turn, they sleep as soon as they are done."""
 _MOST_COPIES = 16
-_NEVER = 2**62
 
 
 class Sequel(NamedTuple):
@@ -68,7 +67,7 @@ class Group:
         self._shared: dict[str, NDArray[Any]] = {}
         self._spares: dict[object, list[Radio]] = {}
         self._round = _new_round(split(size, threads.count))
-        self._periods = np.full((size, 2), _NEVER)
+        self._periods = np.ones((size, 2), np.int64)
         self._is_compiled = self._changing = False
         self._ended = 0.0
 
@@ -94,8 +93,7 @@ class Group:
             work.bind("observation", self._shared["observation"])
             self._share_scratch(index, episode.radio)
             work.runner[index], work.records[index] = address_of(episode.runner), episode.addresses
-            periods = episode.config.link_period_slots, episode.config.association_period_slots
-            self._episodes[index], self._periods[index] = episode, [n or _NEVER for n in periods]
+            self._episodes[index], self._periods[index] = episode, episode.periods
         in_use = set(work.spare_radio[:, 0].tolist())
         self._spares = {k: each for k, each in self._spares.items() if each[0].address in in_use}
         self._is_compiled = all(episode.is_compiled for episode in self._episodes.values())
@@ -110,7 +108,7 @@ class Group:
     ) -> Packed:
         """Run a slot in all episodes, or in those that are `chosen`. The rest is as for `run`."""
         if chosen is None and self._is_compiled and not (self._changing and self._changes_next()):
-            return self.run(copier, pack, sequel, slot.WHOLE_SLOT | slot.FETCH)
+            return self.run(copier, pack, sequel, slot.WHOLE_SLOT)
 
         def work(part: range) -> None:
             for index in part:

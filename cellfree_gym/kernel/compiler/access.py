@@ -30,7 +30,8 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, coun
     """To `count` elements from `index` on, as a vector of their real numbers."""
     view, lanes = context.make_array(kind)(context, builder, array), lanes_of(kind.dtype)
     first = cgutils.get_item_pointer(context, builder, kind, view, index)
-    vector = ir.VectorType(lanes.vector.element, count * (1 + lanes.is_complex))
+    element = ir.IntType(8) if kind.dtype == types.boolean else lanes.vector.element
+    vector = ir.VectorType(element, count * (1 + lanes.is_complex))
     return builder.bitcast(first, vector.as_pointer())
 
 
@@ -67,9 +68,11 @@ def _unweave(builder: Any, vector: Any) -> list[Any]:
 
 
 def _lower_load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    vectors = (
-        builder.load(p, align=4) for p in _pointers(context, builder, signature.args, values)
-    )
+    vectors = [
+        builder.load(p, align=1) for p in _pointers(context, builder, signature.args, values)
+    ]
+    if signature.args[0].dtype == types.boolean:
+        vectors = [builder.icmp_unsigned("!=", vector, vector.type(None)) for vector in vectors]
     return join(builder, [part for vector in vectors for part in _unweave(builder, vector)])
 
 
@@ -132,13 +135,14 @@ def _lower_transpose(context: Any, builder: Any, signature: Any, values: Any) ->
             for n in range(LANES)
         ]
     for lane, vector in enumerate(block):
-        index = [builder.add(column, _WORD(lane)), first]
+        index = [_WORD(lane), first]
         builder.store(vector, _pointer(context, builder, kinds[2], target, index, LANES), 4)
     return context.get_dummy_value()
 
 
 def _load(_: Any, array: Any, *index: Any) -> Any:
-    return lanes_of(array.dtype)(array, StarArgTuple.from_types(index)), _lower_load
+    kind = LanesType(array.dtype) if array.dtype == types.boolean else lanes_of(array.dtype)
+    return kind(array, StarArgTuple.from_types(index)), _lower_load
 
 
 def _load_split(_: Any, array: Any, *index: Any) -> Any:
@@ -184,6 +188,6 @@ gather: Any = intrinsic(_gather)
 scatter_add: Any = intrinsic(_scatter_add)
 """`scatter_add(lanes, values, indices)` adds to the complex `values[indices]`, lane by lane."""
 transpose: Any = intrinsic(_transpose)
-"""`transpose(a, rows, b, i, j)` sets 8 × 8 numbers of `b[i:, j:]` to `a[rows[j:], i:].T`."""
+"""`transpose(a, rows, b, i, j)` sets `b[:8, j : j + 8]` from `a[rows[j:], i:].T`."""
 prefetch: Any = intrinsic(_prefetch)
 """`prefetch(array, ..., j)` starts to fetch that cache line, and does not wait for it."""

@@ -25,6 +25,7 @@ from cellfree_gym.kernel.compiler import (
     store,
     where,
 )
+from cellfree_gym.kernel.fetch import fetch_links
 from cellfree_gym.kernel.radio.state import Radio
 
 _PER_HOLDER = 2**20
@@ -39,6 +40,7 @@ def choose_leaders(radio: Radio) -> None:
     place = 0
     for index in range(radio.num_active):
         ue = radio.order[index]
+        fetch_links(radio, index)
         for rank in range(radio.usable_count[ue]):
             ru = radio.by_strength[ue, rank]
             found = _best_free_pilot(radio, ue, ru)
@@ -48,7 +50,7 @@ def choose_leaders(radio: Radio) -> None:
                 radio.leader_rank[place], radio.cluster[0, place] = rank, ru
                 _hold_pilot(radio, ue, pilot)
                 _take(radio, ue, ru, pilot)
-                radio.serves[ru, place] = 1
+                radio.serves[ru, place] = True
                 place += 1
                 break
     radio.num_senders = place
@@ -109,7 +111,7 @@ def _clear(radio: Radio) -> None:
             store(blank, radio.contamination, port, first)
     serves = flat(radio.serves)
     for index in range(len(serves)):
-        serves[index] = 0
+        serves[index] = False
 
 
 @inline

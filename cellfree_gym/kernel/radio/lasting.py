@@ -20,7 +20,7 @@ def start_joining(radio: Radio) -> None:
     radio.num_senders = 0
     serves = flat(radio.serves)
     for index in range(len(serves)):
-        serves[index] = 0
+        serves[index] = False
     for pilot in range(len(radio.last_holder)):
         radio.last_holder[pilot] = 0
 
@@ -43,7 +43,7 @@ def join_unless_in_conflict(radio: Radio, ue: int) -> None:
         return
     for member in range(size):
         radio.cluster[member, place] = cluster[member]
-        radio.serves[cluster[member], place] = 1
+        radio.serves[cluster[member], place] = True
     radio.sender[place], radio.pilot[place], radio.cluster_size[place] = ue, pilot, size
     radio.earlier_holder[place], radio.last_holder[pilot] = radio.last_holder[pilot], place + 1
     radio.num_senders = place + 1

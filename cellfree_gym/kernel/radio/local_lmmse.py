@@ -17,7 +17,7 @@ def combine_locally(radio: Radio) -> None:
         count = 0
         for place in range(radio.num_senders):
             radio.served[count] = place
-            count += radio.serves[ru, place] > 0
+            count += radio.serves[ru, place]
         if count:
             _pose_system(radio, ru, count)
             _factorise(radio, radio.unknown_power[ru])

@@ -45,7 +45,6 @@ _ONE = np.uint32(1)
 def receive_narrow(radio: Radio) -> None:
     """Add to the senders' `information`."""
     short_loops()
-    look_up_links(radio)
     fade(radio)
     sort_receivers(radio)
     list_members(radio)
@@ -60,15 +59,12 @@ def receive_narrow(radio: Radio) -> None:
 
 
 @stage
-def look_up_links(radio: Radio) -> None:
-    """The senders' gains and ports by RU. The places that fill up the last eight have no power."""
+def _look_up_links(radio: Radio, ru: int) -> None:
+    """The senders' gains and ports at eight RUs from `ru` on, a row for each."""
     short_loops()
     for first in range(0, radio.num_senders, LANES):
-        for ru in range(0, len(radio.serves), LANES):
-            transpose(radio.gain, radio.sender, radio.link_gain, ru, first)
-            transpose(radio.first_port, radio.sender, radio.link_port, ru, first)
-        power = gather(radio.power, radio.sender[first:])
-        store(where(count_from(first) < radio.num_senders, power, 0.0), radio.sender_power, first)
+        transpose(radio.gain, radio.sender, radio.link_gain, ru, first)
+        transpose(radio.first_port, radio.sender, radio.link_port, ru, first)
 
 
 @stage
@@ -80,17 +76,22 @@ def fade(radio: Radio) -> None:
     short_loops()
     signal, pilots, antennas = flat(radio.pilot_signal), radio.pilot_signal.shape[1], radio.antennas
     empty = math.ceil(radio.num_senders / LANES) * LANES
+    for first in range(0, radio.num_senders, LANES):
+        power = gather(radio.power, radio.sender[first:])
+        store(where(count_from(first) < radio.num_senders, power, 0.0), radio.sender_power, first)
     for ru in range(len(radio.serves)):
+        if ru % LANES == 0:
+            _look_up_links(radio, ru)
         for first in range(ru * antennas * pilots, (ru + 1) * antennas * pilots, LANES):
             store(0j, signal, first)
         unknown = real(complex_zeros(radio.link_gain))
         for first in range(0, radio.num_senders, LANES):
-            gain = load(radio.link_gain, ru, first) * load(radio.sender_power, first)
+            gain = load(radio.link_gain, ru % LANES, first) * load(radio.sender_power, first)
             channel = root(gain * antennas) * load(radio.draws, FADING, ru, 0, first)
-            port, pilot = load(radio.link_port, ru, first), load(radio.pilot, first)
+            port, pilot = load(radio.link_port, ru % LANES, first), load(radio.pilot, first)
             note_channels(radio, ru, first, channel, port)
             scatter_add(channel, signal, port * pilots + pilot)
-            unknown += where(load(radio.serves, ru, first) == 0, gain, 0.0)
+            unknown += where(load(radio.serves, ru, first), 0.0, gain)
         radio.unknown_power[ru] = 1 + total(unknown)
         for first in range(empty, len(radio.tiles) * TILE, LANES):
             note_channels(radio, ru, first, splat(0j), splat(0))
@@ -148,14 +149,16 @@ def estimate(radio: Radio) -> None:
     short_loops()
     signal, pilots, links = flat(radio.pilot_signal), radio.pilot_signal.shape[1], 0
     for first in range(0, radio.num_senders, LANES):
-        pilot = gather(radio.pilot, radio.receiver_place[first:])
+        places = radio.receiver_place[first:]
+        ue, pilot = gather(radio.sender, places), gather(radio.pilot, places)
         for member in range(largest_cluster(radio, first)):
-            port = gather(flat(radio.link_port), radio.member_link[links:])
+            ru = smaller(load(radio.member_ru, member, first), len(radio.serves) - 1)
+            port = gather(flat(radio.first_port), ue * radio.first_port.shape[1] + ru)
             heard = gather(signal, port * pilots + pilot)
             heard += radio.pilot_noise_std * load(radio.member_noise, links)
             is_member = load(radio.receiver_size, first) > member
             store_split(where(is_member, heard, 0j), radio.weight, member, first)
-            unknown = gather(radio.unknown_power, radio.member_ru[member, first:])
+            unknown = gather(radio.unknown_power, ru)
             store(where(is_member, unknown, 1.0), radio.floor, member, first)
             store(port, radio.member_port, member, first)
             links += LANES

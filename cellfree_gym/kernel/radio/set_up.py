@@ -50,7 +50,6 @@ def new_radio(config: Config, taps: int, peak_gain: float) -> Radio:
         three_tiles=3 * TILE,
         narrow_tile=narrow * math.ceil(places / TILE),
         member_and_spare=members + 1,
-        ru_and_spare=config.num_rus + 1,
         member_link=narrow * members * places,
         signal_beam=ports if narrow else config.num_antennas,
         narrow_place=narrow * places,

@@ -68,7 +68,7 @@ class Radio(Record):
     num_senders: int
     sender: Annotated[Indices, "place"]
     pilot: Annotated[Indices, "place"]
-    serves: Annotated[Indices, "ru", "place"]
+    serves: Annotated[Bools, "ru", "place"]
     num_member_links: int
     noise_start: np.uint64
     information: Annotated[Floats, "ue"]
@@ -86,15 +86,15 @@ class Radio(Record):
     draws: Annotated[NDArray[np.complex64], "kind", "ru", "tap", "place"]
     pilot_signal: Annotated[ComplexReals, "signal_beam", "pilot"]
     random_words: Annotated[Indices, "pair", "word"]
-    unknown_power: Annotated[Floats, "ru_and_spare"]
+    unknown_power: Annotated[Floats, "ru"]
     system: Annotated[Floats, "member", "member", "part", "lane"]
     floor: Annotated[Floats, "member", "place"]
     weight: Annotated[Floats, "member", "part", "place"]
 
     # Reception when every support is one beam; empty otherwise
     sender_power: Annotated[Reals, "narrow_place"]
-    link_gain: Annotated[Reals, "padded_ru", "narrow_place"]
-    link_port: Annotated[Indices, "padded_ru", "narrow_place"]
+    link_gain: Annotated[Reals, "lane", "narrow_place"]
+    link_port: Annotated[Indices, "lane", "narrow_place"]
     tiles: Annotated[Reals, "narrow_tile", "ru", "three_tiles"]
 
     # The same by receiver. Then `floor` and `weight` are in that order too.

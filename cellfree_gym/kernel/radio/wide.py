@@ -57,7 +57,7 @@ def estimate_wide(radio: Radio) -> None:
                 radio.gain[ue, ru] * radio.power[ue],
                 beam_of(radio, ue, ru, 0),
             )
-            unknown += gain * (1 - radio.serves[ru, place])
+            unknown += gain * (not radio.serves[ru, place])
             amplitude = math.sqrt(gain * antennas / radio.beam_count[ue, ru])
             for tap in range(radio.beam_count[ue, ru]):
                 channel[ru, tap, place] = arriving = amplitude * radio.draws[FADING, ru, tap, place]

@@ -22,6 +22,7 @@ from cellfree_gym.kernel.compiler import (
     store,
     where,
 )
+from cellfree_gym.kernel.fetch import fetch_samples
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.service.state import Service
 
@@ -45,6 +46,7 @@ def remember(service: Service, radio: Radio) -> None:
     length = service.history.shape[1]
     for index in range(radio.num_active):
         ue = radio.order[index]
+        fetch_samples(service, radio, index)
         oldest = service.oldest[ue]
         leaving, entering = service.history[ue, oldest], np.float32(radio.information[ue])
         service.history[ue, oldest] = entering
