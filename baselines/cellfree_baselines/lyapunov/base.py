@@ -69,6 +69,7 @@ class LyapunovScheduler(Scheduler):
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         super().reset(config, seed)
+        _ = decide.compiled  # First, as the rule may wait while another process compiles the slot.
         self._v, self._a_max = self._values_for(config)
         self._books = np.zeros((BOOK_ROWS, config.num_ues))
         self._draws = int(self._rng.integers(2**62))

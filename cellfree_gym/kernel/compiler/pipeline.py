@@ -11,6 +11,9 @@ from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+_NEEDLESS = {"inline_closure_likes", "nopython_rewrites", "ir_legalization", "annotate_types"}
+"""Passes for inner functions, array expressions and reference counts, none of which a stage has."""
+
 
 class StageCompiler(Compiler):  # type: ignore[misc]
     def __init__(self, *arguments: Any) -> None:
@@ -18,6 +21,11 @@ class StageCompiler(Compiler):  # type: ignore[misc]
         codegen = copy(self.state.targetctx.codegen())
         codegen.set_env = lambda *_: None  # It would write into the machine code.
         self.state.library = _StageCode(codegen, "stage")
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _NEEDLESS]
+        return [pipeline]
 
 
 class EntryCompiler(Compiler):  # type: ignore[misc]
