@@ -27,7 +27,7 @@ class Threads:
     """The caller's thread, which is number 0, and others. They start in each process anew.
 
     A forked child inherits the queues but not their threads, and would wait for ever.
-    `ThreadPoolExecutor` would do, but its futures cost a tenth of a 32-env step.
+    `ThreadPoolExecutor` cannot name the thread for a part, whose memory is in that core's cache.
     """
 
     def __init__(self, count: int) -> None:

@@ -104,7 +104,7 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
     def step(self, actions: ArrayLike) -> _Step:
         batch = self._batch
         left = self._lengths() - batch.slots
-        if left.item(left.argmin()) > 1:
+        if left.item(left.argmin()) > 1:  # `min` takes several times as long.
             return batch.step(actions, self._going_on)
 
         ended = left <= 0

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue.extensions import Conflicts, Extension, Past, Queues, show
-from cellfree_gym.envs.per_ue.kernel.board import Board, Sheet
+from cellfree_gym.envs.per_ue.kernel.board import Board, Links, Sheet
 from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
 from cellfree_gym.envs.per_ue.kernel.slot import hand_in, take_in
 from cellfree_gym.envs.per_ue.kernel.worth import start_fair_weights
@@ -39,7 +39,7 @@ def check_config(config: Config) -> None:
 
 
 class Agents:
-    """One episode of some networks. Observations are the env's, in new (network, entry) arrays."""
+    """One episode of some networks. Observations are the env's, as (network, entry) arrays."""
 
     def __init__(self, config: Config, observations: Floats32) -> None:
         view = ObservationView(observations, config)
@@ -112,21 +112,21 @@ class Agents:
             walk and self.slot % max(_SLOTS_PER_SURVEY, _LINK_STEPS_PER_SURVEY * walk) == 0
         )
         if moved:
-            self._links = [survey(ObservationView(one, config), config) for one in observations]
-            self._locate()
+            self._use([survey(ObservationView(one, config), config) for one in observations])
         if config.association == "conflict_graph" and (
             moved or any(slots and self.slot % slots == 0 for slots in (walk, period))
         ):
             views = [ObservationView(one, config) for one in observations]
             self._extensions["conflicts"] = Conflicts(views)
 
-    def _locate(self) -> None:
-        pairs = zip(self._sheets, self._links, strict=True)
-        self.board.records[:] = [(sheet.address, links.address) for sheet, links in pairs]
+    def _use(self, surveys: list[Links]) -> None:
+        pairs = zip(self._sheets, surveys, strict=True)
+        addresses = [(sheet.address, links.address) for sheet, links in pairs]
+        self._links, self.board.records[:] = surveys, addresses
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
-        self._locate()
+        self._use(self._links)
 
 
 def _new_board(config: Config, networks: int) -> Board:

@@ -64,8 +64,7 @@ class Engine:
         networks = range(self.num_networks)
         seed = checked_seed(seed)
         seeds = None if seed is None else [seed + n for n in networks]
-        self._agents = Agents(self.config, self.batch.reset(networks, seeds))
-        self._plan = None
+        self._agents, self._plan = Agents(self.config, self.batch.reset(networks, seeds)), None
         return self.observations()
 
     def step(
