@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-from cellfree_gym.base.arrays import Ints
 from cellfree_gym.kernel.compiler import Entry, entry
 from cellfree_gym.kernel.radio.association import (
     choose_leaders,
@@ -42,55 +41,54 @@ _service_at, _radio_at, _single_at = Service.at, Radio.at, SingleRadio.at
 def _runner(general: bool, single: bool, purpose: str) -> Runner:
     """The two flags are constants to the compiler, so a build holds no stage that it never runs."""
 
-    @entry("void(int64[:, ::1], int64, int64)", purpose)
-    def run_slots(addresses: Ints, parts: int, slots: int) -> None:
-        """Run some parts of a slot, `slots` times, for each row's `Radio` and `Service`."""
-        for index in range(len(addresses)):
-            radio = _single_at(addresses[index, 0]) if single else _radio_at(addresses[index, 0])
-            service = _service_at(addresses[index, 1])
-            for _ in range(slots):
-                if parts & CHOOSE:
-                    if general and pilots_last(radio):
-                        choose_without_conflicts(service, radio)
-                    else:
-                        choose_ues(service, radio)
-                    if general:
-                        apply_controls(service, radio)
-                if parts & ASSOCIATE and not pilots_last(radio):
-                    choose_leaders(radio)
-                    grow_clusters(radio)
-                if parts & RECEIVE:
+    @entry("void(int64, int64, int64, int64)", purpose)
+    def run_slots(radio_address: int, service_address: int, parts: int, slots: int) -> None:
+        """Run some parts of a slot, `slots` times."""
+        radio = _single_at(radio_address) if single else _radio_at(radio_address)
+        service = _service_at(service_address)
+        for _ in range(slots):
+            if parts & CHOOSE:
+                if general and pilots_last(radio):
+                    choose_without_conflicts(service, radio)
+                else:
+                    choose_ues(service, radio)
+                if general:
+                    apply_controls(service, radio)
+            if parts & ASSOCIATE and not pilots_last(radio):
+                choose_leaders(radio)
+                grow_clusters(radio)
+            if parts & RECEIVE:
+                if general and has_past(radio):
+                    advance_time(radio)
+                for block in range(radio.blocks):
+                    draw_normals(radio)
                     if general and has_past(radio):
-                        advance_time(radio)
-                    for block in range(radio.blocks):
-                        draw_normals(radio)
-                        if general and has_past(radio):
-                            filter_knots(radio, block)
-                        if not single and not is_narrow(radio):
-                            estimate_wide(radio)
-                            combine_wide(radio)
-                        else:
-                            receive_narrow(radio)
-                if parts & SERVE:
-                    serve(service, radio)
-                if general and parts & QUEUE and service.queue_column:
-                    run_queues(service)
-                if parts & TRACK:
-                    track_service(service)
-                if parts & REMEMBER:
-                    remember(service, radio)
-                    if general and service.past_column:
-                        track_past(service, radio)
-                if parts & OBSERVE:
-                    if general and service.past_column:
-                        observe_past(service)
-                    if general and service.queue_column:
-                        observe_queues(service)
-                    observe(service)
-                    if general and service.objective != FAIR:
-                        task_reward(service)
+                        filter_knots(radio, block)
+                    if not single and not is_narrow(radio):
+                        estimate_wide(radio)
+                        combine_wide(radio)
                     else:
-                        fair_reward(service)
+                        receive_narrow(radio)
+            if parts & SERVE:
+                serve(service, radio)
+            if general and parts & QUEUE and service.queue_column:
+                run_queues(service)
+            if parts & TRACK:
+                track_service(service)
+            if parts & REMEMBER:
+                remember(service, radio)
+                if general and service.past_column:
+                    track_past(service, radio)
+            if parts & OBSERVE:
+                if general and service.past_column:
+                    observe_past(service)
+                if general and service.queue_column:
+                    observe_queues(service)
+                observe(service)
+                if general and service.objective != FAIR:
+                    task_reward(service)
+                else:
+                    fair_reward(service)
 
     return run_slots
 

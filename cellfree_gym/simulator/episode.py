@@ -59,7 +59,7 @@ class Episode:
             config.association_period_slots,
         )
         self.changes, self.periods = any(periods), tuple(period or _NEVER for period in periods)
-        self._locate()
+        self._choose_runner()
         self._set_network(layout, links, associate=config.association == "conflict_graph")
 
         unserved = start_up(self.radio, self.service, config.warmup_slots, self._run)
@@ -72,7 +72,7 @@ class Episode:
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
-        self._locate()
+        self._choose_runner()
 
     @property
     def is_compiled(self) -> bool:
@@ -87,7 +87,7 @@ class Episode:
         if self._reference or self.changes:
             self.step()
         else:
-            self.runner.compiled(self.addresses, slot.WHOLE_SLOT, 1)
+            self.runner.compiled(self.radio.address, self.service.address, slot.WHOLE_SLOT, 1)
         for key in self.info_keys:
             info[key] = arrays[key].copy()
         return info
@@ -95,7 +95,7 @@ class Episode:
     def step(self) -> None:
         """Run a slot on the action in `service`."""
         if self._reference is None:
-            self.runner.compiled(self.addresses, slot.WHOLE_SLOT, 1)
+            self.runner.compiled(self.radio.address, self.service.address, slot.WHOLE_SLOT, 1)
         else:
             self._run(slot.WHOLE_SLOT, 1)
         if self.changes:
@@ -120,8 +120,7 @@ class Episode:
         clusters[:, radio.sender[:count]] = radio.serves[:, :count]
         return pilots, clusters
 
-    def _locate(self) -> None:
-        self.addresses = np.array([[self.radio.address, self.service.address]])
+    def _choose_runner(self) -> None:
         self.runner = slot.runner_for(self.radio, self.service)
 
     def _set_network(self, layout: Layout, links: Links, associate: bool) -> None:
@@ -140,7 +139,7 @@ class Episode:
 
     def _run(self, parts: int, slots: int) -> None:
         def compiled(parts: int, slots: int = 1) -> None:
-            self.runner.compiled(self.addresses, parts, slots)
+            self.runner.compiled(self.radio.address, self.service.address, parts, slots)
 
         if self._reference is None:
             compiled(parts, slots)

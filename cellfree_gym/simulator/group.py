@@ -92,7 +92,8 @@ class Group:
                 episode.service.bind(name, self._shared[name][index])
             work.bind("observation", self._shared["observation"])
             self._share_scratch(index, episode.radio)
-            work.runner[index], work.records[index] = address_of(episode.runner), episode.addresses
+            work.runner[index] = address_of(episode.runner)
+            work.radio[index], work.service[index] = episode.radio.address, episode.service.address
             self._episodes[index], self._periods[index] = episode, episode.periods
         in_use = set(work.spare_radio[:, 0].tolist())
         self._spares = {k: each for k, each in self._spares.items() if each[0].address in in_use}

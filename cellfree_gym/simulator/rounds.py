@@ -37,7 +37,8 @@ class Round(Record):
     # The episodes
     state: Annotated[Ints, "episode"]
     runner: Annotated[Ints, "episode"]
-    records: Annotated[Ints, "episode", "two"]
+    radio: Annotated[Ints, "episode"]
+    service: Annotated[Ints, "episode"]
     observation: Annotated[Floats32, "episode", "ue", "column"]
 
     # A `Radio`'s table ends in the addresses of its scratch arrays, and each thread has its own.
@@ -95,7 +96,7 @@ def _run(work: Round, index: int, thread: int) -> None:
     owner = work.owner[index]
     if thread != owner:
         _use_scratch(work, index, thread)
-    call(work.runner[index], work.records[index : index + 1], work.slot_parts, 1)
+    call(work.runner[index], work.radio[index], work.service[index], work.slot_parts, 1)
     if thread != owner:
         _use_scratch(work, index, owner)
     if work.sequel:
@@ -107,5 +108,5 @@ def _run(work: Round, index: int, thread: int) -> None:
 
 @inline
 def _use_scratch(work: Round, index: int, thread: int) -> None:
-    radio, spare = work.records[index, 0], work.spare_radio[index, thread]
+    radio, spare = work.radio[index], work.spare_radio[index, thread]
     copy_bytes(radio + work.scratch_start, spare + work.scratch_start, work.scratch_bytes)
