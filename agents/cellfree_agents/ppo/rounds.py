@@ -56,7 +56,7 @@ def _sigmoid(value: float) -> float:
     return 1 / (1 + math.exp(-value))
 
 
-@entry("void(i8, f4[::1])", "PPO's rate model")
+@entry("void(i8, f4[::1])")
 def _assess(address: int, harms: Floats32) -> None:
     """Each UE's own gain, and how fast its worth falls with the harm to each of its channels."""
     climb = _climb_at(address)
@@ -76,7 +76,7 @@ def _assess(address: int, harms: Floats32) -> None:
             exposure[channel, ue] *= climb.active[ue] * slope
 
 
-@entry("void(i8, f4[::1], i8, i8)", "PPO's selection")
+@entry("void(i8, f4[::1], i8, i8)")
 def _move(address: int, costs: Floats32, index: int, places: int) -> None:
     """Take the costs from the gains, and move the logits by what is left, less a common price."""
     climb = _climb_at(address)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.internal.compiled import entry
 
 _SLOPE = 3.0
 """About how far the logit of a chance falls when its threshold grows e-fold."""
@@ -26,13 +27,9 @@ class Calibration:
 
     def record(self, tried: Bools, expected: Floats, served: Bools) -> None:
         """Learn from the UEs that `tried`, and were `expected` to be served with these chances."""
-        expected = expected * tried
-        surprise = (expected - (served & tried)) / _SLOPE
-        variance = expected * (1 - expected)
-        self._information += variance
-        self._common_information += variance.sum()
-        self._errors += surprise / self._information + surprise.sum() / self._common_information
-        self._errors = np.minimum(np.maximum(self._errors, -_LARGEST_ERROR), _LARGEST_ERROR)
+        self._common_information = _learn.compiled(
+            self._errors, self._information, self._common_information, tried, expected, served
+        )
 
     def forget(self, share: float) -> None:
         """Drop a share of the evidence, so that the errors can follow as the sets change."""
@@ -42,6 +39,31 @@ class Calibration:
     def factors(self) -> Floats:
         """What each UE's threshold must be multiplied by."""
         return np.exp(self._errors)
+
+
+@entry("f8(f8[::1], f8[::1], f8, b1[::1], f8[::1], b1[::1])")
+def _learn(
+    errors: Floats,
+    information: Floats,
+    common_information: float,
+    tried: Bools,
+    expected: Floats,
+    served: Bools,
+) -> float:
+    """Returns the new `common_information`."""
+    surprises = 0.0
+    for ue in range(len(errors)):
+        if tried[ue]:
+            surprise = (expected[ue] - served[ue]) / _SLOPE
+            variance = expected[ue] * (1 - expected[ue])
+            information[ue] += variance
+            common_information += variance
+            errors[ue] += surprise / information[ue]
+            surprises += surprise
+    for ue in range(len(errors)):
+        error = errors[ue] + surprises / common_information
+        errors[ue] = min(max(error, -_LARGEST_ERROR), _LARGEST_ERROR)
+    return common_information
 
 
 def at_other_thresholds(chances: Floats32, ratios: Floats) -> Floats:

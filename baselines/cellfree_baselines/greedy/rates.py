@@ -4,7 +4,8 @@ import numpy as np
 
 from cellfree_baselines.controls import LEAST_RATE, bounded
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats, Floats32
+from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.internal.compiled import entry
 
 _FIRST_INERTIA_SAMPLES, _LAST_INERTIA_SAMPLES = 40.0, 400.0
 _PATIENCE_TURNS = 10
@@ -35,16 +36,33 @@ class UsualRates:
 
     def record(self, view: ObservationView, chances: Floats32) -> None:
         """`chances` are those at the planned rates, in the last slot's set."""
-        active = view.active
-        self._means += active * (bounded(view.allocated_rate) - self._means) / self._inertia
-        self._idle_slots += view.covered
-        self._idle_slots[active] = 0
-        hopeless = (self._idle_slots > self._patience_slots) & (chances < 0.5) & view.covered
-        self._means[hopeless] *= _DECAY
+        slot = view.active, view.covered, self.sent(view), chances
+        _follow.compiled(self._means, self._idle_slots, self._inertia, self._patience_slots, *slot)
 
     def forget(self, share: float) -> None:
         """Average over more turns, now that the rates have left those of the start-up phase."""
         self._inertia = min(self._inertia + share * _FIRST_INERTIA_SAMPLES, _LAST_INERTIA_SAMPLES)
+
+
+@entry("void(f8[::1], f8[::1], f8, f8, b1[::1], b1[::1], f8[::1], f4[::1])")
+def _follow(
+    means: Floats,
+    idle_slots: Floats,
+    inertia: float,
+    patience_slots: float,
+    active: Bools,
+    covered: Bools,
+    rates: Floats,
+    chances: Floats32,
+) -> None:
+    for ue in range(len(means)):
+        if active[ue]:
+            means[ue] += (rates[ue] - means[ue]) / inertia
+            idle_slots[ue] = 0
+        elif covered[ue]:
+            idle_slots[ue] += 1
+            if idle_slots[ue] > patience_slots and chances[ue] < 0.5:
+                means[ue] *= _DECAY
 
 
 def first_rates(column: Floats32, view: ObservationView) -> Floats:

@@ -80,7 +80,8 @@ class Entry(Generic[Function]):
                 remark = "once; the result is cached"
             except RuntimeError:
                 remark = "in each process, until NUMBA_CACHE_DIR names a writable folder"
-            notice = _Notice(f"cellfree-gym: compiling {self._purpose} ({remark})...")
+            text = f"cellfree-gym: compiling {self._purpose} ({remark})..."
+            notice = _Notice(text if self._purpose else "")
             sealed = _sealed(dispatcher.stats.cache_path, self._function.__qualname__)
             with sealed, event.install_listener("numba:compile", notice):
                 try:
@@ -92,8 +93,11 @@ class Entry(Generic[Function]):
         return cast(Function, dispatcher)
 
 
-def entry(signature: str, purpose: str) -> Callable[[Function], Entry[Function]]:
-    """Make an `Entry`, which is compiled anew once any module that it imports has changed."""
+def entry(signature: str, purpose: str = "") -> Callable[[Function], Entry[Function]]:
+    """Make an `Entry`, which is compiled anew once any module that it imports has changed.
+
+    It announces its `purpose` as it compiles. One that takes only a moment needs none.
+    """
     return lambda function: Entry(function, signature, purpose)
 
 

@@ -1,10 +1,13 @@
 """What one more bit is worth to each UE, for an α-fair objective over the whole episode."""
 
+import math
+
 import numpy as np
 
 from cellfree_baselines.greedy.rates import active_share, first_rates
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats
+from cellfree_gym.internal import Bools, Floats
+from cellfree_gym.internal.compiled import entry
 
 _CREDIT_SHARE = 0.1
 """Of the episode. The credit steadies the first slots' weights, and so the sets and the rates."""
@@ -53,6 +56,17 @@ class FairWeights:
         logs = -alpha * np.log(self._totals)
         if alpha < self._alpha:
             logs -= _TILT * (1 - alpha / self._alpha) * self._strength
-        logs = np.where(view.covered, logs, logs.min())
-        values: Floats = np.exp(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT)) * rates
-        return values
+        _exponentiate.compiled(logs, view.covered)
+        return logs * rates
+
+
+@entry("void(f8[::1], b1[::1])")
+def _exponentiate(logs: Floats, covered: Bools) -> None:
+    """In place, and scaled so that the largest of a covered UE is 1. The others get the least."""
+    largest = -math.inf
+    for ue in range(len(logs)):
+        if covered[ue] and logs[ue] > largest:
+            largest = logs[ue]
+    for ue in range(len(logs)):
+        log = logs[ue] - largest if covered[ue] else _LEAST_LOG_WEIGHT
+        logs[ue] = math.exp(max(log, _LEAST_LOG_WEIGHT))
