@@ -3,7 +3,7 @@
 None of it is a promise to users. The modules are apart so that each loads only what it needs.
 """
 
-from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Indices, Ints
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config import OBJECTIVE_ALPHAS
 from cellfree_gym.envs.per_ue.spaces import COLUMNS as PER_UE_COLUMNS
@@ -29,6 +29,7 @@ __all__ = [
     "Bools",
     "Floats",
     "Floats32",
+    "Indices",
     "Ints",
     "atomic_write",
     "checked_action",

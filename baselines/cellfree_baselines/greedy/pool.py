@@ -64,8 +64,8 @@ def _graph(model: ChanceModel, conflicts: sparse.csr_array, axes: dict[str, int]
     graph.first_rival[:], graph.rivals[:] = conflicts.indptr, conflicts.indices
     graph.floor[:, :terms], graph.worth[:, :terms] = model.floor, model.worth
     np.multiply(model.harm.mT, real[:, None], out=graph.harm)
-    graph.neighbours = model.neighbours
-    graph.first_edge = np.searchsorted(source[order], np.arange(axes["ue"] + 1))
-    graph.edge_victim, graph.edge_place = (index[order] for index in np.nonzero(real))
+    graph.neighbours[:] = model.neighbours
+    graph.first_edge[:] = np.searchsorted(source[order], np.arange(axes["ue"] + 1))
+    graph.edge_victim[:], graph.edge_place[:] = (index[order] for index in np.nonzero(real))
     graph.edge_harm[:, :terms] = model.harm[graph.edge_victim, graph.edge_place]
     return graph

@@ -6,10 +6,8 @@ the flipped one as a neighbour, so its cost does not grow with the network.
 
 from typing import Annotated
 
-import numpy as np
-
 from cellfree_baselines.greedy.kernel.chance import chance_now, chances_after_flips
-from cellfree_gym.internal import Bools, Floats, Floats32, Ints
+from cellfree_gym.internal import Bools, Floats, Floats32, Indices, Ints
 from cellfree_gym.internal.compiled import LANES, Record, inline, larger, load, stage, store
 
 
@@ -19,10 +17,10 @@ class Graph(Record):
     floor: Annotated[Floats32, "ue", "padded_term"]
     worth: Annotated[Floats32, "ue", "padded_term"]
     harm: Annotated[Floats32, "ue", "term", "neighbour"]
-    neighbours: Annotated[Ints, "ue", "neighbour"]
-    first_edge: Annotated[Ints, "ue_and_end"]  # The edges are sorted by the UE that does the harm.
-    edge_victim: Annotated[Ints, "edge"]
-    edge_place: Annotated[Ints, "edge"]
+    neighbours: Annotated[Indices, "ue", "neighbour"]
+    first_edge: Annotated[Indices, "ue_and_end"]  # Edges are sorted by the UE that does the harm.
+    edge_victim: Annotated[Indices, "edge"]
+    edge_place: Annotated[Indices, "edge"]
     edge_harm: Annotated[Floats32, "edge", "padded_term"]
     sharpness: float
     first_rival: Annotated[Ints, "ue_and_end"]  # A UE's rivals cannot be in a set with it.
@@ -111,7 +109,7 @@ def _round_loads(walk: Walk, ue: int) -> None:
         store(larger(load(walk.loads, ue, term), 0), walk.rounded_loads, ue, term)
 
 
-@stage
+@inline
 def _assess(graph: Graph, walk: Walk, ue: int) -> None:
     """Renew the UE's own value, and what its neighbours' flips would do to it."""
     loads, worth, threshold = walk.rounded_loads[ue], graph.worth[ue], walk.thresholds[ue]
@@ -128,5 +126,4 @@ def _assess(graph: Graph, walk: Walk, ue: int) -> None:
         store(effects - load(walk.effects, ue, first), changes, first)
         store(effects, walk.effects, ue, first)
     for place in range(len(changes)):
-        # An unsigned index spares the check for a negative one.
-        walk.on_others[np.uint64(graph.neighbours[ue, place])] += changes[place]
+        walk.on_others[graph.neighbours[ue, place]] += changes[place]
