@@ -24,6 +24,7 @@ class Calibration:
         self._prior_information = (_SLOPE * doubt) ** -2
         self._information = np.full(num_ues, self._prior_information)
         self._common_information = _COMMON_INFORMATION
+        _ = _learn.compiled  # Now, as all decisions but the first are timed.
 
     def record(self, tried: Bools, expected: Floats, served: Bools) -> None:
         """Learn from the UEs that `tried`, and were `expected` to be served with these chances."""

@@ -25,6 +25,7 @@ class UsualRates:
         self._inertia = steadiness * _FIRST_INERTIA_SAMPLES
         self._patience_slots = steadiness * _PATIENCE_TURNS / active_share(config, view)
         self._idle_slots = np.zeros(config.num_ues)
+        _ = _follow.compiled  # Now, as all decisions but the first are timed.
 
     def planned(self) -> Floats:
         """The rates by which the coming slot's set is chosen."""

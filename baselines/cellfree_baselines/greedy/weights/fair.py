@@ -57,7 +57,8 @@ class FairWeights:
         if alpha < self._alpha:
             logs -= _TILT * (1 - alpha / self._alpha) * self._strength
         _exponentiate.compiled(logs, view.covered)
-        return logs * rates
+        values: Floats = logs * rates
+        return values
 
 
 @entry("void(f8[::1], b1[::1])")
