@@ -6,6 +6,7 @@ With p[j] the degree to which UE j is active, the rate model predicts UE k's SIN
 
 where `harm` comes from the beams that j and k share, and `base` from k's own links and rates.
 The policy then climbs the weighted sum of predicted rates in a few rounds of soft selection.
+Only those exist twice: in `network.py` for torch, and compiled in `rounds.py`.
 """
 
 from collections.abc import Callable, Mapping
