@@ -6,6 +6,7 @@ and the other follows the imports.
 
 import ast
 import hashlib
+import re
 import sys
 from collections.abc import Iterable
 from functools import cache
@@ -47,7 +48,7 @@ def _root(module: str) -> Path:
 def _imports(module: str) -> frozenset[str]:
     """The modules that provide its globals. An import inside a function provides none."""
     names = set()
-    for node in ast.parse(_read(_file(module))).body:
+    for node in ast.parse(_head(_read(_file(module)))).body:
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
@@ -56,6 +57,13 @@ def _imports(module: str) -> frozenset[str]:
             inner = (f"{base}.{alias.name}" for alias in node.names)
             names |= {name if name in sys.modules else base for name in inner}
     return frozenset(name for name in names if _file(name).suffix == ".py")
+
+
+def _head(source: bytes) -> bytes:
+    """Up to the first definition after the last import. The rest would take long to parse."""
+    starts = [line.start() for line in re.finditer(rb"\n(import|from) ", source)]
+    definition = re.compile(rb"\n(def|class) \w+[(:]|\n@").search(source, max(starts, default=0))
+    return source[: definition.start()] if definition else source
 
 
 @cache
