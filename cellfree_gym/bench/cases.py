@@ -105,12 +105,14 @@ def time_in_turn(cases: list[Case], rounds: int, slice_s: float, done: Callable[
 
 
 def _calls_per_slice(timer: Timer, slice_s: float) -> int:
-    timer(1)  # The first call may compile.
+    """By the faster of two tries: the compiler or the garbage collector may hold one up."""
     count = 1
-    while True:
-        start = perf_counter()
-        timer(count)
-        spent = perf_counter() - start
-        if spent > slice_s / 4:
-            return max(1, round(count * slice_s / spent))
+    while (spent := min(_spent(timer, count) for _ in range(2))) <= slice_s / 4:
         count *= 4
+    return max(1, round(count * slice_s / spent))
+
+
+def _spent(timer: Timer, count: int) -> float:
+    start = perf_counter()
+    timer(count)
+    return perf_counter() - start

@@ -48,3 +48,15 @@ def test_the_command_prints_every_row(capsys):
         "200 UEs",
     ):
         assert row in printed
+
+
+def test_one_stall_does_not_shorten_a_cases_slices(monkeypatch):
+    clock, counts = [0.0], []
+
+    def timer(count):
+        counts.append(count)
+        clock[0] += count + 1000 * (len(counts) == 3)
+
+    monkeypatch.setattr("cellfree_gym.bench.cases.perf_counter", lambda: clock[0])
+    time_in_turn([Case("", "", timer)], 1, 200, lambda: None)
+    assert counts[-1] == 200
