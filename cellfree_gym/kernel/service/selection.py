@@ -9,7 +9,6 @@ import numpy as np
 from cellfree_gym.base.arrays import Floats, Indices
 from cellfree_gym.kernel.compiler import (
     LANES,
-    count_from,
     inline,
     load,
     short_loops,
@@ -22,6 +21,8 @@ from cellfree_gym.kernel.radio.lasting import join_unless_in_conflict, start_joi
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.service.state import Service
 from cellfree_gym.kernel.words import GAMMA, random_word
+
+_NOBODY = 2**32 - 1
 
 
 @stage
@@ -94,20 +95,25 @@ def _list_askers(service: Service, radio: Radio) -> int:
 def _admit_the_best(service: Service, radio: Radio, count: int, bar: float) -> int:
     """Offer a place to the askers above the bar by rank, then to those at it. Returns the rest.
 
-    A UE's rank is the number of those before it, which takes no branch to count.
+    A UE's rank is the number of higher scores, which takes no branch to count.
     """
     askers, scores, best = service.askers, service.ranking[0], radio.order
     ues, high, above = service.ranking[1], service.ranking[2], 0
     for index in range(count):
         ues[above], high[above] = askers[index], scores[index]
         above += scores[index] > bar
+    for index in range(above, -(-above // LANES) * LANES):
+        high[index] = 0
     for index in range(above):
-        rank, score = splat(0.0), high[index]
+        best[index] = _NOBODY
+    for index in range(above):
+        higher = splat(0.0)
         for first in range(0, above, LANES):
-            others, places = load(high, first), count_from(first)
-            before = (others > score) | ((others == score) & (places < index))
-            rank += where(before & (places < above), 1.0, 0.0)
-        best[int(total(rank))] = ues[index]
+            higher += where(load(high, first) > high[index], 1.0, 0.0)
+        rank = np.uint64(total(higher))
+        while best[rank] != _NOBODY:  # An equal score came first.
+            rank += np.uint64(1)
+        best[rank] = ues[index]
     left = 0
     for index in range(count):
         ue, score = askers[index], scores[index]
