@@ -5,11 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym.kernel.compiler import (
-    flat,
-    inline,
-    stage,
-)
+from cellfree_gym.kernel.compiler import flat, inline, stage
 from cellfree_gym.kernel.radio.state import Radio
 from cellfree_gym.kernel.words import GAMMA, random_word
 

@@ -50,7 +50,10 @@ def note_channels(radio: Radio, ru: int, first: int, channel: Any, port: Any) ->
 
 @stage
 def listen(radio: Radio) -> None:
-    """SINR = |wᴴh[k]|² / (‖w‖² + Σ |wᴴh[j]|²), over the other senders j."""
+    """SINR = |wᴴh[k]|² / (‖w‖² + Σ |wᴴh[j]|²), over the other senders j.
+
+    `filters` gets conj(w) in the channels' precision.
+    """
     short_loops()
     filters, powers, senders = radio.filters, radio.heard_power, radio.num_senders
     for first in range(0, senders, LANES):

@@ -45,11 +45,11 @@ _ONE = np.uint32(1)
 def receive_narrow(radio: Radio) -> None:
     """Add to the senders' `information`."""
     short_loops()
-    fade(radio)
-    sort_receivers(radio)
-    list_members(radio)
+    _fade(radio)
+    _sort_receivers(radio)
+    _list_members(radio)
     draw_pilot_noise(radio)
-    estimate(radio)
+    _estimate(radio)
     sum_products(radio)
     for first in range(0, radio.num_senders, LANES):
         size = largest_cluster(radio, first)
@@ -59,16 +59,7 @@ def receive_narrow(radio: Radio) -> None:
 
 
 @stage
-def _look_up_links(radio: Radio, ru: int) -> None:
-    """The senders' gains and ports at eight RUs from `ru` on, a row for each."""
-    short_loops()
-    for first in range(0, radio.num_senders, LANES):
-        transpose(radio.gain, radio.sender, radio.link_gain, ru, first)
-        transpose(radio.first_port, radio.sender, radio.link_port, ru, first)
-
-
-@stage
-def fade(radio: Radio) -> None:
+def _fade(radio: Radio) -> None:
     """Set each link's h = sqrt(g·M)·ν, and add it to the pilot signal at its port.
 
     An RU's σ² is 1 + Σ g over the senders that it does not serve.
@@ -98,7 +89,16 @@ def fade(radio: Radio) -> None:
 
 
 @stage
-def sort_receivers(radio: Radio) -> None:
+def _look_up_links(radio: Radio, ru: int) -> None:
+    """The senders' gains and ports at eight RUs from `ru` on, a row for each."""
+    short_loops()
+    for first in range(0, radio.num_senders, LANES):
+        transpose(radio.gain, radio.sender, radio.link_gain, ru, first)
+        transpose(radio.first_port, radio.sender, radio.link_port, ru, first)
+
+
+@stage
+def _sort_receivers(radio: Radio) -> None:
     """By falling cluster size, so that eight clusters side by side need little filling up."""
     short_loops()
     starts, sizes, count = radio.size_start, radio.cluster_size, 0
@@ -117,7 +117,7 @@ def sort_receivers(radio: Radio) -> None:
 
 
 @stage
-def list_members(radio: Radio) -> None:
+def _list_members(radio: Radio) -> None:
     """Sort each cluster by rising RU, by insertion. The number of RUs fills it up.
 
     `member_link` lists the same links as indices into a flat (RU, place) array.
@@ -144,7 +144,7 @@ def list_members(radio: Radio) -> None:
 
 
 @stage
-def estimate(radio: Radio) -> None:
+def _estimate(radio: Radio) -> None:
     """ĥ is the received pilot at the link's port, with its noise. It goes into `weight`."""
     short_loops()
     signal, pilots, links = flat(radio.pilot_signal), radio.pilot_signal.shape[1], 0
