@@ -34,7 +34,7 @@ _PATIENCE_S = 120
 
 
 def stage(function: Function) -> Function:
-    """Compile without reference counts. A stage has no new arrays and no inner functions.
+    """Compile without reference counts. A stage therefore cannot allocate arrays.
 
     It is never merged into its callers, and has no inner functions or comprehensions.
     """
