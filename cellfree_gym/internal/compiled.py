@@ -1,9 +1,8 @@
 """For schedulers that compile their search."""
 
-from typing import Any, TypeAlias
-
 from cellfree_gym.kernel.compiler import (
     LANES,
+    Lanes,
     Record,
     entry,
     inline,
@@ -18,8 +17,6 @@ from cellfree_gym.kernel.compiler import (
 )
 from cellfree_gym.kernel.service.selection import nth_largest
 from cellfree_gym.kernel.words import GAMMA, random_word
-
-Lanes: TypeAlias = Any
 
 __all__ = [
     "GAMMA",

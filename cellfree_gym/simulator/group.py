@@ -134,10 +134,13 @@ class Group:
             start(work.address, slot_parts, *sequel, copier.addresses, patience)
             self._threads.invite(lambda thread: join(work.address, thread))
             copier.prepare()
-            return pack(*copies)
+            packed = pack(*copies)
         finally:
             join(work.address, CALLER)
             self._ended = perf_counter()
+        if work.has_raised:
+            raise RuntimeError("compiled code raised an error: step a single env to see which")
+        return packed
 
     def _changes_next(self) -> bool:
         """Whether `Episode.follow` has work to do after the coming slot."""

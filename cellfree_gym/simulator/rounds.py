@@ -33,6 +33,7 @@ class Round(Record):
     num_copies: int
     copies: Annotated[Ints, "copy", "three"]  # The target, the source and the bytes of a row
     patience: int  # How often another thread looks for the next round, before it returns
+    has_raised: int
 
     # The episodes
     state: Annotated[Ints, "episode"]
@@ -59,7 +60,7 @@ def open_round(
     """Until the `CALLER` has taken part, other threads may then read and write the episodes."""
     work = _round_at(address)
     work.slot_parts, work.sequel, work.sequel_argument = slot_parts, sequel, argument
-    work.num_copies, work.patience = len(copies), patience
+    work.num_copies, work.patience, work.has_raised = len(copies), patience, 0
     for copy in range(len(copies)):
         for column in range(3):
             work.copies[copy, column] = copies[copy, column]
@@ -96,11 +97,13 @@ def _run(work: Round, index: int, thread: int) -> None:
     owner = work.owner[index]
     if thread != owner:
         _use_scratch(work, index, thread)
-    call(work.runner[index], work.radio[index], work.service[index], work.slot_parts, 1)
+    raised = call(work.runner[index], work.radio[index], work.service[index], work.slot_parts, 1)
     if thread != owner:
         _use_scratch(work, index, owner)
     if work.sequel:
-        call(work.sequel, work.sequel_argument, index, work.observation[index])
+        raised |= call(work.sequel, work.sequel_argument, index, work.observation[index])
+    if raised:
+        work.has_raised = 1
     for copy in range(work.num_copies):
         size = work.copies[copy, 2]
         copy_bytes(work.copies[copy, 0] + index * size, work.copies[copy, 1] + index * size, size)

@@ -5,7 +5,8 @@ import pytest
 
 from cellfree_gym import Config, Simulator
 from cellfree_gym.base.threads import Threads
-from cellfree_gym.simulator.group import Copier, Group
+from cellfree_gym.kernel.compiler import address_of, entry
+from cellfree_gym.simulator.group import Copier, Group, Sequel
 
 CONFIGS = [Config(warmup_slots=3, max_active=count) for count in (40, 40, 9, 40, 9, 40, 40)]
 
@@ -53,6 +54,19 @@ def test_an_interrupted_step_ends_whole():
     with pytest.raises(KeyboardInterrupt):
         group.step(Copier(group["observation"]), interrupt)
     assert np.array_equal(group.step(Copier(group["mutual_information"]), np.asarray), alone(2)[1])
+
+
+@entry("void(int64, int64, float32[:, ::1])")
+def fail_at(bad, index, observation):
+    if index == bad:
+        raise IndexError
+
+
+def test_an_error_in_compiled_code_reaches_the_caller():
+    group, _ = grouped(Threads(2))
+    with pytest.raises(RuntimeError, match="compiled code raised"):
+        group.step(Copier(), tuple, Sequel(address_of(fail_at), 6))
+    assert group.step(Copier(), tuple, Sequel(address_of(fail_at), 7)) == ()
 
 
 def test_the_scratch_of_past_configs_is_freed():

@@ -24,12 +24,12 @@ def _call(_: Any, address: Any, *arguments: Any) -> Any:
         kinds, convention = signature.args[1].types, context.call_conv
         pointer = convention.get_function_type(types.void, kinds).as_pointer()
         given = cgutils.unpack_tuple(builder, values[1])
-        convention.call_function(
+        status, _ = convention.call_function(
             builder, builder.inttoptr(values[0], pointer), types.void, kinds, given
         )
-        return context.get_dummy_value()
+        return status.is_error
 
-    return types.void(types.int64, StarArgTuple.from_types(arguments)), lower
+    return types.boolean(types.int64, StarArgTuple.from_types(arguments)), lower
 
 
 def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
@@ -71,7 +71,8 @@ def _give_way(_: Any) -> Any:
 
 
 call: Any = intrinsic(_call)
-"""`call(address, ...)` runs an entry that returns nothing. Nothing checks the arguments' types."""
+"""`call(address, ...)` runs an entry that returns nothing, and says whether it raised an error.
+Nothing checks the arguments' types."""
 copy_bytes: Any = intrinsic(_copy_bytes)
 """`copy_bytes(target, source, count)`, between two addresses."""
 peek: Any = intrinsic(_peek)

@@ -138,5 +138,5 @@ class SingleRadio(Radio, real=np.float32):
 
 
 SCRATCH = tuple(Radio.fields)[tuple(Radio.fields).index("contamination") :]
-"""A slot leaves stale numbers in these, but finite ones, and indices that are in range.
+"""A slot reads stale numbers in these only to mask them, and finds all their indices in range.
 So envs that take turns can share these, if all their shapes and types agree."""
