@@ -35,10 +35,10 @@ TINY = {"num_ues": 8, "num_rus": 2, "max_active": 3, "episode_slots": 40, "warmu
 
 @pytest.fixture(scope="session", autouse=True)
 def _compile_side_by_side():
-    """Or else one worker would wait for the other twice."""
+    """Or else one worker would wait for the other at each build."""
     if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
-        assert slot.GENERAL.compiled
         assert slot.EXTENDED.compiled
+        assert slot.GENERAL.compiled
 
 
 @pytest.fixture(scope="session")
