@@ -46,6 +46,10 @@ class Recipe(pydantic.BaseModel):
     config: dict[str, Setting]
     """The fields of the training config, with a digest in place of a layout."""
 
+    def parameters(self) -> dict[str, float | int | str]:
+        """What a policy reports of it in a comparison."""
+        return {"training_steps": self.steps, "training_seed": self.seed}
+
 
 class _Header(pydantic.BaseModel):
     agent: str

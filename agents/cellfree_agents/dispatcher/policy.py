@@ -63,8 +63,7 @@ class Dispatcher(GainPlanner):
 
     def parameters(self) -> dict[str, float | int | str]:
         """How the weights were made."""
-        recipe = self._gains.recipe
-        return {"training_steps": recipe.steps, "training_seed": recipe.seed}
+        return self._gains.recipe.parameters()
 
     def cautions(self) -> list[str]:
         """Whether the config is far from those that the weights were trained on."""

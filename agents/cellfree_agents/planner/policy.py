@@ -35,8 +35,7 @@ class Planner(SetScheduler):
 
     def parameters(self) -> dict[str, float | int | str]:
         """How the weights were made."""
-        recipe = self._weights.recipe
-        return {"training_steps": recipe.steps, "training_seed": recipe.seed}
+        return self._weights.recipe.parameters()
 
     def cautions(self) -> list[str]:
         """Whether the config is far from those that the weights were trained on."""

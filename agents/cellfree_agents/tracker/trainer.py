@@ -13,9 +13,9 @@ from cellfree_agents.tracker.experience import Experience, play
 from cellfree_agents.tracker.features import FEATURES
 from cellfree_agents.tracker.network import LAYERS, forward, mixture
 from cellfree_agents.tracker.policy import SPEED_FACTORS
-from cellfree_agents.training.trainer import AgentTrainer, Job, Progress, draw_training_seed
+from cellfree_agents.training.layers import LayerTrainer
+from cellfree_agents.training.trainer import Job, Progress, draw_training_seed
 from cellfree_baselines.controls import can_track
-from cellfree_gym.internal import Floats32
 
 _DISCOUNT = 0.75
 _EPISODE_SLOTS, _ROUND_EPISODES, _MOST_ROWS = 500, 12, 400_000
@@ -25,19 +25,18 @@ _LEAST_SPREAD = 0.03
 _FASTEST_MPS = 1000
 
 
-class TrackerTrainer(AgentTrainer):
+class TrackerTrainer(LayerTrainer):
     """A round plays some episodes, and then fits both networks to what happened."""
 
     default_steps = 36_000
 
     def __init__(self, job: Job) -> None:
-        super().__init__(job)
         if not can_track(job.config) or job.config.observed_links == 0:
             raise ValueError(
                 "the tracker learns rates from the links and the fading's past, so it needs "
                 "speed_mps, the rate control and observed_links: try --env CellFreeUL-Mobile-v0"
             )
-        self._weights = {
+        weights = {
             "features.mean": torch.zeros(FEATURES),
             "features.spread": torch.ones(FEATURES),
         }
@@ -47,10 +46,11 @@ class TrackerTrainer(AgentTrainer):
             spread = (0.01 if name.endswith("_out") else 1.0) / math.sqrt(inputs)
             matrix = (spread * torch.randn(inputs, outputs)).requires_grad_()
             bias = torch.zeros(outputs, requires_grad=True)
-            self._weights |= {f"{name}.weight": matrix, f"{name}.bias": bias}
+            weights |= {f"{name}.weight": matrix, f"{name}.bias": bias}
             (biases if name.endswith("_out") else matrices).append(matrix)
             biases.append(bias)
-        self._optimizers = [Muon(matrices), torch.optim.Adam(biases, betas=(0.9, 0.99))]
+        adam = torch.optim.Adam(biases, betas=(0.9, 0.99))
+        super().__init__(job, weights, {Muon(matrices): _MATRIX_RATE, adam: _BIAS_RATE})
 
     def run_round(self, done: int, rng: np.random.Generator) -> Iterator[Progress]:
         rows, steps = self._play(done, rng)
@@ -93,28 +93,8 @@ class TrackerTrainer(AgentTrainer):
     def _fit(self, rows: Any, progress: float) -> tuple[float, float]:
         """One step, at a learning rate that falls to 0 as `progress` reaches 1."""
         level, prospect = level_loss(self._weights, rows), prospect_loss(self._weights, rows)
-        for optimizer in self._optimizers:
-            optimizer.zero_grad()
-        (level + prospect).backward()
-        for optimizer, rate in zip(self._optimizers, (_MATRIX_RATE, _BIAS_RATE), strict=True):
-            optimizer.param_groups[0]["lr"] = rate * max(1 - progress, 0.0)
-            optimizer.step()
+        self._descend(level + prospect, progress)
         return level.item(), prospect.item()
-
-    def arrays(self) -> dict[str, Floats32]:
-        return {name: weight.detach().numpy().copy() for name, weight in self._weights.items()}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "weights": {name: weight.detach() for name, weight in self._weights.items()},
-            "optimizers": [optimizer.state_dict() for optimizer in self._optimizers],
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, weight in self._weights.items():
-            weight.detach().copy_(state["weights"][name])
-        for optimizer, saved in zip(self._optimizers, state["optimizers"], strict=True):
-            optimizer.load_state_dict(saved)
 
 
 def level_loss(weights: dict[str, torch.Tensor], rows: Any) -> torch.Tensor:
