@@ -84,24 +84,21 @@ class Episode:
         arrays, info = vars(self.service), {}
         own = arrays["action"]
         own[...] = checked_action(action, own.shape, self.config)
-        if self._reference or self.changes:
-            self.step()
-        else:
-            self.runner.compiled(self.radio.address, self.service.address, slot.WHOLE_SLOT, 1)
+        self.step()
         for key in self.info_keys:
             info[key] = arrays[key].copy()
         return info
 
     def step(self) -> None:
         """Run a slot on the action in `service`."""
-        if self._reference is None:
+        if self._reference is None:  # As `_run` would, with fewer Python calls.
             self.runner.compiled(self.radio.address, self.service.address, slot.WHOLE_SLOT, 1)
         else:
             self._run(slot.WHOLE_SLOT, 1)
         if self.changes:
-            self.follow()
+            self._follow()
 
-    def follow(self) -> None:
+    def _follow(self) -> None:
         """After each slot of an episode that `changes`: move the UEs and associate, when due."""
         config, slots = self.config, self.service.slots.item()
         moves, associates = slots % self.periods[0] == 0, slots % self.periods[1] == 0

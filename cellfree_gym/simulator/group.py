@@ -143,7 +143,7 @@ class Group:
         return packed
 
     def _changes_next(self) -> bool:
-        """Whether `Episode.follow` has work to do after the coming slot."""
+        """Whether an episode moves its UEs or associates them after the coming slot."""
         return not ((self["slots"] + 1) % self._periods).all()
 
     def _share_scratch(self, index: int, radio: Radio) -> None:
