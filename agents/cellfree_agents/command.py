@@ -10,14 +10,8 @@ from typing import Annotated
 import typer
 
 from cellfree_agents.extras import require_train_extra
-from cellfree_gym.internal.commands import (
-    ConfigOption,
-    EnvOption,
-    LayoutOption,
-    SetOption,
-    build_config,
-)
-from cellfree_gym.internal.runs import usual_reference
+from cellfree_gym.cli.options import ConfigOption, EnvOption, LayoutOption, SetOption, build_config
+from cellfree_gym.evaluation.measures.metrics import usual_reference
 
 
 class Agent(enum.StrEnum):

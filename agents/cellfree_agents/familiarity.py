@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 from cellfree_agents.weights import Setting, Weights
 from cellfree_gym import Config, Layout, LayoutSet
-from cellfree_gym.internal import OBJECTIVE_ALPHAS
+from cellfree_gym.config import OBJECTIVE_ALPHAS
 
 _NEAR_FACTORS = {
     "num_ues": 2.0,

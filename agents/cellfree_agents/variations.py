@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cellfree_gym import Config
-from cellfree_gym.internal.runs import draw_layout
+from cellfree_gym.network.drop import draw_layout
 
 ANTENNA_FACTORS = (1, 1, 2, 4)
 TASK_FACTORS = {

@@ -16,7 +16,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pydantic
 
-from cellfree_gym.internal import Floats32, atomic_write
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.base.atomic import atomic_write
 
 FORMAT = "cellfree-gym weights"
 FORMAT_VERSION = 1

@@ -5,7 +5,7 @@ import numpy as np
 from cellfree_baselines.ledger import Ledger
 from cellfree_baselines.simple import RankingScheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Ints
+from cellfree_gym.base.arrays import Ints
 
 
 class Admission(RankingScheduler):

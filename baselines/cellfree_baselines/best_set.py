@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cellfree_gym.internal import Bools, Floats, Ints
-from cellfree_gym.internal.compiled import entry
+from cellfree_gym.base.arrays import Bools, Floats, Ints
+from cellfree_gym.kernel.compiler import entry
 
 _MOST_NODES, _MOST_CHOICES = 2**20, 2**28
 """A choice is one node with one number of places left, and takes a byte."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from cellfree_baselines.best_set import SetDiagram
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Ints
+from cellfree_gym.base.arrays import Bools, Floats, Ints
 
 
 class Conflicts:

@@ -6,15 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import (
-    GAIN_SCALE_DB,
-    POWER_RANGE_DB,
-    RATE_RANGE,
-    Floats,
-    Floats32,
-    checked_action,
-    row_of,
-)
+from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, checked_action
+from cellfree_gym.interface.observation import GAIN_SCALE_DB, row_of
 
 LEAST_RATE, LARGEST_RATE = 1e-9, 40.0
 """In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""

@@ -10,16 +10,12 @@ import numpy as np
 
 from cellfree_baselines import HFS, PFS
 from cellfree_gym import Config, Policy
-from cellfree_gym.internal import Floats
-from cellfree_gym.internal.runs import (
-    Failure,
-    Store,
-    Task,
-    endless_env,
-    fingerprint,
-    play,
-    run_tasks,
-)
+from cellfree_gym.base.arrays import Floats
+from cellfree_gym.evaluation.play import endless_env, play
+from cellfree_gym.jobs.failure import Failure
+from cellfree_gym.jobs.fingerprint import fingerprint
+from cellfree_gym.jobs.runner import Task, run_tasks
+from cellfree_gym.jobs.store import Store
 
 
 class Driver:

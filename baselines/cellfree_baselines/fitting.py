@@ -18,8 +18,10 @@ from cellfree_baselines.driver import Driver, run_all, schedulers_task
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_gym import TUNING_SEEDS, Config
-from cellfree_gym.internal.commands import JobsOption
-from cellfree_gym.internal.runs import Store, fair_mean, locked
+from cellfree_gym.cli.options import JobsOption
+from cellfree_gym.evaluation.measures.metrics import fair_mean
+from cellfree_gym.jobs.lock import locked
+from cellfree_gym.jobs.store import Store
 
 Kind = type[LyapunovScheduler]
 _FULL_GRID_SLOTS = 20_000

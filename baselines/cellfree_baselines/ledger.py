@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats
+from cellfree_gym.base.arrays import Bools, Floats
 
 # Chosen on tuning seeds.
 _MEMORY = 100

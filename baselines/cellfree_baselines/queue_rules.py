@@ -7,7 +7,7 @@ import numpy as np
 
 from cellfree_baselines.simple import RankingScheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats, Ints
+from cellfree_gym.base.arrays import Floats, Ints
 
 _LEAST_THROUGHPUT = 1e-9
 

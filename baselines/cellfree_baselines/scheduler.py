@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats32, Ints
 
 _STREAM = int.from_bytes(b"scheduler")
 """Keeps a scheduler's draws apart from those of an env that has the same seed."""

@@ -7,7 +7,7 @@ import numpy as np
 from cellfree_baselines.conflicts import Conflicts
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats32, Ints
 
 
 class RankingScheduler(Scheduler):

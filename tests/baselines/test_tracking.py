@@ -14,7 +14,7 @@ from cellfree_baselines.greedy.tracking.levels import Levels
 from cellfree_baselines.greedy.tracking.margins import Margins
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator
-from cellfree_gym.internal import doppler_phase
+from cellfree_gym.physics.doppler import doppler_phase
 
 MOBILE = {"speed_mps": 1, "mobility": "random_direction", "controls": ("schedule", "rate")}
 SMALL = {"num_ues": 20, "num_rus": 4, "max_active": 8, "warmup_slots": 50, "episode_slots": 120}

@@ -12,8 +12,8 @@ from cellfree_agents.dispatcher.policy import GainPlanner
 from cellfree_baselines.greedy.search import Effort
 from cellfree_baselines.greedy.weights.deadlines import Queues
 from cellfree_gym import Config
-from cellfree_gym.internal import Bools, Floats, Floats32, Ints
-from cellfree_gym.internal.runs import endless_env, play
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.evaluation.play import endless_env, play
 
 _LEVELS = np.linspace(-3, 3, 61)
 """Of ln(offer / price)."""

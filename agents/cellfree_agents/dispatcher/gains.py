@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellfree_baselines.greedy.weights.deadlines import CHECKPOINTS, Queues
-from cellfree_gym.internal import Floats, Floats32, Ints
+from cellfree_gym.base.arrays import Floats, Floats32, Ints
 
 CONTEXT_FEATURES = 14
 FEATURES = 3 * CHECKPOINTS + 16 + CONTEXT_FEATURES

@@ -12,7 +12,7 @@ from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.greedy.outlook import BlindOutlook, Outlook
 from cellfree_baselines.greedy.weights import Weights
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 

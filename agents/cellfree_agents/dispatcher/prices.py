@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from cellfree_gym.internal import Bools, Floats
+from cellfree_gym.base.arrays import Bools, Floats
 
 _SPREAD = 0.25
 """Of the ln offer at which a UE gets a place, from slot to slot."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from cellfree_agents.dispatcher.experience import Episode
 from cellfree_agents.dispatcher.gains import Cut, describe_cut, later_gain
-from cellfree_gym.internal import Floats, Floats32, Ints
+from cellfree_gym.base.arrays import Floats, Floats32, Ints
 
 SLOTS = 24
 """For which twins are followed."""

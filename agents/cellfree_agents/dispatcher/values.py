@@ -12,7 +12,7 @@ from cellfree_baselines.greedy.weights.deadlines import Deadlines, slot_loads
 from cellfree_baselines.greedy.weights.queues import with_probes
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats, Floats32
+from cellfree_gym.base.arrays import Floats, Floats32
 
 _Ratio = tuple[Floats | float, float, float, float]
 """A feature, its usual value, the most ln that it counts from there, and a scale."""

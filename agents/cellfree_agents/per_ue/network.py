@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
-from cellfree_gym.internal import PER_UE_COLUMNS
+from cellfree_gym.envs.per_ue.spaces import COLUMNS as PER_UE_COLUMNS
 
 WIDTH = 48
 CONTROLS = ("schedule", "rate", "power")

@@ -7,7 +7,8 @@ import numpy as np
 
 from cellfree_agents.per_ue import network
 from cellfree_gym import PerUeVectorEnv
-from cellfree_gym.internal import PER_UE_COLUMNS, Bools, Floats32
+from cellfree_gym.base.arrays import Bools, Floats32
+from cellfree_gym.envs.per_ue.spaces import COLUMNS as PER_UE_COLUMNS
 
 _TURN = PER_UE_COLUMNS.index("turn")
 

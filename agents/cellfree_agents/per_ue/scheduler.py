@@ -9,7 +9,8 @@ from cellfree_agents.per_ue import network
 from cellfree_agents.variations import TASK_FACTORS
 from cellfree_agents.weights import Weights, WeightsSource, open_weights
 from cellfree_gym import Config, PerUePolicy
-from cellfree_gym.internal import PER_UE_COLUMNS, Floats32
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.envs.per_ue.spaces import COLUMNS as PER_UE_COLUMNS
 
 _TURN, _ACTIVE = map(PER_UE_COLUMNS.index, ("turn", "active"))
 _IN_THE_VIEW = ("objective", "reward_window_slots", "association", "resource_blocks")

@@ -14,7 +14,8 @@ from cellfree_agents.per_ue.rollout import Player, Rollout
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress, draw_training_seed
 from cellfree_agents.variations import vary_task
 from cellfree_gym import PerUeVectorEnv
-from cellfree_gym.internal import PER_UE_COLUMNS, Floats32
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.envs.per_ue.spaces import COLUMNS as PER_UE_COLUMNS
 
 NETWORKS = (4, 2, 2)
 """In a round: those of the config, and then those of two configs near it."""

@@ -13,8 +13,8 @@ from cellfree_baselines.greedy.model import ChanceModel
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_baselines.greedy.search import Effort
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32
-from cellfree_gym.internal.neighbours import Neighbourhood
+from cellfree_gym.base.arrays import Bools, Floats32
+from cellfree_gym.interface.neighbourhood import Neighbourhood
 
 EPISODE_SLOTS = 160
 SAMPLES = 64

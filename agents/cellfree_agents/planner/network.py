@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cellfree_agents.planner.features import CLASH_FEATURES, LINK_FEATURES, Features
-from cellfree_gym.internal.neighbours import LINKS
+from cellfree_gym.interface.neighbourhood import LINKS
 
 HEADS = 2
 TERMS = HEADS * LINKS

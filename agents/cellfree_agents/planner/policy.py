@@ -11,8 +11,8 @@ from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.greedy.model import ChanceModel, build_model
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
-from cellfree_gym.internal import Floats32
-from cellfree_gym.internal.neighbours import Neighbourhood
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.interface.neighbourhood import Neighbourhood
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats, Floats32, Ints
+from cellfree_gym.base.arrays import Floats, Floats32, Ints
 
 RANKED_LINKS = 4
 """A UE's strongest links, which are described one by one."""

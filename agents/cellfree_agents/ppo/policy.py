@@ -22,7 +22,7 @@ from cellfree_agents.ppo.network import TORCH, as_tensors, embed, new_parameters
 from cellfree_agents.ppo.scheduler import SHIPPED_WEIGHTS
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
 
 _VALUE_WIDTH = 32
 _REMEMBERED_LINKS = 200_000

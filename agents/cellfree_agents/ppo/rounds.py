@@ -10,8 +10,8 @@ from typing import Annotated
 import numpy as np
 
 from cellfree_agents.ppo.formulas import CHANNELS, MIN_SINR, ROUND_SETTINGS, ROUNDS, Array, Terms
-from cellfree_gym.internal import Floats32
-from cellfree_gym.internal.compiled import Record, entry, inline
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.kernel.compiler import Record, entry, inline
 
 
 class Climb(Record):

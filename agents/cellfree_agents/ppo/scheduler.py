@@ -14,7 +14,7 @@ from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines.conflicts import Conflicts
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats32, Ints
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 

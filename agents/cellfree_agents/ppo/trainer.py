@@ -14,7 +14,7 @@ from cellfree_agents.ppo.network import TORCH, embed, new_parameters
 from cellfree_agents.ppo.rollout import Batch, EnvGroup, Rollout
 from cellfree_agents.training.trainer import AgentTrainer, Job, Progress, draw_training_seed
 from cellfree_agents.variations import resize
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
 
 ENVS = 16
 LONGEST_EPISODE = 512

@@ -10,7 +10,7 @@ from cellfree_agents.tracker.policy import LearnedGreedy
 from cellfree_baselines.controls import bounded, level_for, rate_at
 from cellfree_baselines.greedy.outlook import Outlook
 from cellfree_gym import Config, ObservationView, Simulator
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
 _WHIM, _WHIM_SLOTS = 0.06, 8
 """Random changes of the prospects show what UEs that are usually passed over would carry."""

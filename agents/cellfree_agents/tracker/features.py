@@ -9,8 +9,9 @@ import numpy as np
 from cellfree_baselines.controls import level_for
 from cellfree_baselines.greedy.tracking.outlooks import Tracks
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats32, doppler_phase
-from cellfree_gym.internal.neighbours import Neighbourhood
+from cellfree_gym.base.arrays import Bools, Floats32
+from cellfree_gym.interface.neighbourhood import Neighbourhood
+from cellfree_gym.physics.doppler import doppler_phase
 
 _SAMPLES, _TOP_LINKS = 6, 4
 _PAIR_KINDS, _GROUPS = 5, 6

@@ -10,7 +10,7 @@ from cellfree_baselines.controls import bounded, rate_at
 from cellfree_baselines.greedy.outlook import Plan
 from cellfree_baselines.greedy.tracking.outlooks import AdaptiveOutlook
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
 _MARGINS = np.linspace(-0.2, 3.4, 19, dtype=np.float32)[:, None]
 """The rates that are tried lie so many mean widths below the mixture's mean."""

@@ -12,8 +12,8 @@ from cellfree_baselines.controls import can_track
 from cellfree_baselines.greedy.model import ChanceModel
 from cellfree_baselines.greedy.outlook import Outlook
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats32
-from cellfree_gym.internal.neighbours import Neighbourhood
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.interface.neighbourhood import Neighbourhood
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 SPEED_FACTORS = (1, 1, 1, 0.5, 3, 8)

@@ -11,7 +11,7 @@ from cellfree_agents.ppo.trainer import PPOTrainer
 from cellfree_agents.tracker.trainer import TrackerTrainer
 from cellfree_agents.training.stock import StockTrainer
 from cellfree_agents.training.trainer import AgentTrainer, Trainer
-from cellfree_gym.internal import atomic_write
+from cellfree_gym.base.atomic import atomic_write
 
 
 def trainer_class(agent: str) -> type[Trainer]:

@@ -12,8 +12,8 @@ from cellfree_agents import weights
 from cellfree_agents.familiarity import describe_config
 from cellfree_agents.loading import MODEL_NAME, RUN_FORMAT, RUN_NAME
 from cellfree_gym import Config
-from cellfree_gym.internal import atomic_write
-from cellfree_gym.internal.runs import read_document, write_document
+from cellfree_gym.base.atomic import atomic_write
+from cellfree_gym.jobs.documents import read_document, write_document
 
 CHECKPOINT_VERSION = 1
 CHECKPOINT, CURVE, TENSORBOARD = "checkpoint.pt", "curve", "tensorboard"

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from cellfree_agents.training.trainer import AgentTrainer, Job
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
 
 
 class LayerTrainer(AgentTrainer):

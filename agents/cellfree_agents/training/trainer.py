@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym import TRAINING_SEEDS, Config
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
 
 
 @dataclass(frozen=True)

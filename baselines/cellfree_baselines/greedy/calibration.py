@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cellfree_gym.internal import Bools, Floats, Floats32
-from cellfree_gym.internal.compiled import entry
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.kernel.compiler import entry
 
 _SLOPE = 3.0
 """About how far the logit of a chance falls when its threshold grows e-fold."""

@@ -3,7 +3,7 @@
 from cellfree_baselines.controls import LEAST_RATE, sinr_for
 from cellfree_baselines.greedy.calibration import Calibration, at_other_thresholds
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
 
 class Forecast:

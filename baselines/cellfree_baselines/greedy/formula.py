@@ -3,7 +3,8 @@
 from cellfree_baselines.greedy.model import ChanceModel, Terms, build_model
 from cellfree_baselines.greedy.scheduler import SetScheduler
 from cellfree_gym import Config
-from cellfree_gym.internal.neighbours import Neighbourhood, estimate_nulling
+from cellfree_gym.interface.neighbourhood import Neighbourhood
+from cellfree_gym.interface.nulling import estimate_nulling
 
 # Chosen for throughput on tuning seeds.
 _WORTH, _NOISE, _LEAK = 1.2, 2.8, 1.1

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellfree_gym import Config
-from cellfree_gym.internal import Floats32, Ints
-from cellfree_gym.internal.neighbours import Neighbourhood
+from cellfree_gym.base.arrays import Floats32, Ints
+from cellfree_gym.interface.neighbourhood import Neighbourhood
 
 Terms = tuple[Floats32, Floats32, Floats32]
 """The `floor`, `worth` and `harm` of some UEs."""

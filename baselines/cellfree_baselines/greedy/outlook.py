@@ -7,7 +7,7 @@ from cellfree_baselines.greedy.forecast import Forecast
 from cellfree_baselines.greedy.model import ChanceModel
 from cellfree_baselines.greedy.rates import UsualRates
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
 
 class Plan(NamedTuple):

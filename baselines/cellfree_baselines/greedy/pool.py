@@ -7,8 +7,8 @@ from cellfree_baselines.greedy.kernel.chance import GENTLE
 from cellfree_baselines.greedy.kernel.search import Sets, choose_set
 from cellfree_baselines.greedy.kernel.walk import Graph, Walk
 from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_gym.internal import Bools, Floats, Floats32, Ints
-from cellfree_gym.internal.compiled import LANES, padded
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.kernel.compiler import LANES, padded
 
 _UES_AT_ONCE = 256
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from cellfree_baselines.controls import LEAST_RATE, bounded
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
-from cellfree_gym.internal.compiled import entry
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.kernel.compiler import entry
 
 _FIRST_INERTIA_SAMPLES, _LAST_INERTIA_SAMPLES = 40.0, 400.0
 _PATIENCE_TURNS = 10

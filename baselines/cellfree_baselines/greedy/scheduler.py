@@ -16,8 +16,8 @@ from cellfree_baselines.greedy.weights import Weights, weights_for
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
-from cellfree_gym.internal.neighbours import Neighbourhood, find_neighbourhood
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.interface.neighbourhood import Neighbourhood, find_neighbourhood
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
 """Once both have passed, older slots fade. Turns are those of an average UE."""

@@ -8,7 +8,7 @@ import numpy as np
 from cellfree_baselines.greedy.model import ChanceModel, sharpness
 from cellfree_baselines.greedy.pool import SetPool
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 
 _TENURE = (3, 10)
 """A flip cannot be undone for a random number of flips in this range."""

@@ -19,7 +19,7 @@ from cellfree_baselines.lyapunov.decision import (
 from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_baselines.scheduler import Scheduler, covered_ues
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
 _SMALLEST, _LARGEST = 1e-30, 1e30
 

@@ -6,8 +6,11 @@ edit to any module that this one imports compiles them anew, so it imports littl
 
 import numpy as np
 
-from cellfree_gym.internal import COVERED, EXPECTED_RATE, SERVICE_RATE, Bools, Floats, Floats32
-from cellfree_gym.internal.compiled import GAMMA, entry, inline, nth_largest, random_word, stage
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.interface.observation import COVERED, EXPECTED_RATE, SERVICE_RATE
+from cellfree_gym.kernel.compiler import entry, inline, stage
+from cellfree_gym.kernel.service.selection import nth_largest
+from cellfree_gym.kernel.words import GAMMA, random_word
 
 QUEUES, ARRIVALS, QUEUE_SUMS, SERVICE_SUMS, WEIGHTS, _LARGER, _SMALLER = range(7)
 BOOK_ROWS = 7

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfree_gym.internal import Floats
+from cellfree_gym.base.arrays import Floats
 
 STEADY = 0.02
 """The queues are steady when no UE drifts more."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from cellfree_baselines.paper.measurements import AllActive, Measurements, Run, Scheduled
 from cellfree_baselines.paper.plan import CDF_LOADS, HEADLINE_V, QUEUELESS, V_VALUES
-from cellfree_gym.internal import Floats
+from cellfree_gym.base.arrays import Floats
 
 _SIMILAR, _VERY_SIMILAR, _SIGNIFICANT = 0.10, 0.05, 0.10
 _FAIR_PERCENTILE, _CONGESTED_PERCENTILE = 0.45, 0.3

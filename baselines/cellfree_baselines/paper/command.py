@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cellfree_gym.internal.commands import ClusterOption, JobsOption
+from cellfree_gym.cli.options import ClusterOption, JobsOption
 
 _NOT_CONVERGED = "Quick run, not converged: too few layouts and slots to judge the paper by."
 
@@ -33,7 +33,9 @@ def paper(
     from cellfree_baselines.paper import plan
     from cellfree_baselines.paper.measurements import measure
     from cellfree_baselines.paper.report import OUTPUTS, write_report
-    from cellfree_gym.internal.runs import Store, check_workers, locked
+    from cellfree_gym.jobs.lock import locked
+    from cellfree_gym.jobs.runner import check_workers
+    from cellfree_gym.jobs.store import Store
 
     check_workers(jobs, cluster)
     size = plan.QUICK if quick else plan.FULL

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from cellfree_baselines.paper.measurements import AllActive, Case, Measurements, Scheduled
 from cellfree_baselines.paper.plan import CDF_LOADS, HEADLINE_V, PILOT_LENGTH, QUEUELESS, V_VALUES
-from cellfree_gym.internal.figures import display_name, line_style, new_figure, plot_cdf
-from cellfree_gym.internal.runs import mean_interval
+from cellfree_gym.evaluation.intervals import mean_interval
+from cellfree_gym.rendering.style import display_name, line_style, new_figure, plot_cdf
 
 Rows = list[dict[str, Any]]
 Style = dict[str, Any]

@@ -10,8 +10,10 @@ from cellfree_baselines.driver import run_all, schedulers_task
 from cellfree_baselines.paper import plan, runs
 from cellfree_baselines.paper.plan import HEADLINE_V, OURS, PILOT_LENGTH, Assumptions, Size
 from cellfree_gym import make_policy
-from cellfree_gym.internal import Floats
-from cellfree_gym.internal.runs import Store, Task, throughput_metrics
+from cellfree_gym.base.arrays import Floats
+from cellfree_gym.evaluation.measures.metrics import throughput_metrics
+from cellfree_gym.jobs.runner import Task
+from cellfree_gym.jobs.store import Store
 
 Run = dict[str, Any]
 _INFORMATION_SLOTS = 5_000

@@ -12,8 +12,8 @@ import rich.table
 from cellfree_baselines.paper.figures import FIGURES
 from cellfree_baselines.paper.measurements import Measurements
 from cellfree_baselines.paper.tables import TABLES, Table
-from cellfree_gym.internal import atomic_write
-from cellfree_gym.internal.figures import save_figure
+from cellfree_gym.base.atomic import atomic_write
+from cellfree_gym.rendering.style import save_figure
 
 OUTPUTS = [
     "report.md",

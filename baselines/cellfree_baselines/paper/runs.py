@@ -10,7 +10,7 @@ from cellfree_baselines.lyapunov import steadiness
 from cellfree_baselines.lyapunov.base import LyapunovScheduler
 from cellfree_baselines.simple import RandomScheduler
 from cellfree_gym import Config, ObservationView, Policy
-from cellfree_gym.internal import Floats
+from cellfree_gym.base.arrays import Floats
 
 BLOCK_SLOTS = 100
 """Queues are recorded as means over blocks of this length."""

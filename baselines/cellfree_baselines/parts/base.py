@@ -8,7 +8,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from cellfree_gym import Config, Policy
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
 
 
 class Part(ABC):

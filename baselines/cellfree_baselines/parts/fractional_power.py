@@ -6,7 +6,7 @@ from cellfree_baselines.controls import action_rows, at_powers, fractional_power
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_baselines.parts.base import Part, checked_number
 from cellfree_gym import Config, ObservationView, Policy
-from cellfree_gym.internal import Floats32
+from cellfree_gym.base.arrays import Floats32
 
 _FRACTION = 0.3
 

@@ -9,7 +9,8 @@ from scipy import special
 from cellfree_baselines.controls import action_rows, level_for, rate_at, set_rates
 from cellfree_baselines.parts.base import Part, checked_number
 from cellfree_gym import Config, ObservationView, Policy
-from cellfree_gym.internal import Floats, Floats32, doppler_phase
+from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.physics.doppler import doppler_phase
 
 _PER_DB = math.log(10) / 10
 _LARGEST_OFFSET_DB = 20.0

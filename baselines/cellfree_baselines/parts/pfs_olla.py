@@ -9,7 +9,9 @@ from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
 from cellfree_baselines.parts.base import checked_number
 from cellfree_baselines.parts.outer_loop import OuterLoop
 from cellfree_gym import Config
-from cellfree_gym.internal import EXPECTED_RATE, Floats, Floats32, doppler_phase
+from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.interface.observation import EXPECTED_RATE
+from cellfree_gym.physics.doppler import doppler_phase
 
 # Chosen for throughput on tuning seeds.
 _HOLD_SLOTS, _FEWEST_HOLDS = 12, 30

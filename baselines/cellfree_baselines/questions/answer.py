@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cellfree_baselines.questions.plan import QUESTIONS
 from cellfree_gym import Config, Results
-from cellfree_gym.internal.figures import display_name, line_style, new_figure, save_figure
+from cellfree_gym.rendering.style import display_name, line_style, new_figure, save_figure
 
 Compare = Callable[[tuple[str, ...], Config, Path], Results]
 """Of policies, on a config, with a folder to resume from."""

@@ -7,7 +7,7 @@ import typer
 
 from cellfree_baselines.questions.plan import QUESTIONS
 from cellfree_gym import Config, Results, evaluate
-from cellfree_gym.internal.commands import (
+from cellfree_gym.cli.options import (
     ClusterOption,
     ConfigOption,
     JobsOption,

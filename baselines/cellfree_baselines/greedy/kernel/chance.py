@@ -12,17 +12,8 @@ The candidates lie along the last axis, and fill the vector lanes.
 
 import numpy as np
 
-from cellfree_gym.internal import Floats32
-from cellfree_gym.internal.compiled import (
-    LANES,
-    Lanes,
-    inline,
-    larger,
-    load,
-    smaller,
-    splat,
-    total,
-)
+from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.kernel.compiler import LANES, Lanes, inline, larger, load, smaller, splat, total
 
 GENTLE = 0.0
 """As a sharpness, it asks for t / (1 + t)."""

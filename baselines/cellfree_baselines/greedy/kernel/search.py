@@ -6,8 +6,8 @@ import numpy as np
 
 from cellfree_baselines.greedy.kernel.chance import chance_now, chances_in_sets
 from cellfree_baselines.greedy.kernel.walk import Graph, Walk, assess_all, enter, flip, gain
-from cellfree_gym.internal import Bools, Floats, Floats32, Ints
-from cellfree_gym.internal.compiled import LANES, Record, entry, inline, stage, store
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.kernel.compiler import LANES, Record, entry, inline, stage, store
 
 _LEAST_GAIN = 1e-6
 """Relative. Less than this is rounding."""

@@ -7,8 +7,8 @@ the flipped one as a neighbour, so its cost does not grow with the network.
 from typing import Annotated
 
 from cellfree_baselines.greedy.kernel.chance import chance_now, chances_after_flips
-from cellfree_gym.internal import Bools, Floats, Floats32, Indices, Ints
-from cellfree_gym.internal.compiled import LANES, Record, inline, larger, load, stage, store
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Indices, Ints
+from cellfree_gym.kernel.compiler import LANES, Record, inline, larger, load, stage, store
 
 
 class Graph(Record):

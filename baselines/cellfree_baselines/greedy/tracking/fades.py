@@ -14,7 +14,8 @@ import numpy as np
 from scipy import linalg, special
 
 from cellfree_gym import Config
-from cellfree_gym.internal import Bools, Floats, doppler_phase
+from cellfree_gym.base.arrays import Bools, Floats
+from cellfree_gym.physics.doppler import doppler_phase
 
 # Chosen for throughput on tuning seeds at 1, 3 and 8 m/s. Deviations are those of a level.
 _BIAS, _FADE, _NOISE = 0.2, 0.9, 0.1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
 _MARGIN, _LARGEST_SHARE = 1.3, 0.6
 """A level is read where the model's margin t is this, or this share of all that it can reach."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cellfree_baselines.controls import rate_at
-from cellfree_gym.internal import Bools, Floats, Floats32
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
 _CAUTIONS = 0.8 * 1.2 ** np.arange(-4, 8)[:, None]
 _FIRST, _MEMORY_SAMPLES = 4, 10_000

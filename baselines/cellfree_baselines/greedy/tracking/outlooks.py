@@ -12,7 +12,8 @@ from cellfree_baselines.greedy.tracking.fades import Fades, transition
 from cellfree_baselines.greedy.tracking.levels import Levels
 from cellfree_baselines.greedy.tracking.margins import Margins, growth
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats, Floats32, doppler_phase
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.physics.doppler import doppler_phase
 
 # Chosen for throughput on tuning seeds.
 _HEADROOM = 0.7

@@ -4,7 +4,7 @@ import numpy as np
 
 from cellfree_baselines.ledger import Ledger
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats
+from cellfree_gym.base.arrays import Floats
 
 _STEEPNESS, _HASTE = 2.0, 0.7
 _LOG_WEIGHTS = -8.0, 2.0

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from cellfree_gym import ObservationView
-from cellfree_gym.internal import Floats
+from cellfree_gym.base.arrays import Floats
 
 
 class Weights(Protocol):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cellfree_baselines.controls import LEAST_RATE
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats, Floats32, Ints
+from cellfree_gym.base.arrays import Floats, Floats32, Ints
 
 CHECKPOINTS = 6
 _RANKS = np.arange(1.0, CHECKPOINTS + 1)[:, None]

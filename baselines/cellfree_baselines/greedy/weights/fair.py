@@ -6,8 +6,8 @@ import numpy as np
 
 from cellfree_baselines.greedy.rates import active_share, first_rates
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Bools, Floats
-from cellfree_gym.internal.compiled import entry
+from cellfree_gym.base.arrays import Bools, Floats
+from cellfree_gym.kernel.compiler import entry
 
 _CREDIT_SHARE = 0.1
 """Of the episode. The credit steadies the first slots' weights, and so the sets and the rates."""

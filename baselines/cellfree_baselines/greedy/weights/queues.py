@@ -5,7 +5,7 @@ import numpy as np
 from cellfree_baselines.greedy.weights.base import Weights
 from cellfree_baselines.greedy.weights.deadlines import Deadlines, packets_per_rate, slot_loads
 from cellfree_gym import Config, ObservationView
-from cellfree_gym.internal import Floats
+from cellfree_gym.base.arrays import Floats
 
 # Chosen for the fewest drops on tuning seeds, over several loads and both large and small packets.
 _FULL_DUTY = 0.67
