@@ -1,3 +1,4 @@
+import csv
 import json
 import math
 import os
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 from cellfree_gym import Layout
 from cellfree_gym.evaluation import evaluate, load_results
+from cellfree_gym.figures import save_figures
 from cellfree_gym.jobs import documents
 
 SAMPLE = Path(__file__).parent / "samples" / "results-v1.json"
@@ -130,3 +132,39 @@ def test_a_file_of_format_2_opens_whole():
     assert (results.config.controls, results.config.offered_bps) == (("schedule", "rate"), 2e7)
     np.testing.assert_allclose(results.values("max-weight"), [[50 / 63, 53 / 67]])
     np.testing.assert_array_equal(results.values("max-weight", "delay_median_slots"), [[2, 2]])
+
+
+def assert_holds(new, old):
+    """Whatever the old document has, the new one has in the same place."""
+    if isinstance(old, dict):
+        for key in old:
+            assert_holds(new[key], old[key])
+    elif isinstance(old, list):
+        for ours, theirs in zip(new, old, strict=True):
+            assert_holds(ours, theirs)
+    else:
+        assert new == old
+
+
+@pytest.mark.parametrize("task", ["paper", "mobile", "traffic", "admission", "layouts"])
+def test_results_of_e80863c_open_whole_and_give_its_metrics(task, tmp_path):
+    folder = SAMPLE.with_name("e80863c") / task
+    results = load_results(folder)
+    results.save(tmp_path)
+    assert load_results(tmp_path) == results
+    new, old = (json.loads((place / "results.json").read_text()) for place in (tmp_path, folder))
+    assert_holds(new, old | {"version": new["version"]})
+    new, old = (
+        list(csv.DictReader((place / "episodes.csv").read_text().splitlines()))
+        for place in (tmp_path, folder)
+    )
+    assert [column for column in new[0] if column in old[0]] == list(old[0])
+    for ours, theirs in zip(new, old, strict=True):
+        for column, text in theirs.items():
+            assert ours[column] == text or float(ours[column]) == pytest.approx(float(text), 1e-12)
+
+
+def test_results_of_e80863c_give_its_figures(tmp_path):
+    save_figures(load_results(SAMPLE.with_name("e80863c") / "traffic"), tmp_path)
+    drawn = {path.stem for path in tmp_path.iterdir()}
+    assert drawn == {"throughput_cdf", "paired_differences", "delay_cdf"}

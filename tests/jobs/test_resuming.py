@@ -1,7 +1,9 @@
 """Nothing is lost, and nothing foreign is mixed in."""
 
 import errno
+import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -269,6 +271,18 @@ def test_version_1_of_the_folders_files_opens(tmp_path):
     (tmp_path / "runs/abc.json").write_text(run.replace('"version": 1', '"version": 2'))
     with pytest.raises(ValueError, match="upgrade cellfree-gym"):
         store.load("abc")
+
+
+def test_a_folder_of_e80863c_opens_but_does_not_resume_on_other_code(tmp_path):
+    folder = shutil.copytree(SAMPLES / "e80863c", tmp_path / "out")
+    facts = json.loads((folder / "experiment.json").read_text())["facts"]
+    with pytest.raises(ValueError, match="the simulator's code has changed"):
+        Store(folder, facts)
+    store = Store(folder, facts, overwrite=True)
+    runs = [store.load(path.stem) for path in folder.glob("runs/*.json")]
+    results = load_results(SAMPLES.parents[1] / "evaluation/samples/e80863c/traffic")
+    expected = [row for name in results.names for row in results.throughputs(name)[0].tolist()]
+    assert sorted(run["throughputs"] for run in runs) == sorted(expected)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses signals")
