@@ -18,10 +18,9 @@ from cellfree_agents.planner.twin import service_logits
 from cellfree_agents.training.trainer import Job
 from cellfree_agents.variations import vary
 from cellfree_agents.weights import load_weights
-from cellfree_baselines.greedy.model import sharpness
-from cellfree_baselines.greedy.pool import SetPool
+from cellfree_baselines.greedy.search import SetPool, sharpness
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator
-from cellfree_gym.interface.neighbourhood import find_neighbourhood
+from cellfree_gym.interface.interference import find_neighbourhood
 
 SMALL = Config(num_ues=20, num_rus=4, max_active=8, area_side_m=30)
 
@@ -86,8 +85,10 @@ def test_the_model_does_not_depend_on_the_order_of_ues_or_rus(shipped):
         config = SMALL.replace(layout=layout)
         models.append(predict(shipped.arrays, start(config)[2], config))
     plain, shuffled = models
-    np.testing.assert_allclose(shuffled.worth, plain.worth[ues], rtol=1e-3)
-    np.testing.assert_allclose(shuffled.harm.sum(axis=1), plain.harm.sum(axis=1)[ues], rtol=1e-3)
+    np.testing.assert_allclose(shuffled.branch_weights, plain.branch_weights[ues], rtol=1e-3)
+    np.testing.assert_allclose(
+        shuffled.interference.sum(axis=1), plain.interference.sum(axis=1)[ues], rtol=1e-3
+    )
 
 
 def test_stored_weights_keep_their_meaning():
@@ -100,7 +101,7 @@ def test_stored_weights_keep_their_meaning():
     layout = Layout(snr_db=15 * np.sin(grid**2), angles_rad=np.cos(grid))
     config = Config(layout=layout, num_antennas=32, max_active=2)
     model = predict(arrays, start(config)[2], config)
-    sums = [part.sum() for part in (model.floor, model.worth, model.harm)]
+    sums = [part.sum() for part in (model.floor, model.branch_weights, model.interference)]
     assert sums == pytest.approx([51.3586, 90.5735, 9.24228], rel=1e-4)
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cellfree_baselines.greedy.calibration import Calibration
-from cellfree_baselines.greedy.weights import weights_for
+from cellfree_baselines.greedy.rates import Calibration
+from cellfree_baselines.greedy.scheduler import weights_for
 from cellfree_gym import Config, ObservationView
 
 

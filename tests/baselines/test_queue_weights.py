@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from cellfree_baselines import Greedy, LeastWork, MaxWeight
-from cellfree_baselines.greedy.weights.deadlines import CHECKPOINTS, Deadlines
-from cellfree_baselines.greedy.weights.queues import QueueWeights
+from cellfree_baselines.greedy.queues import CHECKPOINTS, Deadlines, QueueWeights
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator
 from cellfree_gym.interface.observation import row_of
 

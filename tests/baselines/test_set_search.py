@@ -9,9 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_baselines.greedy.pool import SetPool
-from cellfree_baselines.greedy.search import Effort, SetSearch
+from cellfree_baselines.greedy.search import Effort, SetPool, SetSearch, SuccessModel
 from cellfree_gym import Config, ObservationView
 
 NO_SEARCH = np.zeros(0, np.int64)
@@ -29,10 +27,10 @@ def random_problem(rng, num_ues, width=16, decades=1.0):
         others = rng.permutation(np.delete(np.arange(num_ues), ue))[: rng.integers(width + 1)]
         row[rng.permutation(width)[: len(others)]] = others
     terms = rng.integers(7, 22)
-    model = ChanceModel(
+    model = SuccessModel(
         floor=rng.uniform(0.1, 1, (num_ues, terms)).astype(np.float32),
-        worth=rng.uniform(0, 0.4, (num_ues, terms)).astype(np.float32),
-        harm=np.float32(0.1 * 10 ** (decades * rng.normal(size=(num_ues, width, terms)))),
+        branch_weights=rng.uniform(0, 0.4, (num_ues, terms)).astype(np.float32),
+        interference=np.float32(0.1 * 10 ** (decades * rng.normal(size=(num_ues, width, terms)))),
         neighbours=neighbours,
     )
     return model, rng.uniform(0.1, 1, num_ues), rng.uniform(0.5, 3, num_ues)
@@ -40,8 +38,8 @@ def random_problem(rng, num_ues, width=16, decades=1.0):
 
 def chances_in(model, members, thresholds, sharpness=1):
     company = members[model.neighbours] & (model.neighbours != np.arange(len(members))[:, None])
-    loads = model.floor + np.einsum("kn,knt->kt", company, model.harm.astype(float))
-    margins = np.sum(model.worth / (1 + thresholds[:, None] * loads), axis=1)
+    loads = model.floor + np.einsum("kn,knt->kt", company, model.interference.astype(float))
+    margins = np.sum(model.branch_weights / (1 + thresholds[:, None] * loads), axis=1)
     if model.gentle:
         return margins / (1 + margins)
     margins *= 1 + (sharpness - 1) * (margins - 1)
@@ -115,7 +113,7 @@ def test_the_pool_keeps_the_sets_in_use_and_drops_the_stalest():
 
 
 def test_a_pool_that_starts_from_sets_values_them_by_its_own_model(monkeypatch):
-    monkeypatch.setattr("cellfree_baselines.greedy.pool._UES_AT_ONCE", 7)
+    monkeypatch.setattr("cellfree_baselines.greedy.search._UES_AT_ONCE", 7)
     rng = np.random.default_rng(2)
     model, values, thresholds = random_problem(rng, 30)
     sets = rng.random((30, 8)) < 0.3
@@ -133,7 +131,7 @@ def test_a_new_model_keeps_the_sets_but_for_the_ues_that_lost_coverage(observe):
 
     def adopt(covered):
         model = random_problem(rng, covered.sum())[0]
-        model.harm[:] = 0
+        model.interference[:] = 0
         search.adopt(model, ObservationView(observe(config, covered=covered), config))
 
     for covered in (np.arange(30) != 0, np.arange(30) != 17):

@@ -8,10 +8,8 @@ from scipy import optimize, stats
 
 from cellfree_baselines import PFS, Greedy, PFSOlla
 from cellfree_baselines.controls import rate_at
-from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_baselines.greedy.tracking.fades import Fades
-from cellfree_baselines.greedy.tracking.levels import Levels
-from cellfree_baselines.greedy.tracking.margins import Margins
+from cellfree_baselines.greedy.search import SuccessModel
+from cellfree_baselines.greedy.tracking import FadeFilter, ModelSinr, RateMargins
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator
 from cellfree_gym.physics.doppler import doppler_phase
@@ -96,10 +94,10 @@ def test_the_watch_fires_as_new_links_or_pilots_show(fields, slots):
 
 def test_levels_solve_the_model_and_tell_what_came_and_went():
     floor, harm = np.full((3, 1), 0.1, np.float32), np.full((3, 2, 1), 0.3, np.float32)
-    model = ChanceModel(
+    model = SuccessModel(
         floor, np.full((3, 1), 3.9, np.float32), harm, np.array([[1, 2], [0, 2], [2, 2]])
     )
-    levels = Levels(np.full(4, 2.0))
+    levels = ModelSinr(np.full(4, 2.0))
     levels.adopt(model, np.array([True, False, True, True]))
     levels.move_to(np.array([True, False, True, False]))
     # 3.9 / (1 + θ·z) = 1.3 gives θ = 2 / z.
@@ -112,7 +110,7 @@ def test_levels_solve_the_model_and_tell_what_came_and_went():
 def test_the_filter_passes_over_a_drop_follows_a_trend_and_forgets():
     config = Config(num_ues=3, speed_mps=1)
     assert doppler_phase(config) == pytest.approx(2 * np.pi * 0.01234, rel=1e-3)
-    fades = Fades(config)
+    fades = FadeFilter(config)
     for slot in range(20):
         samples = np.array([0.5, 0.5 - 1.5 * (slot == 19), 0.05 * slot])
         fades.observe(np.ones(3, bool), samples)
@@ -129,7 +127,7 @@ def test_the_filter_passes_over_a_drop_follows_a_trend_and_forgets():
 
 @pytest.mark.parametrize("true_deviation", [0.15, 0.3, 0.6])
 def test_margins_find_the_best_rate_although_the_deviation_is_wrong(true_deviation):
-    rng, margins, everyone = np.random.default_rng(0), Margins(), np.ones(100, bool)
+    rng, margins, everyone = np.random.default_rng(0), RateMargins(), np.ones(100, bool)
     for _ in range(50):
         rate = margins.rates(everyone, np.full(100, 2.0), np.full(100, 0.3))[0]
         margins.record(everyone, rate_at(rng.normal(2, true_deviation, 100)))

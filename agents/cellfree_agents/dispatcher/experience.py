@@ -9,8 +9,8 @@ from scipy.optimize import isotonic_regression
 
 from cellfree_agents.dispatcher.gains import Situation
 from cellfree_agents.dispatcher.policy import GainPlanner
+from cellfree_baselines.greedy.queues import QueueState
 from cellfree_baselines.greedy.search import Effort
-from cellfree_baselines.greedy.weights.deadlines import Queues
 from cellfree_gym import Config
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.evaluation.play import endless_env, play
@@ -51,7 +51,7 @@ class Episode:
 
     def situation(self, at: Ints) -> Situation:
         history = self.history
-        queues = Queues(history.length[at], history.later.take(at, axis=1), self._marks)
+        queues = QueueState(history.length[at], history.later.take(at, axis=1), self._marks)
         context = history.context.take(at, axis=1)
         return Situation(queues, history.carried[at], history.usual[at], context)
 

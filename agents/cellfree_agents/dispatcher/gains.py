@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellfree_baselines.greedy.weights.deadlines import CHECKPOINTS, Queues
+from cellfree_baselines.greedy.queues import CHECKPOINTS, QueueState
 from cellfree_gym.base.arrays import Floats, Floats32, Ints
 
 CONTEXT_FEATURES = 14
@@ -20,7 +20,7 @@ LOG_RANGE = (-12.0, 6.0)
 class Situation(NamedTuple):
     """Some UEs before a slot. Amounts are in packets."""
 
-    queues: Queues
+    queues: QueueState
     carried: Floats
     """By this slot, if it has no outage."""
     usual: Floats

@@ -9,8 +9,8 @@ from cellfree_agents.dispatcher.values import LearnedWeights
 from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.planner import Planner
 from cellfree_agents.weights import WeightsSource, open_weights
-from cellfree_baselines.greedy.outlook import BlindOutlook, Outlook
-from cellfree_baselines.greedy.weights import Weights
+from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor
+from cellfree_baselines.greedy.weights import UtilityWeights
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Floats32
 
@@ -29,16 +29,16 @@ class GainPlanner(Planner):
         self._arrays = arrays
         self._learned: LearnedWeights | None = None
 
-    def _new_weights(self, config: Config, view: ObservationView) -> Weights:
+    def _new_weights(self, config: Config, view: ObservationView) -> UtilityWeights:
         if config.offered_bps is None:
             return super()._new_weights(config, view)
         self._learned = LearnedWeights(self._arrays, config, view)
         return self._learned
 
-    def _new_outlook(self, config: Config, view: ObservationView) -> Outlook:
+    def _new_predictor(self, config: Config, view: ObservationView) -> RatePredictor:
         if config.offered_bps is None or config.speed_mps is not None:
-            return super()._new_outlook(config, view)
-        return BlindOutlook(config, view, self._doubt, _STEADINESS)
+            return super()._new_predictor(config, view)
+        return MeanRatePredictor(config, view, self._model_error, _STEADINESS)
 
 
 class Dispatcher(GainPlanner):

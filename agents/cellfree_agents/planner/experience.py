@@ -9,12 +9,11 @@ import numpy as np
 from cellfree_agents.planner.features import describe_network
 from cellfree_agents.planner.policy import predict
 from cellfree_agents.training.trainer import draw_training_seed
-from cellfree_baselines.greedy.model import ChanceModel
 from cellfree_baselines.greedy.scheduler import SetScheduler
-from cellfree_baselines.greedy.search import Effort
+from cellfree_baselines.greedy.search import Effort, SuccessModel
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats32
-from cellfree_gym.interface.neighbourhood import Neighbourhood
+from cellfree_gym.interface.interference import Neighbourhood
 
 EPISODE_SLOTS = 160
 SAMPLES = 64
@@ -47,13 +46,13 @@ class _Explorer(SetScheduler):
     """The planner with a cheaper search. It keeps the neighbourhood of the first slot."""
 
     _effort = Effort(pool_size=16, short_search=0.0, long_search=0.2)
-    _doubt = 0.1
+    _model_error = 0.1
 
     def __init__(self, arrays: Mapping[str, Floats32]) -> None:
         self._arrays = arrays
         self.around: Neighbourhood | None = None
 
-    def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
+    def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
         if self._slot == 0:
             self.around = around
         return predict(self._arrays, around, config)

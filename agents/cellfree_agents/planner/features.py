@@ -10,8 +10,7 @@ import numpy as np
 
 from cellfree_gym import Config
 from cellfree_gym.base.arrays import Floats32
-from cellfree_gym.interface.neighbourhood import LINKS, Neighbourhood
-from cellfree_gym.interface.nulling import estimate_nulling
+from cellfree_gym.interface.interference import LINKS, Neighbourhood, estimate_nulling
 
 LINK_FEATURES = 14
 CLASH_FEATURES = 7

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cellfree_agents.planner.features import CLASH_FEATURES, LINK_FEATURES, Features
-from cellfree_gym.interface.neighbourhood import LINKS
+from cellfree_gym.interface.interference import LINKS
 
 HEADS = 2
 TERMS = HEADS * LINKS
@@ -64,7 +64,7 @@ NUMPY = Operations(
 
 
 def forward(ops: Operations, weights: Mapping[str, Any], x: Features) -> tuple[Any, Any, Any]:
-    """The `floor`, `worth` and `harm` of a `ChanceModel`."""
+    """The `floor`, `worth` and `harm` of a `SuccessModel`."""
 
     def layer(name: str, inputs: Any) -> Any:
         return ops.affine(inputs, weights[f"{name}.weight"], weights[f"{name}.bias"])

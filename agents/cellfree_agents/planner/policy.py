@@ -8,11 +8,11 @@ from cellfree_agents.planner.features import describe, describe_network
 from cellfree_agents.planner.network import NUMPY, SHAPES, forward
 from cellfree_agents.variations import ANTENNA_FACTORS
 from cellfree_agents.weights import WeightsSource, open_weights
-from cellfree_baselines.greedy.model import ChanceModel, build_model
 from cellfree_baselines.greedy.scheduler import SetScheduler
+from cellfree_baselines.greedy.search import SuccessModel, build_model
 from cellfree_gym import Config
 from cellfree_gym.base.arrays import Floats32
-from cellfree_gym.interface.neighbourhood import Neighbourhood
+from cellfree_gym.interface.interference import Neighbourhood
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 
@@ -27,7 +27,7 @@ class Planner(SetScheduler):
     One set of weights serves every objective and every number of UEs and RUs.
     """
 
-    _doubt = 0.1
+    _model_error = 0.1
 
     def __init__(self, weights: WeightsSource | None = None) -> None:
         self._weights = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "planner")
@@ -52,11 +52,11 @@ class Planner(SetScheduler):
             ignore.append("num_antennas")
         return training_cautions(self._weights, self._config, ignore)
 
-    def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
+    def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
         return predict(self._weights.arrays, around, config)
 
 
-def predict(arrays: Mapping[str, Floats32], around: Neighbourhood, config: Config) -> ChanceModel:
+def predict(arrays: Mapping[str, Floats32], around: Neighbourhood, config: Config) -> SuccessModel:
     """Run the network on the UEs' neighbourhoods."""
     network = describe_network(config)
     return build_model(around, lambda part: forward(NUMPY, arrays, describe(part, network)))

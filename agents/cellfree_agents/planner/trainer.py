@@ -15,7 +15,7 @@ from cellfree_agents.training.layers import LayerTrainer
 from cellfree_agents.training.trainer import Job, Progress
 from cellfree_agents.variations import vary
 from cellfree_baselines.controls import LARGEST_RATE, LEAST_RATE
-from cellfree_baselines.greedy.model import sharpness
+from cellfree_baselines.greedy.search import sharpness
 from cellfree_gym.base.arrays import Ints
 
 _ROUND_EPISODES = 96

@@ -8,7 +8,7 @@ import numpy as np
 from cellfree_agents.tracker.outlook import LearnedOutlook
 from cellfree_agents.tracker.policy import LearnedGreedy
 from cellfree_baselines.controls import bounded, level_for, rate_at
-from cellfree_baselines.greedy.outlook import Outlook
+from cellfree_baselines.greedy.rates import RatePredictor
 from cellfree_gym import Config, ObservationView, Simulator
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
@@ -51,13 +51,13 @@ class _Recorder(LearnedOutlook):
     def _prospects(self, features: Floats32) -> Floats32:
         if len(self.slots) % _WHIM_SLOTS == 0:
             self._whims = _WHIM * self._rng.standard_normal(len(features), np.float32)
-        self._before, usual = features.copy(), self.tracks.levels.usual
+        self._before, usual = features.copy(), self.tracks.log_sinr.usual
         self._hoped = _USUAL_SHARE * rate_at(usual + self.tracks.fades_ahead()) / _unit(usual)
         return super()._prospects(features) + self._whims
 
     def _rates(self, features: Floats32, levels: Floats, deviations: Floats) -> Floats:
-        rates, members = super()._rates(features, levels, deviations), self.tracks.levels.members
-        units = _unit(self.tracks.levels.now[members])
+        rates, members = super()._rates(features, levels, deviations), self.tracks.log_sinr.members
+        units = _unit(self.tracks.log_sinr.now[members])
         self.members.append(members)
         self.slots.append(
             (
@@ -76,7 +76,7 @@ class _Recorder(LearnedOutlook):
 class _Explorer(LearnedGreedy):
     recorder: _Recorder | None = None
 
-    def _new_outlook(self, config: Config, view: ObservationView) -> Outlook:
+    def _new_predictor(self, config: Config, view: ObservationView) -> RatePredictor:
         self.recorder = _Recorder(config, view, self._arrays, self._rng)
         return self.recorder
 

@@ -7,10 +7,10 @@ A *level* is the natural logarithm of an SINR. A UE's *past* is what its own sam
 import numpy as np
 
 from cellfree_baselines.controls import level_for
-from cellfree_baselines.greedy.tracking.outlooks import Tracks
+from cellfree_baselines.greedy.tracking import SinrTracker
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats32
-from cellfree_gym.interface.neighbourhood import Neighbourhood
+from cellfree_gym.interface.interference import Neighbourhood
 from cellfree_gym.physics.doppler import doppler_phase
 
 _SAMPLES, _TOP_LINKS = 6, 4
@@ -25,9 +25,9 @@ _CALM = 0.4
 
 
 class Witness:
-    """Keeps what the features need of an episode, beside the `Tracks` that it is shown."""
+    """Keeps what the features need of an episode, beside the `SinrTracker` that it is shown."""
 
-    def __init__(self, config: Config, tracks: Tracks) -> None:
+    def __init__(self, config: Config, tracks: SinrTracker) -> None:
         ues = config.num_ues
         self._tracks, self._phase = tracks, max(doppler_phase(config), 1e-3)
         self._rows = np.zeros((ues, FEATURES), np.float32)
@@ -49,7 +49,7 @@ class Witness:
 
     def record(self, view: ObservationView) -> None:
         """Note the last slot's samples, before the tracks do."""
-        levels, fades, active = self._tracks.levels, self._tracks.fades, view.active
+        levels, fades, active = self._tracks.log_sinr, self._tracks.fades, view.active
         samples = level_for(view.last_information) - levels.now
         surprise = self._surprise = np.minimum(np.maximum(samples - fades.mean(), -4), 4) * active
         self._samples[:, active, 1:] = self._samples[:, active, :-1]
@@ -83,13 +83,13 @@ class Witness:
                 np.full(len(ages), np.log(self._phase)),
             ]
         )
-        self._level_before = self._tracks.levels.now.copy()
+        self._level_before = self._tracks.log_sinr.now.copy()
         self._write_belief()
         return self._rows
 
     def after_choice(self, before: Bools) -> Floats32:
         """The same, once the tracks have moved on from the set `before`."""
-        levels, state = self._tracks.levels, self._tracks.fades.state
+        levels, state = self._tracks.log_sinr, self._tracks.fades.state
         self._samples[2] += levels.joined[:, None]
         members = levels.members
         stayed, left = members & before, before & ~members
@@ -112,7 +112,7 @@ class Witness:
         return self._rows
 
     def _write_belief(self) -> None:
-        levels, fades = self._tracks.levels, self._tracks.fades
+        levels, fades = self._tracks.log_sinr, self._tracks.fades
         self._rows.T[_PAST:-_COMPANY] = [
             fades.offset + fades.state[:, 0],
             *fades.state.T[1:],

@@ -7,8 +7,8 @@ import numpy as np
 from cellfree_agents.tracker.features import Witness
 from cellfree_agents.tracker.network import forward, mixture
 from cellfree_baselines.controls import bounded, rate_at
-from cellfree_baselines.greedy.outlook import Plan
-from cellfree_baselines.greedy.tracking.outlooks import AdaptiveOutlook
+from cellfree_baselines.greedy.rates import Plan
+from cellfree_baselines.greedy.tracking import LinkAdaptation
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
 
@@ -16,7 +16,7 @@ _MARGINS = np.linspace(-0.2, 3.4, 19, dtype=np.float32)[:, None]
 """The rates that are tried lie so many mean widths below the mixture's mean."""
 
 
-class LearnedOutlook(AdaptiveOutlook):
+class LearnedOutlook(LinkAdaptation):
     """It keeps greedy's tracks and search."""
 
     def __init__(
@@ -39,7 +39,7 @@ class LearnedOutlook(AdaptiveOutlook):
         return corrections
 
     def send(self, view: ObservationView, members: Bools, chances: Floats32) -> Floats:
-        levels, fades = self.tracks.levels, self.tracks.fades
+        levels, fades = self.tracks.log_sinr, self.tracks.fades
         before = levels.members
         self.tracks.move_to(members)
         features = self.witness.after_choice(before)[members]

@@ -9,11 +9,11 @@ from cellfree_agents.tracker.outlook import LearnedOutlook
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_baselines import Greedy
 from cellfree_baselines.controls import can_track
-from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_baselines.greedy.outlook import Outlook
+from cellfree_baselines.greedy.rates import RatePredictor
+from cellfree_baselines.greedy.search import SuccessModel
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Floats32
-from cellfree_gym.interface.neighbourhood import Neighbourhood
+from cellfree_gym.interface.interference import Neighbourhood
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.npz")
 SPEED_FACTORS = (1, 1, 1, 0.5, 3, 8)
@@ -26,14 +26,14 @@ class LearnedGreedy(Greedy):
     def __init__(self, arrays: Mapping[str, Floats32]) -> None:
         self._arrays = arrays
 
-    def _new_outlook(self, config: Config, view: ObservationView) -> Outlook:
+    def _new_predictor(self, config: Config, view: ObservationView) -> RatePredictor:
         if can_track(config):
             return LearnedOutlook(config, view, self._arrays)
-        return super()._new_outlook(config, view)
+        return super()._new_predictor(config, view)
 
-    def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
-        if isinstance(self._outlook, LearnedOutlook):
-            self._outlook.witness.adopt(around)
+    def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
+        if isinstance(self._predictor, LearnedOutlook):
+            self._predictor.witness.adopt(around)
         return super()._model(around, config)
 
 

@@ -7,17 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellfree_baselines.controls import action_rows, can_track, set_rates
-from cellfree_baselines.greedy.model import ChanceModel
-from cellfree_baselines.greedy.outlook import BlindOutlook, Outlook
-from cellfree_baselines.greedy.rates import active_share
-from cellfree_baselines.greedy.search import Effort, SetSearch
-from cellfree_baselines.greedy.tracking.outlooks import AdaptiveOutlook, WaryOutlook
-from cellfree_baselines.greedy.weights import Weights, weights_for
+from cellfree_baselines.greedy.queues import QueueWeights, WhileWaiting
+from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor, active_share
+from cellfree_baselines.greedy.search import Effort, SetSearch, SuccessModel, Terms, build_model
+from cellfree_baselines.greedy.tracking import FadePredictor, LinkAdaptation
+from cellfree_baselines.greedy.weights import AdmissionWeights, FairWeights, UtilityWeights
 from cellfree_baselines.link_watch import LinkWatch
 from cellfree_baselines.scheduler import Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.interface.neighbourhood import Neighbourhood, find_neighbourhood
+from cellfree_gym.interface.interference import Neighbourhood, estimate_nulling, find_neighbourhood
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
 """Once both have passed, older slots fade. Turns are those of an average UE."""
@@ -34,22 +33,22 @@ class SetScheduler(Scheduler):
     """
 
     _effort = Effort()
-    _doubt = 0.2
+    _model_error = 0.2
     """The model's likely error for one UE, in ln SINR."""
 
     @abstractmethod
-    def _model(self, around: Neighbourhood, config: Config) -> ChanceModel:
+    def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
         """For the UEs that are covered now."""
 
-    def _new_weights(self, config: Config, view: ObservationView) -> Weights:
+    def _new_weights(self, config: Config, view: ObservationView) -> UtilityWeights:
         return weights_for(config, view)
 
-    def _new_outlook(self, config: Config, view: ObservationView) -> Outlook:
+    def _new_predictor(self, config: Config, view: ObservationView) -> RatePredictor:
         if config.speed_mps is None:
-            return BlindOutlook(config, view, self._doubt)
+            return MeanRatePredictor(config, view, self._model_error)
         if can_track(config):
-            return AdaptiveOutlook(config, view)
-        return WaryOutlook(config, view, self._doubt)
+            return LinkAdaptation(config, view)
+        return FadePredictor(config, view, self._model_error)
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
@@ -62,7 +61,7 @@ class SetScheduler(Scheduler):
         self._links = LinkWatch.in_step_with(config)
         is_steady = can_track(config) and config.offered_bps is None
         self._search = SetSearch(config, _STEADY_EFFORT if is_steady else self._effort, self._rng)
-        self._outlook: Outlook | None = None
+        self._predictor: RatePredictor | None = None
         self._rows: Floats | None = None
 
     def act(self, observation: Floats32) -> NDArray[Any]:
@@ -70,31 +69,68 @@ class SetScheduler(Scheduler):
         chosen = super().act(observation)
         return chosen if self._rows is None else self._rows.astype(np.float32).ravel()
 
+    def cautions(self) -> list[str]:
+        """What a reader of the results must know."""
+        return []
+
     def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
         view = ObservationView(observation, config)
         covered = view.covered
-        if self._outlook is not None:
-            self._learn(view, self._outlook)
+        if self._predictor is not None:
+            self._learn(view, self._predictor)
         elif covered.any():
             self._ue_weights = self._new_weights(config, view)
-            self._outlook = self._new_outlook(config, view)
+            self._predictor = self._new_predictor(config, view)
             self._memory_slots = max(_MEMORY_SLOTS, _MEMORY_TURNS / active_share(config, view))
         else:
             return
         if self._links.needs_rebuild(view) and covered.any():
             model = self._model(find_neighbourhood(view, config), config)
-            self._search.adopt(self._outlook.adopt(model, view), view)
-        rates, thresholds, factors = self._outlook.plan(view)
+            self._search.adopt(self._predictor.adopt(model, view), view)
+        rates, thresholds, factors = self._predictor.plan(view)
         values = np.where(covered, factors * self._ue_weights.values(view, rates), 0)
         members, chances = self._search.choose(values, thresholds)
         chosen[:] = members
-        if (sent := self._outlook.send(view, members, chances)) is not None:
+        if (sent := self._predictor.send(view, members, chances)) is not None:
             self._rows = action_rows(members, config)
             set_rates(self._rows, sent, view, config)
 
-    def _learn(self, view: ObservationView, outlook: Outlook) -> None:
+    def _learn(self, view: ObservationView, outlook: RatePredictor) -> None:
         self._ue_weights.record(view)
         outlook.record(view)
         if self._slot > self._memory_slots:
             self._ue_weights.forget(1 / self._memory_slots)
             outlook.forget(1 / self._memory_slots)
+
+
+# Chosen for throughput on tuning seeds.
+_WORTH, _NOISE, _LEAK = 1.2, 2.8, 1.1
+_CROWDING, _EFFICIENCY = 0.7, 0.8
+
+
+class Greedy(SetScheduler):
+    """Searches for sets of UEs that interfere little, by a formula. Nothing in it is learned.
+
+    Each beam of each serving link is one branch of diversity. Its load is the noise, plus the
+    interference that the cluster cannot cancel, over the signal. It serves every objective.
+    """
+
+    def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
+        return build_model(around, _terms)
+
+
+def _terms(around: Neighbourhood) -> Terms:
+    residual = estimate_nulling(around, _CROWDING, _EFFICIENCY).residual
+    signal = around.signal / around.beams
+    floor = (_NOISE + _LEAK * around.background) / signal
+    worth = _WORTH * around.beams * around.serving
+    harm = _LEAK * residual / signal[:, None]
+    return floor, worth, harm
+
+
+def weights_for(config: Config, view: ObservationView) -> UtilityWeights:
+    """`view` is the episode's first in which some UE is covered."""
+    if config.objective == "on_time":
+        return QueueWeights(config, view)
+    weights = (AdmissionWeights if config.objective == "admission" else FairWeights)(config, view)
+    return weights if config.offered_bps is None else WhileWaiting(weights, config)

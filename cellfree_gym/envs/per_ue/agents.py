@@ -20,7 +20,7 @@ from cellfree_gym.envs.per_ue.spaces import COLUMNS, checked_actions
 from cellfree_gym.envs.per_ue.survey import survey
 from cellfree_gym.envs.per_ue.weights import weights_for
 from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, action_column
-from cellfree_gym.interface.neighbourhood import LINKS
+from cellfree_gym.interface.interference import LINKS
 from cellfree_gym.interface.observation import row_of
 from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.kernel.compiler import padded

@@ -4,8 +4,7 @@ import numpy as np
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue.kernel.board import Links
-from cellfree_gym.interface.neighbourhood import LINKS, find_neighbourhood
-from cellfree_gym.interface.nulling import estimate_nulling
+from cellfree_gym.interface.interference import LINKS, estimate_nulling, find_neighbourhood
 from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.kernel.compiler import LANES, padded
 

@@ -9,8 +9,7 @@ import pytest
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.envs.per_ue.engine import Engine
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
-from cellfree_gym.interface.neighbourhood import find_neighbourhood
-from cellfree_gym.interface.nulling import estimate_nulling
+from cellfree_gym.interface.interference import estimate_nulling, find_neighbourhood
 
 HALF = Config(num_ues=50, max_active=20, num_rus=6, area_side_m=35.4, warmup_slots=100)
 

@@ -8,7 +8,7 @@ t⁴ / (1 + t⁴).
 import numpy as np
 
 from cellfree_gym.envs.per_ue.kernel.board import Links, Sheet
-from cellfree_gym.interface.neighbourhood import LINKS
+from cellfree_gym.interface.interference import LINKS
 from cellfree_gym.kernel.compiler import (
     LANES,
     Lanes,

@@ -1,13 +1,32 @@
-"""What one more bit is worth to each UE, for an α-fair objective over the whole episode."""
+"""What service is worth to each UE. The config chooses the kind."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
 from cellfree_baselines.greedy.rates import active_share, first_rates
+from cellfree_baselines.ledger import Ledger
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.kernel.compiler import entry
+
+
+class UtilityWeights(Protocol):
+    """Arrays hold all UEs, covered or not."""
+
+    def values(self, view: ObservationView, rates: Floats) -> Floats:
+        """What a slot without outage at these rates is worth to each UE, in any one unit.
+
+        No value is negative, and a UE whose value is 0 does not transmit.
+        """
+
+    def record(self, view: ObservationView) -> None:
+        """Note the last slot's outcome. Called before `values`, in each slot but the first."""
+
+    def forget(self, share: float) -> None:
+        """Drop a share of the past. Called after `record`, once the episode has run for long."""
+
 
 _CREDIT_SHARE = 0.1
 """Of the episode. The credit steadies the first slots' weights, and so the sets and the rates."""
@@ -71,3 +90,30 @@ def _exponentiate(logs: Floats, covered: Bools) -> None:
     for ue in range(len(logs)):
         log = logs[ue] - largest if covered[ue] else _LEAST_LOG_WEIGHT
         logs[ue] = math.exp(max(log, _LEAST_LOG_WEIGHT))
+
+
+_LOG_WEIGHTS = -8.0, 2.0
+"""The upper limit keeps one lagging UE from clearing the air for itself at all others' cost."""
+
+
+class AdmissionWeights:
+    """0 for a rejected UE. An admitted one's grows with its lag, the faster the nearer the end."""
+
+    def __init__(self, config: Config, view: ObservationView) -> None:
+        self._ledger, self._target = Ledger(config, view), config.target_throughput
+
+    def record(self, view: ObservationView) -> None:
+        self._ledger.record(view)
+
+    def forget(self, share: float) -> None:
+        """A debt stays until it is paid."""
+
+    def values(self, view: ObservationView, rates: Floats) -> Floats:
+        """Weight × rate. The median admitted UE has the weight 1."""
+        ledger, values = self._ledger, np.zeros(len(rates))
+        if (admitted := ledger.admitted(view)).any():
+            owed = ledger.owed[admitted]
+            lag_slots = (owed - np.sort(owed)[len(owed) // 2]) / self._target
+            logs = _STEEPNESS * lag_slots / (ledger.slots_left + 2) ** _HASTE
+            values[admitted] = np.exp(logs.clip(*_LOG_WEIGHTS)) * rates[admitted]
+        return values

@@ -1,4 +1,4 @@
-"""Who shares beams with whom, worked out from the links in one observation."""
+"""Who interferes with whom, worked out from the links in one observation."""
 
 import math
 from typing import Any, NamedTuple
@@ -132,3 +132,39 @@ def _strongest_interferers(
     powers = np.zeros((len(ues), width + 1, LINKS), np.float32)
     np.add.at(powers, (row, places[row, source], link), power)
     return np.where(real, chosen, ues[:, None]), powers[:, :width], powers[:, width]
+
+
+_ROUNDS = 2
+
+
+class Nulling(NamedTuple):
+    clutter: Floats32
+    """(UE, LINKS): the noise and the usual interference that is left."""
+    audible: Floats32
+    """(UE, neighbour, LINKS): the neighbour's power over the others' clutter, where it serves."""
+    elsewhere: Floats32
+    """(UE, neighbour, LINKS): u."""
+    residual: Floats32
+    """(UE, neighbour, LINKS): the interference that is left."""
+
+
+def estimate_nulling(around: Neighbourhood, crowding: float, efficiency: float) -> Nulling:
+    """Clutter and residuals depend on each other, and are found by turns.
+
+    Args:
+        around: The mean powers.
+        crowding: A neighbour's chance of being active, relative to random scheduling.
+        efficiency: A factor on u, for fading and for errors in the channel estimates.
+    """
+    noise = 1 + around.background
+    presence = crowding * around.active_share[:, None]
+    residual = around.interference
+    clutter = noise + presence * residual.sum(axis=1)
+    for _ in range(_ROUNDS):
+        others = np.maximum(clutter[:, None] - presence[:, None] * residual, noise[:, None])
+        audible = around.interference / others * around.serving[:, None]
+        # A link's other beams help as other links do.
+        elsewhere = audible.sum(axis=2, keepdims=True) - audible / around.beams[:, None]
+        residual = around.interference / (1 + efficiency * elsewhere)
+        clutter = noise + presence * residual.sum(axis=1)
+    return Nulling(clutter, audible, elsewhere, residual)

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from cellfree_gym import Config, ObservationView, Simulator
-from cellfree_gym.interface import neighbourhood
-from cellfree_gym.interface.neighbourhood import LINKS, Neighbourhood, find_neighbourhood
-from cellfree_gym.interface.nulling import estimate_nulling
+from cellfree_gym.interface import interference as module
+from cellfree_gym.interface.interference import (
+    LINKS,
+    Neighbourhood,
+    estimate_nulling,
+    find_neighbourhood,
+)
 from cellfree_gym.network.links import make_links
 
 
@@ -29,7 +33,7 @@ def true_interference(links, antennas):
 
 @pytest.mark.parametrize(("antennas", "num_ues"), [(1, 90), (8, 30), (32, 30), (64, 200)])
 def test_neighbours_and_background_account_for_all_interference(antennas, num_ues, monkeypatch):
-    monkeypatch.setattr(neighbourhood, "_PAIRS_AT_ONCE", 2000)
+    monkeypatch.setattr(module, "_PAIRS_AT_ONCE", 2000)
     config, view, links = start(num_rus=4, num_ues=num_ues, num_antennas=antennas, max_active=80)
     around = find_neighbourhood(view, config)
     expected = true_interference(links, antennas)
