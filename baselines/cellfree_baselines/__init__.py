@@ -2,13 +2,18 @@
 
 from cellfree_baselines.admission import Admission
 from cellfree_baselines.greedy import Greedy
-from cellfree_baselines.lyapunov.hfs import HFS
-from cellfree_baselines.lyapunov.pfs import PFS
-from cellfree_baselines.parts.fractional_power import FractionalPower
-from cellfree_baselines.parts.outer_loop import OuterLoop
-from cellfree_baselines.parts.pfs_olla import PFSOlla
-from cellfree_baselines.queue_rules import MLWDF, EarliestDeadline, LeastWork, MaxWeight
-from cellfree_baselines.simple import MaxSumRate, RandomScheduler, RoundRobin
+from cellfree_baselines.link_adaptation import OuterLoop, PFSOlla
+from cellfree_baselines.lyapunov import HFS, PFS
+from cellfree_baselines.power_control import FractionalPower
+from cellfree_baselines.ranking import (
+    MLWDF,
+    EarliestDeadline,
+    LeastWork,
+    MaxSumRate,
+    MaxWeight,
+    RandomScheduler,
+    RoundRobin,
+)
 
 __all__ = [
     "HFS",

@@ -1,14 +1,16 @@
-"""Rates, SINRs and powers, and how they are written into an action."""
+"""The action's controls beside the score, and `Part`, a policy that fills one for any scheduler."""
 
+import copy
 import math
+from abc import ABC, abstractmethod
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_gym import Config, ObservationView
+from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
-from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, checked_action
-from cellfree_gym.interface.observation import GAIN_SCALE_DB, row_of
+from cellfree_gym.interface.action import RATE_RANGE, checked_action
 
 LEAST_RATE, LARGEST_RATE = 1e-9, 40.0
 """In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""
@@ -24,13 +26,16 @@ def sinr_for(rates: Floats) -> Floats:
     return np.expm1(math.log(2) * rates)
 
 
-def level_for(rates: Floats32 | Floats) -> Floats:
-    """A *level* is the natural logarithm of an SINR."""
+def log_sinr_for(rates: Floats32 | Floats) -> Floats:
+    """The natural logarithm of the SINR that each rate needs."""
     return np.log(sinr_for(bounded(rates)))
 
 
-def rate_at(levels: Floats) -> Floats:
-    rates: Floats = np.logaddexp(0, levels) / math.log(2)
+level_for = log_sinr_for
+
+
+def rate_at(log_sinr: Floats) -> Floats:
+    rates: Floats = np.logaddexp(0, log_sinr) / math.log(2)
     return rates
 
 
@@ -55,22 +60,78 @@ def set_rates(rows: Floats, rates: Floats, view: ObservationView, config: Config
     rows[:, config.controls.index("rate")] = np.minimum(np.maximum(steps, -1), 1)
 
 
-def set_powers(rows: Floats, powers_db: Floats, config: Config) -> None:
-    rows[:, config.controls.index("power")] = powers_db / POWER_RANGE_DB
+class Part(ABC):
+    """A policy around another one. Where the config lacks its control, it changes nothing."""
 
+    _control: str
+    _config: Config | None = None
 
-def fractional_powers_db(view: ObservationView, fraction: float) -> Floats:
-    """Each UE gives up this fraction of its lead in summed gain over the weakest covered UE."""
-    powers_db, covered = np.zeros(len(view.covered)), view.covered
-    if covered.any():
-        gains = (10 ** (view.link_snr_db[covered].astype(np.float64) / 10)).sum(axis=1)
-        powers_db[covered] = fraction * 10 * np.log10(gains.min() / gains)
-    return np.maximum(powers_db, -POWER_RANGE_DB)
+    def __init__(self, policy: Policy) -> None:
+        if isinstance(policy, type) or not isinstance(policy, Policy):
+            raise ValueError(
+                f"{type(self).__name__} needs a policy with reset and act, such as PFS(), "
+                f"not {policy!r:.60}"
+            )
+        self.policy = policy
+        if hasattr(policy, "objective"):
+            self.objective = policy.objective
 
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        """Start an episode."""
+        self.policy.reset(config, seed)
+        self._config = config
 
-def at_powers(observation: Floats32, powers_db: Floats, config: Config) -> Floats32:
-    """A copy of the observation, with the links' SNRs at these powers."""
-    rows = np.array(observation, np.float32).reshape(config.num_ues, -1)
-    snrs = rows[:, row_of(config).places["link_snr_db"]]
-    np.maximum(snrs + powers_db[:, None] / GAIN_SCALE_DB, -2, out=snrs, casting="same_kind")
-    return rows.ravel()
+    def act(self, observation: Floats32) -> ArrayLike:
+        """The policy's action, with this part's column filled. Call it once per slot."""
+        if self._config is None:
+            raise RuntimeError(f"call {type(self).__name__}.reset(config, seed) before act")
+        if self._control not in self._config.controls:
+            return self.policy.act(observation)
+        return self._act(observation, self._config)
+
+    @abstractmethod
+    def _act(self, observation: Floats32, config: Config) -> ArrayLike:
+        """For a config that has the control."""
+
+    @abstractmethod
+    def _own_parameters(self) -> dict[str, float]:
+        """The values in use."""
+
+    @abstractmethod
+    def _grid(self) -> dict[str, tuple[float, ...]]:
+        """The values beside the default that tuning tries, for attributes that are None."""
+
+    def parameters(self) -> dict[str, Any]:
+        """The policy's values in use, and this part's."""
+        theirs: dict[str, Any] = getattr(self.policy, "parameters", dict)()
+        return theirs | self._own_parameters()
+
+    def cautions(self) -> list[str]:
+        """The policy's, and whether this part had nothing to do."""
+        cautions = list(getattr(self.policy, "cautions", list)())
+        if self._config is not None and self._control not in self._config.controls:
+            cautions.append(
+                f"controls lacks {self._control!r}, so {type(self).__name__} changed nothing"
+            )
+        return cautions
+
+    def candidates(self, config: Config) -> list[Self]:
+        """Itself, then one change at a time: its own, then the policy's. Given values stay."""
+        changes: list[dict[str, Any]] = [{}]
+        if self._control in config.controls:
+            free = {name: grid for name, grid in self._grid().items() if vars(self)[name] is None}
+            changes += [{name: value} for name, grid in free.items() for value in grid]
+        if hasattr(self.policy, "candidates"):
+            changes += [{"policy": policy} for policy in self.policy.candidates(config)[1:]]
+        variants = [copy.deepcopy(self) for _ in changes]
+        for variant, change in zip(variants, changes, strict=True):
+            vars(variant).update(change)
+        return variants
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """As for `Scheduler`: arrays may arrive read-only."""
+        vars(self).update(copy.deepcopy(state))
+
+    def __repr__(self) -> str:
+        own = "".join(f", {name}={value:g}" for name, value in self._own_parameters().items())
+        return f"{type(self).__name__}({self.policy!r}{own})"

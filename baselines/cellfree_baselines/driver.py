@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cellfree_baselines import HFS, PFS
+from cellfree_baselines.lyapunov import HFS, PFS
 from cellfree_gym import Config, Policy
 from cellfree_gym.base.arrays import Floats
 from cellfree_gym.evaluation.play import endless_env, play
@@ -43,9 +43,8 @@ class Driver:
 def schedulers_digest() -> str:
     """Of the code that a run depends on, besides the simulator's, when V and A_max are given."""
     package = Path(__file__).parent
-    files = [package / f"{name}.py" for name in ("driver", "scheduler", "simple", "conflicts")]
-    files += [file for file in sorted(package.glob("lyapunov/*.py")) if file.stem != "rule"]
-    return fingerprint(*files)
+    names = "driver", "scheduler", "ranking", "lyapunov/__init__", "lyapunov/decision"
+    return fingerprint(*(package / f"{name}.py" for name in names))
 
 
 def schedulers_task(label: str, function: Callable[..., dict[str, Any]], *arguments: Any) -> Task:

@@ -15,7 +15,7 @@ import typer
 
 from cellfree_baselines import HFS, PFS
 from cellfree_baselines.driver import Driver, run_all, schedulers_task
-from cellfree_baselines.lyapunov.base import LyapunovScheduler
+from cellfree_baselines.lyapunov import LyapunovScheduler
 from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_gym import TUNING_SEEDS, Config
 from cellfree_gym.cli.options import JobsOption
@@ -27,13 +27,13 @@ Kind = type[LyapunovScheduler]
 _FULL_GRID_SLOTS = 20_000
 
 
-class Case(NamedTuple):
+class FittingCase(NamedTuple):
     network: str
     config: Config
     layouts: int
 
 
-class Trial(NamedTuple):
+class GridScore(NamedTuple):
     form: Form
     constants: Pair
     score: float
@@ -41,8 +41,8 @@ class Trial(NamedTuple):
     """Whether most layouts ended without a caution."""
 
 
-def _case(network: str, slots: int, layouts: int, **fields: Any) -> Case:
-    return Case(network, Config(episode_slots=slots, observed_links=0, **fields), layouts)
+def _case(network: str, slots: int, layouts: int, **fields: Any) -> FittingCase:
+    return FittingCase(network, Config(episode_slots=slots, observed_links=0, **fields), layouts)
 
 
 _HORIZONS = ((200, 20), (1_000, 20), (3_000, 5), (5_000, 4), (20_000, 3), (200_000, 2))
@@ -75,7 +75,7 @@ def score_run(policy: LyapunovScheduler, config: Config, layouts: int) -> dict[s
     return {"score": fmean(scores), "steady": cautioned < layouts / 2}
 
 
-def search(kind: Kind, case: Case, store: Store, jobs: int | None) -> list[Trial]:
+def search(kind: Kind, case: FittingCase, store: Store, jobs: int | None) -> list[GridScore]:
     """Score the rule, which comes first, and the grid points.
 
     Longer episodes try a form that does not suit them at its own constants alone. The longest vary
@@ -95,16 +95,16 @@ def search(kind: Kind, case: Case, store: Store, jobs: int | None) -> list[Trial
     tasks = [schedulers_task(repr(p), score_run, p, config, case.layouts) for p in policies]
     title = f"{kind.__name__}, {case.network}, {config.episode_slots:,} slots"
     results = run_all(tasks, title, store, jobs)
-    return [Trial(*point, **result) for point, result in zip(points, results, strict=True)]
+    return [GridScore(*point, **result) for point, result in zip(points, results, strict=True)]
 
 
-def loss(trial: Trial, rivals: Sequence[Trial]) -> float:
+def loss(trial: GridScore, others: Sequence[GridScore]) -> float:
     """How far a trial's score is below the best, as a share of it."""
-    best = max(other.score for other in (trial, *rivals))
+    best = max(other.score for other in (trial, *others))
     return 1 - trial.score / best if best > 0 else 0.0
 
 
-def fit(searches: Sequence[Sequence[Trial]]) -> dict[Form, Pair]:
+def fit(searches: Sequence[Sequence[GridScore]]) -> dict[Form, Pair]:
     """For each form, the constants with the least mean loss on the cases that it suits.
 
     Constants that leave the queues far from steady in over a quarter of those cases are out.
@@ -155,7 +155,7 @@ def main(folder: Path, jobs: JobsOption = None) -> None:
         print(f"| {form.name} | {form.constants} | {constants} |")
 
 
-def _describe(trial: Trial, config: Config) -> tuple[str, str]:
+def _describe(trial: GridScore, config: Config) -> tuple[str, str]:
     v, a_max = trial.form.values(config, trial.constants)
     return f"{v:,g} / {a_max:,g}", f"{trial.score:.3f}" + "†" * (not trial.steady)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from cellfree_baselines import HFS, PFS
-from cellfree_baselines.best_set import SetDiagram
+from cellfree_baselines.lyapunov.decision import SetDiagram
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator, make_policy
 
 LASTING = Config(
@@ -118,6 +118,6 @@ def test_exact_is_shown_kept_by_tuning_and_checked(tiny):
 
 
 def test_too_many_conflicts_are_refused(monkeypatch):
-    monkeypatch.setattr("cellfree_baselines.best_set._MOST_NODES", 30)
+    monkeypatch.setattr("cellfree_baselines.lyapunov.decision._MOST_NODES", 30)
     with pytest.raises(ValueError, match="leave exact off"):
         next(slots_of(PFS(1, 1, exact=True), LASTING, 1))

@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 
 from cellfree_baselines import HFS, PFS, RoundRobin
-from cellfree_baselines.paper import plan, runs
+from cellfree_baselines.paper import experiments
 from cellfree_baselines.paper.claims import check_claims
-from cellfree_baselines.paper.measurements import AllActive, Scheduled, measure
+from cellfree_baselines.paper.experiments import AllActive, Scheduled, measure
 from cellfree_baselines.paper.report import OUTPUTS
 from cellfree_gym import Config
 from cellfree_gym.cli import main
 from cellfree_gym.jobs.store import Store
 
-TINY = plan.Size(
+TINY = experiments.Size(
     loads=(40, 60, 100),
     pilot_lengths=(20,),
     load_layouts=2,
@@ -43,7 +43,7 @@ def read(path):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "QUICK", TINY)
+        patch.setattr(experiments, "QUICK", TINY)
         assert paper(folder, "--quick") == 0
         yield folder
 
@@ -121,7 +121,7 @@ def test_a_verdict_turns_with_the_data(measured, words, case, passing, failing):
 
 @pytest.mark.parametrize("make", [RoundRobin, lambda: HFS(30, 2)])
 def test_a_run_reports_the_second_half_of_the_envs_episode(make):
-    result = runs.scheduled_run(make(), SMALL, 3, 400, 400)
+    result = experiments.scheduled_run(make(), SMALL, 3, 400, 400)
     env, policy, served = gym.make("CellFreeUL-v0", config=SMALL), make(), []
     observation, _ = env.reset(seed=3)
     policy.reset(SMALL, 3)
@@ -132,9 +132,9 @@ def test_a_run_reports_the_second_half_of_the_envs_episode(make):
 
 
 def test_a_run_lasts_until_its_queues_are_steady_or_says_that_they_are_not():
-    settled = runs.scheduled_run(PFS(200, 100), SMALL, 0, 400, 40_000)
+    settled = experiments.scheduled_run(PFS(200, 100), SMALL, 0, 400, 40_000)
     assert 400 < settled["slots"] == settled["steady_after"] < 40_000
     # At PFS's fixed point the arrivals V/Q equal the throughput.
     np.testing.assert_allclose(200 / settled["mean_queues"], settled["throughputs"], rtol=0.05)
-    cut_short = runs.scheduled_run(PFS(1e5, 100), SMALL, 0, 400, 800)
+    cut_short = experiments.scheduled_run(PFS(1e5, 100), SMALL, 0, 400, 800)
     assert (cut_short["slots"], cut_short["steady_after"]) == (800, None)

@@ -3,7 +3,7 @@
 import pytest
 from PIL import Image
 
-from cellfree_baselines.questions.plan import QUESTIONS
+from cellfree_baselines.questions import QUESTIONS
 from cellfree_gym import Config, evaluate
 from cellfree_gym.cli import main
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from cellfree_baselines import HFS, PFS
-from cellfree_baselines.lyapunov.steadiness import Totals, drift
+from cellfree_baselines.lyapunov import Totals, drift
 from cellfree_gym import Config
 
 both = pytest.mark.parametrize("kind", [PFS, HFS])

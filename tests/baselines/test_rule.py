@@ -90,7 +90,7 @@ def test_candidates_start_with_the_rule_and_keep_what_was_given(kind):
 def test_the_fit_takes_the_least_mean_loss_among_steady_constants():
     form = rule.Form("made up", rule.HFS_ANY.units, (1, 1), ((1, 2, 3), (1,)))
     searches = [
-        [fitting.Trial(form, (v, 1), score, steady=v != 3) for v, score in enumerate(scores, 1)]
+        [fitting.GridScore(form, (v, 1), score, steady=v != 3) for v, score in enumerate(scores, 1)]
         for scores in ([10, 9.5, 11], [0.8, 1.0, 1.1])
     ]
     assert fitting.fit(searches) == {form: (2, 1)}
@@ -99,7 +99,7 @@ def test_the_fit_takes_the_least_mean_loss_among_steady_constants():
 
 def test_the_recipe_runs(tmp_path, monkeypatch, capsys):
     config = SMALL.replace(episode_slots=40)
-    monkeypatch.setattr(fitting, "CASES", [fitting.Case("Tiny", config, 1)])
+    monkeypatch.setattr(fitting, "CASES", [fitting.FittingCase("Tiny", config, 1)])
     fitting.main(tmp_path, jobs=1)
     v, a_max = in_use(PFS(), config)
     printed = capsys.readouterr().out

@@ -10,7 +10,7 @@ from cellfree_baselines import PFS, Greedy, PFSOlla
 from cellfree_baselines.controls import rate_at
 from cellfree_baselines.greedy.search import SuccessModel
 from cellfree_baselines.greedy.tracking import FadeFilter, ModelSinr, RateMargins
-from cellfree_baselines.link_watch import LinkWatch
+from cellfree_baselines.scheduler import LinkWatch
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator
 from cellfree_gym.physics.doppler import doppler_phase
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from cellfree_agents.dispatcher.gains import Situation, slot_gain
 from cellfree_agents.dispatcher.prices import Prices
 from cellfree_baselines.greedy.queues import Deadlines, slot_loads, with_probes
-from cellfree_baselines.link_watch import LinkWatch
+from cellfree_baselines.scheduler import LinkWatch
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Floats, Floats32
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from cellfree_agents.ppo import formulas
 from cellfree_agents.ppo.features import Graph, State, log_sinr, read_graph, read_state
 from cellfree_agents.ppo.network import TORCH, as_tensors, embed
-from cellfree_baselines.link_watch import LinkWatch
+from cellfree_baselines.scheduler import LinkWatch
 from cellfree_gym import Config, ObservationView
 
 _LOWEST_INFORMATION = 0.02

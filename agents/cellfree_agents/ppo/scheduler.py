@@ -11,8 +11,7 @@ from cellfree_agents.ppo import formulas
 from cellfree_agents.ppo.features import read_graph_in_parts, read_state
 from cellfree_agents.ppo.rounds import new_climb, run_rounds
 from cellfree_agents.weights import WeightsSource, open_weights
-from cellfree_baselines.conflicts import Conflicts
-from cellfree_baselines.link_watch import LinkWatch
+from cellfree_baselines.scheduler import Conflicts, LinkWatch
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
 

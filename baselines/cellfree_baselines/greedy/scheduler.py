@@ -12,8 +12,7 @@ from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor, ac
 from cellfree_baselines.greedy.search import Effort, SetSearch, SuccessModel, Terms, build_model
 from cellfree_baselines.greedy.tracking import FadePredictor, LinkAdaptation
 from cellfree_baselines.greedy.weights import AdmissionWeights, FairWeights, UtilityWeights
-from cellfree_baselines.link_watch import LinkWatch
-from cellfree_baselines.scheduler import Scheduler
+from cellfree_baselines.scheduler import LinkWatch, Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
 from cellfree_gym.interface.interference import Neighbourhood, estimate_nulling, find_neighbourhood

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from cellfree_baselines.admission import Ledger
 from cellfree_baselines.greedy.rates import active_share, first_rates
-from cellfree_baselines.ledger import Ledger
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.kernel.compiler import entry

@@ -1,12 +1,14 @@
-"""Fractional power control: the power rule of cellular uplinks."""
+"""Power control, as parts for any scheduler."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_baselines.controls import action_rows, at_powers, fractional_powers_db, set_powers
-from cellfree_baselines.link_watch import LinkWatch
-from cellfree_baselines.parts.base import Part, checked_number
+from cellfree_baselines.controls import Part, action_rows
+from cellfree_baselines.scheduler import LinkWatch, checked_number
 from cellfree_gym import Config, ObservationView, Policy
-from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.interface.action import POWER_RANGE_DB
+from cellfree_gym.interface.observation import GAIN_SCALE_DB, row_of
 
 _FRACTION = 0.3
 
@@ -51,3 +53,24 @@ class FractionalPower(Part):
 
     def _grid(self) -> dict[str, tuple[float, ...]]:
         return {"_fraction": (0.0, 0.15, 0.6, 1.0)}
+
+
+def set_powers(rows: Floats, powers_db: Floats, config: Config) -> None:
+    rows[:, config.controls.index("power")] = powers_db / POWER_RANGE_DB
+
+
+def fractional_powers_db(view: ObservationView, fraction: float) -> Floats:
+    """Each UE gives up this fraction of its lead in summed gain over the weakest covered UE."""
+    powers_db, covered = np.zeros(len(view.covered)), view.covered
+    if covered.any():
+        gains = (10 ** (view.link_snr_db[covered].astype(np.float64) / 10)).sum(axis=1)
+        powers_db[covered] = fraction * 10 * np.log10(gains.min() / gains)
+    return np.maximum(powers_db, -POWER_RANGE_DB)
+
+
+def at_powers(observation: Floats32, powers_db: Floats, config: Config) -> Floats32:
+    """A copy of the observation, with the links' SNRs at these powers."""
+    rows = np.array(observation, np.float32).reshape(config.num_ues, -1)
+    snrs = rows[:, row_of(config).places["link_snr_db"]]
+    np.maximum(snrs + powers_db[:, None] / GAIN_SCALE_DB, -2, out=snrs, casting="same_kind")
+    return rows.ravel()

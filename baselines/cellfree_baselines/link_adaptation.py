@@ -1,0 +1,187 @@
+"""Outer-loop link adaptation (OLLA), the rate rule of cellular networks, and PFS inside it."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from cellfree_baselines.controls import (
+    Part,
+    action_rows,
+    can_track,
+    log_sinr_for,
+    rate_at,
+    set_rates,
+)
+from cellfree_baselines.lyapunov import PFS
+from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
+from cellfree_baselines.scheduler import checked_number
+from cellfree_gym import Config, ObservationView, Policy
+from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.interface.observation import EXPECTED_RATE
+from cellfree_gym.physics.doppler import doppler_phase
+
+_PER_DB = math.log(10) / 10
+_LARGEST_OFFSET_DB = 20.0
+# Chosen for PFS's throughput on tuning seeds.
+_TARGET_OUTAGE, _BLOCK_FADING_TARGET_OUTAGE, _STEP_DB = 0.15, 0.27, 0.15
+_HEADROOM_DB, _FIRST_OFFSET_DB = 1.5, -2.0
+"""With `speed_mps`. The allocated rate has a margin of its own, and a sample has none."""
+_HARMLESS_TURNOVER, _DISTRUST, _TURNOVER_STEP = 0.15, 0.8, 0.02
+"""A sample says less if the interferers change. The turnover is the share of new UEs in a set."""
+
+
+class OuterLoop(Part):
+    """Chooses the rates for any policy: an estimate of each UE's SINR, plus an offset in dB.
+
+    The offset falls by Δ on an outage and rises by Δ·t/(1 − t) on a success, so it rests where
+    the share of outages is t. The estimate is the SINR of the allocated rate. With `speed_mps`,
+    it is the last sample, which gives way to that as it ages, and the more the sets change.
+    The rule is that of Sampath, Kumar and Holtzman, IEEE VTC 1997.
+
+    Args:
+        policy: Chooses who transmits, and may choose the powers.
+        target_outage: t, by default 0.15 with `speed_mps` and 0.27 without.
+        step_db: Δ, by default 0.15.
+    """
+
+    _control = "rate"
+
+    def __init__(
+        self, policy: Policy, target_outage: float | None = None, step_db: float | None = None
+    ) -> None:
+        super().__init__(policy)
+        self._target_outage = checked_number("target_outage", target_outage, 0.001, 0.999)
+        self._step_db = checked_number("step_db", step_db, 0.001, 20)
+
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        """Start an episode."""
+        super().reset(config, seed)
+        first = 0.0 if config.speed_mps is None else _FIRST_OFFSET_DB
+        self._offsets_db: Floats = np.full(config.num_ues, first)
+        self._was_active, self._turnover = np.zeros(config.num_ues, np.bool_), 0.0
+
+    def _act(self, observation: Floats32, config: Config) -> ArrayLike:
+        view = ObservationView(observation, config)
+        self._adapt(view)
+        usual = predicted = log_sinr_for(view.allocated_rate)
+        if config.speed_mps is not None:
+            usual = usual + _PER_DB * _HEADROOM_DB
+            freshness = special.j0(doppler_phase(config) * (view.idle_slots + 1)) ** 2
+            last = np.where(view.last_information > 0, log_sinr_for(view.last_information), usual)
+            predicted = usual + self._trust(view) * freshness * (last - usual)
+        rows = action_rows(self._schedule(observation, usual, predicted), config)
+        set_rates(rows, rate_at(predicted + _PER_DB * self._offsets_db), view, config)
+        return rows.ravel()
+
+    def _schedule(self, observation: Floats32, usual: Floats, predicted: Floats) -> ArrayLike:
+        return self.policy.act(observation)
+
+    def _trust(self, view: ObservationView) -> float:
+        active = view.active
+        new = int((active & ~self._was_active).sum()) / max(int(active.sum()), 1)
+        self._turnover += _TURNOVER_STEP * (new - self._turnover)
+        self._was_active = active
+        return 1 - _DISTRUST * max(self._turnover - _HARMLESS_TURNOVER, 0)
+
+    def _adapt(self, view: ObservationView) -> None:
+        target, step_db = self._rule()
+        steps = step_db * np.where(view.service_rate > 0, target / (1 - target), -1)
+        offsets = self._offsets_db + steps * (view.active & (view.allocated_rate > 0))
+        self._offsets_db = np.minimum(np.maximum(offsets, -_LARGEST_OFFSET_DB), _LARGEST_OFFSET_DB)
+
+    def _own_parameters(self) -> dict[str, float]:
+        return dict(zip(("target_outage", "step_db"), self._rule(), strict=True))
+
+    def _rule(self) -> tuple[float, float]:
+        is_block_fading = self._config is not None and self._config.speed_mps is None
+        usual = _BLOCK_FADING_TARGET_OUTAGE if is_block_fading else _TARGET_OUTAGE
+        return self._target_outage or usual, self._step_db or _STEP_DB
+
+    def _grid(self) -> dict[str, tuple[float, ...]]:
+        return {"_target_outage": (0.05, 0.1, 0.2, 0.35), "_step_db": (0.03, 0.6)}
+
+
+# Chosen for throughput on tuning seeds.
+_HOLD_SLOTS, _FEWEST_HOLDS = 12, 30
+"""A set is held for so many slots, or for fewer if a UE would get fewer turns in the episode."""
+_AWARENESS, _FROZEN_AWARENESS = 1.7, 0.5
+"""E[k] is multiplied by this power of the UE's predicted rate over its usual one. The second is
+for fades that outlast the episode, which no UE can wait out."""
+_FASTEST_PHASE = 1.3
+"""In radians per slot. Faster fading is too new in each slot for a held set to help."""
+_TRACKING = PFS_LONG._replace(
+    name="PFS, tracking", constants=(0.12, 0.025), grid=((0.06, 0.12, 0.24), (0.012, 0.025, 0.05))
+)
+
+
+def _gains_by_holding(config: Config) -> bool:
+    return (
+        can_track(config) and config.offered_bps is None and doppler_phase(config) < _FASTEST_PHASE
+    )
+
+
+class _PatientPFS(PFS):
+    """Its queues are long enough for a UE to wait out a fade."""
+
+    @staticmethod
+    def forms(config: Config) -> tuple[Form, ...]:
+        return (_TRACKING,) if _gains_by_holding(config) else pfs_forms(config)
+
+
+class PFSOlla(OuterLoop):
+    """`PFS` in an `OuterLoop`. With `speed_mps` it also holds its sets, and prefers good fades.
+
+    Args:
+        v, a_max: As for `PFS`.
+        target_outage, step_db: As for `OuterLoop`.
+        hold_slots: It picks a set once in so many slots, since a rate is easier to predict while
+            the interferers stay. By default 12 with `speed_mps` and full buffers, and else 1.
+    """
+
+    def __init__(
+        self,
+        v: float | None = None,
+        a_max: float | None = None,
+        target_outage: float | None = None,
+        step_db: float | None = None,
+        hold_slots: int | None = None,
+    ) -> None:
+        super().__init__(_PatientPFS(v, a_max), target_outage, step_db)
+        self._hold_slots = checked_number("hold_slots", hold_slots, 1, 1e9)
+        if self._hold_slots and self._hold_slots % 1:
+            raise ValueError(f"hold_slots={hold_slots!r}: must be a whole number")
+        self._period = int(self._hold_slots or 1)
+
+    @staticmethod
+    def suits(config: Config) -> bool:
+        """Without the rate control it is plain PFS."""
+        return "rate" in config.controls
+
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        """Start an episode."""
+        super().reset(config, seed)
+        frozen = can_track(config) and doppler_phase(config) * config.episode_slots < 1
+        self._awareness = _FROZEN_AWARENESS if frozen else _AWARENESS
+        turns = config.episode_slots * min(1, config.max_active / config.num_ues)
+        usual = min(_HOLD_SLOTS, turns / _FEWEST_HOLDS) if _gains_by_holding(config) else 1
+        self._period, self._slot = max(1, int(self._hold_slots or usual)), 0
+
+    def _schedule(self, observation: Floats32, usual: Floats, predicted: Floats) -> ArrayLike:
+        rows = np.array(observation, np.float32).reshape(len(predicted), -1)
+        rows[:, EXPECTED_RATE] *= (rate_at(predicted) / rate_at(usual)) ** self._awareness
+        chosen = self.policy.act(rows.ravel())  # In every slot, as it keeps its queues.
+        if self._slot % self._period == 0:
+            self._held = chosen
+        self._slot += 1
+        return self._held
+
+    def _own_parameters(self) -> dict[str, float]:
+        return super()._own_parameters() | {"hold_slots": self._period}
+
+    def _grid(self) -> dict[str, tuple[float, ...]]:
+        return super()._grid() | {"_hold_slots": (1, 4, 8, 24)}
+
+    def __repr__(self) -> str:
+        return f"PFSOlla({', '.join(f'{n}={x:g}' for n, x in self.parameters().items())})"

@@ -1,1 +1,0 @@
-"""Parts that fill the action's rate and power columns for any scheduler, and PFS with one."""
