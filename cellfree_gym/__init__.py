@@ -2,11 +2,13 @@
 
 from cellfree_gym.base.seeds import TEST_SEEDS, TRAINING_SEEDS, TUNING_SEEDS
 from cellfree_gym.config import Config
+from cellfree_gym.config_files import load_config
 from cellfree_gym.envs.per_ue import PerUePolicy, PerUeVectorEnv, parallel_env
 from cellfree_gym.envs.registration import register_envs as _register_envs
 from cellfree_gym.evaluation import Results, Trained, evaluate, load_results
 from cellfree_gym.evaluation.measures.recorder import EpisodeMetrics
-from cellfree_gym.files import load_config, load_layout, save_layout
+from cellfree_gym.files.layouts import load_layout
+from cellfree_gym.files.saved import save_layout
 from cellfree_gym.interface.policy import Policy, make_policy
 from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.layout import Layout, LayoutSet, Site

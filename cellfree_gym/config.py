@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field
 
 from cellfree_gym.base import limits
 from cellfree_gym.base.memory import check_memory as check_memory
+from cellfree_gym.files.layouts import open_layout
 from cellfree_gym.layout import AnyLayout, Layout, check_size, members
 
 OBJECTIVE_ALPHAS = {"sum_rate": 0.0, "proportional_fair": 1.0, "max_min": math.inf}
@@ -240,8 +241,6 @@ def _check_names(fields: dict[str, Any]) -> None:
 def _open_layout(fields: dict[str, Any]) -> AnyLayout:
     if isinstance(layout := fields["layout"], AnyLayout):
         return layout
-    from cellfree_gym.files.layouts import open_layout
-
     return open_layout(layout, tx_power_dbm=fields.get("tx_power_dbm"))
 
 

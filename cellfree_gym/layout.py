@@ -1,6 +1,7 @@
 """Networks that the user fixes: by gains (`Layout`), by positions (`Site`), or many of either."""
 
 import hashlib
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, TypeAlias
@@ -272,6 +273,42 @@ def offsets_m(rus: Floats, ues: Floats, torus_side_m: float | None) -> tuple[Flo
         for offset in (east, north):
             offset -= torus_side_m * np.round(offset / torus_side_m)
     return east, north
+
+
+def site_rectangle(site: Site, fallback_side_m: float) -> tuple[Floats, Floats]:
+    """The lower left corner and the sides of the area that a site serves.
+
+    It is the RUs' bounding box plus half an RU spacing s all round, where s gives each RU one
+    square cell: (width + s)(height + s) = L·s². A square grid of RUs thus gets its cells back.
+    RUs at a single spot have no spacing, and get a square of `fallback_side_m` around them.
+    """
+    points = site.ru_positions_m[:, :2]
+    extent = np.ptp(points, axis=0)
+    if extent.any():
+        others, span = site.num_rus - 1, extent.sum()
+        spacing = (span + math.sqrt(span**2 + 4 * others * extent.prod())) / (2 * others)
+    else:
+        spacing = fallback_side_m
+    return points.min(axis=0) - spacing / 2, extent + spacing
+
+
+def at_power(layout: Layout, power_dbm: float | None) -> Layout:
+    """The layout with its SNRs shifted to this transmit power, if both powers are known."""
+    if power_dbm is None or layout.tx_power_dbm is None or power_dbm == layout.tx_power_dbm:
+        return layout
+    snr_db = check_snr(layout.snr_db + (power_dbm - layout.tx_power_dbm))
+    fields: dict[str, Any] = vars(layout) | {"snr_db": snr_db, "tx_power_dbm": power_dbm}
+    return Layout(**fields).assuming(layout.assumptions)
+
+
+def check_snr(snr_db: Floats) -> Floats:
+    """Refuse SNRs that the transmit power has lifted beyond the limit."""
+    if snr_db.max() > limits.MAX_SNR_DB:
+        raise ValueError(
+            f"a link has an SNR of {snr_db.max():.0f} dB, but the limit is "
+            f"{limits.MAX_SNR_DB:g} dB: set a lower tx_power_dbm, or check bandwidth_hz"
+        )
+    return snr_db
 
 
 def check_size(num_rus: int, num_ues: int, num_layouts: int = 1) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 from gymnasium.envs.registration import EnvSpec
 
 from cellfree_gym.config import Config
+from cellfree_gym.config_files import config_from_dict, config_to_dict
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
-from cellfree_gym.files import config_from_dict, config_to_dict
 
 _STORED = "stored_config"
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
+from cellfree_gym.config_files import config_to_dict
 from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_policies
 from cellfree_gym.evaluation.measures.metrics import has_ceiling, usual_reference
 from cellfree_gym.evaluation.record import MAX_SEED, Episode, Model, Record, describe_failures
@@ -24,7 +25,6 @@ from cellfree_gym.evaluation.results import OUTPUTS, Results
 from cellfree_gym.evaluation.sampling import try_the_other_way
 from cellfree_gym.evaluation.setting import choose_setting
 from cellfree_gym.evaluation.tuning import tune_entrants
-from cellfree_gym.files import config_to_dict
 from cellfree_gym.jobs import documents
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.lock import locked

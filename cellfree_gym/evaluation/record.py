@@ -11,8 +11,8 @@ from pydantic import Field
 
 from cellfree_gym.base.text import count
 from cellfree_gym.config import Config
+from cellfree_gym.config_files import config_from_dict, config_to_dict
 from cellfree_gym.evaluation.measures.metrics import has_ceiling
-from cellfree_gym.files import config_from_dict, config_to_dict
 from cellfree_gym.jobs.documents import read_document, write_document
 
 MAX_SEED = 2**64 - 1

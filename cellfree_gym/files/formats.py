@@ -15,9 +15,9 @@ from cellfree_gym.files.source import naming, open_file
 from cellfree_gym.files.text.gains_csv import list_links, read_matrix
 from cellfree_gym.files.text.site_csv import read_site
 from cellfree_gym.files.text.table import Table
+from cellfree_gym.files.unit_checks import refuse_mistakes
 from cellfree_gym.files.variables import Listing, in_memory
-from cellfree_gym.layout import AnyLayout, Layout, LayoutSet, Site, members
-from cellfree_gym.network.plausibility import refuse_mistakes
+from cellfree_gym.layout import AnyLayout, LayoutSet, Site, at_power, members
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
@@ -135,6 +135,4 @@ def _at_power(layout: AnyLayout, power_dbm: float) -> AnyLayout:
             "the gains already include a transmit power: leave tx_power_dbm out, or store that "
             "power in the file as tx_power_dbm"
         )
-    snr_db = layout.snr_db + (power_dbm - layout.tx_power_dbm)
-    changes: dict[str, Any] = {"snr_db": snr_db, "tx_power_dbm": power_dbm}
-    return Layout(**vars(layout) | changes).assuming(layout.assumptions)
+    return at_power(layout, power_dbm)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,8 +10,8 @@ from typing import Any, TypeAlias
 from cellfree_gym.files.formats import is_file_name, read_file
 from cellfree_gym.files.options import Options
 from cellfree_gym.files.source import naming
-from cellfree_gym.layout import AnyLayout, DoubtWarning, LayoutSet, Site, members
-from cellfree_gym.network.plausibility import lenient_config, warn_of_doubts
+from cellfree_gym.files.unit_checks import check_units, warn
+from cellfree_gym.layout import AnyLayout, LayoutSet, Site, members
 
 _Path: TypeAlias = str | os.PathLike[str]
 _SUFFIXES = (".csv", ".npz", ".mat")
@@ -38,8 +37,7 @@ def load_layout(
         raise ValueError(
             f"{path}: positions hold no power: give tx_power_dbm to the config instead"
         )
-    if config := lenient_config(layout):
-        warn_of_doubts(config)
+    warn(check_units(layout))
     return layout
 
 
@@ -52,9 +50,8 @@ def open_layout(source: object, *, tx_power_dbm: object) -> AnyLayout:
         layout: AnyLayout = _read_many(path, options)
     else:
         layout = _read_entry(path, options)
-    for text in layout.assumptions:
-        named = f"{path}: {text}" if isinstance(path, str | os.PathLike) else text
-        warnings.warn(named, DoubtWarning, stacklevel=1)
+    prefix = f"{path}: " if isinstance(path, str | os.PathLike) else ""
+    warn(prefix + text for text in layout.assumptions)
     return layout
 
 

@@ -1,14 +1,21 @@
 """Draws an episode's network: positions, line of sight, shadowing and transmit power."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.config import Config
-from cellfree_gym.layout import Layout, LayoutSet, Site, offsets_m
+from cellfree_gym.layout import (
+    Layout,
+    LayoutSet,
+    Site,
+    at_power,
+    check_snr,
+    offsets_m,
+    site_rectangle,
+)
 from cellfree_gym.network.pathloss import MODELS, Paths
 
 
@@ -53,7 +60,7 @@ class Drop:
             loss_db += spread_db * self.shadow_draw
         snr_db = self._power_dbm - noise_dbm(config) - loss_db
         return Layout(
-            np.minimum(snr_db, limits.MAX_SNR_DB) if clip else _within_limit(snr_db),
+            np.minimum(snr_db, limits.MAX_SNR_DB) if clip else check_snr(snr_db),
             np.arctan2(north, east),
             ru_positions_m=rus,
             ue_positions_m=ues,
@@ -73,7 +80,7 @@ def draw_network(config: Config, rng: np.random.Generator) -> Layout | Drop:
     """The config's fixed layout, or a new drop on its site or on the paper's torus."""
     site = config.layout.pick(rng) if isinstance(config.layout, LayoutSet) else config.layout
     if isinstance(site, Layout):
-        return _at_power(site, config.tx_power_dbm)
+        return at_power(site, config.tx_power_dbm)
     return Drop(config, site, rng)
 
 
@@ -88,23 +95,6 @@ def ru_grid(num_rus: int, side_m: float) -> Floats:
     columns = num_rus // rows
     row, column = np.divmod(np.arange(num_rus), columns)
     return side_m * np.stack([(column + 0.5) / columns, (row + 0.5) / rows], axis=1)
-
-
-def site_rectangle(site: Site, fallback_side_m: float) -> tuple[Floats, Floats]:
-    """The lower left corner and the sides of the area that a site serves.
-
-    It is the RUs' bounding box plus half an RU spacing s all round, where s gives each RU one
-    square cell: (width + s)(height + s) = L·s². A square grid of RUs thus gets its cells back.
-    RUs at a single spot have no spacing, and get a square of `fallback_side_m` around them.
-    """
-    points = site.ru_positions_m[:, :2]
-    extent = np.ptp(points, axis=0)
-    if extent.any():
-        others, span = site.num_rus - 1, extent.sum()
-        spacing = (span + math.sqrt(span**2 + 4 * others * extent.prod())) / (2 * others)
-    else:
-        spacing = fallback_side_m
-    return points.min(axis=0) - spacing / 2, extent + spacing
 
 
 def noise_dbm(config: Config) -> float:
@@ -123,23 +113,6 @@ def rule_power_dbm(config: Config, area_m2: float, ru_height_m: float, ue_height
     los_share = model.los_probability(distance)
     mean_gain = los_share * 10 ** (-los_db / 10) + (1 - los_share) * 10 ** (-nlos_db / 10)
     return noise_dbm(config) - 10 * math.log10(mean_gain[0] * config.num_antennas)
-
-
-def _at_power(layout: Layout, power_dbm: float | None) -> Layout:
-    if power_dbm is None or layout.tx_power_dbm is None or power_dbm == layout.tx_power_dbm:
-        return layout
-    snr_db = _within_limit(layout.snr_db + (power_dbm - layout.tx_power_dbm))
-    fields: dict[str, Any] = vars(layout) | {"snr_db": snr_db, "tx_power_dbm": power_dbm}
-    return Layout(**fields)
-
-
-def _within_limit(snr_db: Floats) -> Floats:
-    if snr_db.max() > limits.MAX_SNR_DB:
-        raise ValueError(
-            f"a link has an SNR of {snr_db.max():.0f} dB, but the limit is "
-            f"{limits.MAX_SNR_DB:g} dB: set a lower tx_power_dbm, or check bandwidth_hz"
-        )
-    return snr_db
 
 
 def _ru_height_m(config: Config) -> float:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from cellfree_gym.files import load_layout
+from cellfree_gym.files.layouts import load_layout
 
 
 @pytest.fixture(scope="session")

@@ -7,8 +7,7 @@ from scipy.io import savemat
 from cellfree_gym import Config, Layout, Site
 from cellfree_gym.cli import main
 from cellfree_gym.cli.options import build_config
-from cellfree_gym.files import config_from_dict, config_to_dict, load_config
-from cellfree_gym.files.configs import read_fields
+from cellfree_gym.config_files import config_from_dict, config_to_dict, load_config, read_fields
 
 TOML = '# Büro\nnum_ues = 7\nobjective = "max_min"\n'
 JSON = '{"num_ues": 7, "objective": "max_min"}'

@@ -17,12 +17,13 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from cellfree_gym import Config, Layout, Site
-from cellfree_gym.files import load_config, load_layout
+from cellfree_gym.config_files import load_config
+from cellfree_gym.files.layouts import load_layout
 
 UNDER_A_CAP = """
 import json, pathlib, resource, sys
 import h5py, scipy.io
-from cellfree_gym.files import load_config, load_layout
+from cellfree_gym import load_config, load_layout
 
 in_use = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 150 * 2**20,) * 2)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cellfree_gym import Config, Layout, LayoutSet, Site, load_config, load_layout, save_layout
-from cellfree_gym.files import config_from_dict, config_to_dict
+from cellfree_gym.config_files import config_from_dict, config_to_dict
 
 pytestmark = pytest.mark.filterwarnings("error")
 

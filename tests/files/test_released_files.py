@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cellfree_gym import Layout, LayoutSet, Site, load_config, load_layout
-from cellfree_gym.files import config_from_dict, config_to_dict
+from cellfree_gym.config_files import config_from_dict, config_to_dict
 
 SAMPLES = Path(__file__).parent / "samples"
 RUS, UES = [[1, 2, 10], [30, 2, 12]], [[4, 5], [6, 7]]

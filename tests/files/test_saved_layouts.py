@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from cellfree_gym import Config, Layout, Site
-from cellfree_gym.files import config_from_dict, config_to_dict, load_layout, save_layout
+from cellfree_gym.config_files import config_from_dict, config_to_dict
+from cellfree_gym.files.layouts import load_layout
+from cellfree_gym.files.saved import save_layout
 
 SAMPLES = Path(__file__).parent / "samples"
 

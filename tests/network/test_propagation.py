@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellfree_gym import Config, Layout, Simulator, Site
-from cellfree_gym.layout import offsets_m
-from cellfree_gym.network.drop import draw_layout, ru_grid, site_rectangle
+from cellfree_gym.layout import offsets_m, site_rectangle
+from cellfree_gym.network.drop import draw_layout, ru_grid
 from cellfree_gym.network.links import angular_support, make_links
 from cellfree_gym.network.pathloss import MODELS, Paths
 

@@ -10,9 +10,9 @@ from cellfree_gym.files.arrays.contents import Contents
 from cellfree_gym.files.arrays.setups import Setups
 from cellfree_gym.files.arrays.sites import read_sites
 from cellfree_gym.files.arrays.torus import torus_of_distances, torus_of_textbook
+from cellfree_gym.files.fit import CLEARLY, Fit, directions, extent_m
 from cellfree_gym.files.options import ANGLES, GAINS, POSITIONS, Options, how_to_say, key_of
 from cellfree_gym.layout import AnyLayout, Layout, LayoutSet
-from cellfree_gym.network.fit import CLEARLY, Fit, directions, extent_m
 
 _TEXTBOOK = "gain_over_noise_db"
 _UNCLEAR_ANGLES = {"angle", "angles", "anglerad", "angledeg"}

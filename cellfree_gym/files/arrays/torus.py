@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from cellfree_gym.base.arrays import Floats
+from cellfree_gym.files.fit import CLEARLY, Fit
 from cellfree_gym.files.options import how_to_say
 from cellfree_gym.layout import offsets_m
-from cellfree_gym.network.fit import CLEARLY, Fit
 
 _TEXTBOOK_SIDE_M = 1000.0
 _GIVE_THE_SIDE = (

@@ -9,7 +9,7 @@ from scipy.io import savemat
 from scipy.sparse import csc_array
 
 from cellfree_gym import Config, Layout, Site
-from cellfree_gym.files import load_layout
+from cellfree_gym.files.layouts import load_layout
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cellfree_gym import Config, Site
-from cellfree_gym.files import load_config, load_layout
+from cellfree_gym.config_files import load_config
+from cellfree_gym.files.layouts import load_layout
 
 CLEAN = "kind,x,y,name\nru,1.5,2,café\nru,40,-3.25,b\nue,1200.5,7,c\n"
 SITE = Site([[1.5, 2], [40, -3.25]], [[1200.5, 7]])

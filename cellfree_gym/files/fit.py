@@ -15,9 +15,6 @@ from cellfree_gym.layout import offsets_m
 CLEARLY = 10.0
 """A difference of log-likelihoods. Chance reaches it in fewer than one file in 10,000."""
 
-FAINT_DB = -25.0
-"""Below this SNR, a link neither serves nor disturbs."""
-
 _MOST_LINKS = 2_000
 _USUAL_HEIGHT_GAP_M = 5.0
 
