@@ -14,6 +14,7 @@ from cellfree_gym.base.arrays import Floats
 
 MAX_LAYOUTS = 10_000
 _DRAWS_PER_PICK = 32
+_MAST_WIDTH_M, _MOST_SECTORS = 5.0, 12
 
 
 class DoubtWarning(UserWarning):
@@ -278,18 +279,36 @@ def offsets_m(rus: Floats, ues: Floats, torus_side_m: float | None) -> tuple[Flo
 def site_rectangle(site: Site, fallback_side_m: float) -> tuple[Floats, Floats]:
     """The lower left corner and the sides of the area that a site serves.
 
-    It is the RUs' bounding box plus half an RU spacing s all round, where s gives each RU one
-    square cell: (width + s)(height + s) = L·s². A square grid of RUs thus gets its cells back.
-    RUs at a single spot have no spacing, and get a square of `fallback_side_m` around them.
+    It is the RUs' bounding box plus half a spacing s all round, where s gives each of the n masts
+    one square cell: (width + s)(height + s) = n·s². A square grid of RUs thus gets its cells back.
+    A single mast has no spacing, and gets a square of `fallback_side_m` around it.
     """
     points = site.ru_positions_m[:, :2]
-    extent = np.ptp(points, axis=0)
-    if extent.any():
-        others, span = site.num_rus - 1, extent.sum()
-        spacing = (span + math.sqrt(span**2 + 4 * others * extent.prod())) / (2 * others)
-    else:
-        spacing = fallback_side_m
+    extent, masts = np.ptp(points, axis=0), count_masts(site)
+    spacing = _spacing_m(extent, masts) if masts > 1 else fallback_side_m
     return points.min(axis=0) - spacing / 2, extent + spacing
+
+
+def count_masts(site: Site) -> int:
+    """The number of places that carry RUs. The sectors of one mast count once.
+
+    RUs at one x and y always share a mast. Those within 5 m and a tenth of the spacing do if that
+    is the site's habit, so that a pair which stands close by chance stays two.
+    """
+    spots = np.unique(site.ru_positions_m[:, :2], axis=0)
+    if len(spots) < 3:
+        return len(spots)
+    from scipy.spatial import KDTree  # It is slow to import, and only sites need it.
+
+    reach_m = min(_MAST_WIDTH_M, _spacing_m(np.ptp(spots, axis=0), len(spots)) / 10)
+    near = np.asarray(KDTree(spots).query(spots, _MOST_SECTORS, distance_upper_bound=reach_m)[1])
+    masts = int(np.sum(near.min(axis=1) == np.arange(len(spots))))  # Each by its first sector.
+    return masts if masts <= 0.75 * len(spots) else len(spots)
+
+
+def _spacing_m(extent_m: Floats, count: int) -> float:
+    span = extent_m.sum()
+    return float(span + math.sqrt(span**2 + 4 * (count - 1) * extent_m.prod())) / (2 * (count - 1))
 
 
 def at_power(layout: Layout, power_dbm: float | None) -> Layout:
