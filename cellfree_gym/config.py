@@ -47,10 +47,11 @@ class Config(pydantic.BaseModel):
     num_rus: _Int = Field(default=12, ge=1, le=limits.MAX_RUS)
     num_antennas: _Int = Field(default=8, ge=1, le=limits.MAX_ANTENNAS)
     area_side_m: _Float = Field(default=50.0, ge=0.01, le=1e6)
+    ru_placement: Literal["grid", "random"] = "grid"
     layout: AnyLayout | None = None
 
     # Propagation
-    pathloss_model: Literal["umi", "uma", "indoor"] = "umi"
+    pathloss_model: Literal["umi", "uma", "indoor", "microcell"] = "umi"
     shadowing: bool = True
     carrier_ghz: _Float = Field(default=3.7, ge=0.5, le=100)
     bandwidth_hz: _Float = Field(default=10e6, ge=1e3, le=1e11)

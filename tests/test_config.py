@@ -23,7 +23,7 @@ ZEROS = np.zeros((2, 3))
         ({"objective": "fair"}, "objective='fair': must be 'sum_rate', 'proportional_fair'"),
         ({"objective": -1}, "α ≥ 0"),
         ({"backend": "torch"}, "'numba' or 'numpy'"),
-        ({"pathloss_model": "rma"}, "'umi', 'uma' or 'indoor'"),
+        ({"pathloss_model": "rma"}, "'umi', 'uma', 'indoor' or 'microcell'"),
         ({"pilot_length": 200}, "below coherence_symbols=200"),
         ({"pilot_lenght": 3}, "did you mean 'pilot_length'"),
         ({"zzz": 3}, "the fields are num_ues, "),

@@ -28,7 +28,7 @@ class Drop:
         self._config, self.model = config, MODELS[config.pathloss_model]
         self.torus_side_m = config.area_side_m if site is None else None
         if site is None:
-            rus = ru_grid(config.num_rus, config.area_side_m)
+            rus = _place_rus(config, rng)
             self.corner, self.sides = np.zeros(2), np.full(2, config.area_side_m)
         else:
             rus = site.ru_positions_m
@@ -87,6 +87,12 @@ def draw_network(config: Config, rng: np.random.Generator) -> Layout | Drop:
 def draw_layout(config: Config, rng: np.random.Generator) -> Layout:
     network = draw_network(config, rng)
     return network.layout() if isinstance(network, Drop) else network
+
+
+def _place_rus(config: Config, rng: np.random.Generator) -> Floats:
+    if config.ru_placement == "random":
+        return config.area_side_m * rng.random((config.num_rus, 2))
+    return ru_grid(config.num_rus, config.area_side_m)
 
 
 def ru_grid(num_rus: int, side_m: float) -> Floats:

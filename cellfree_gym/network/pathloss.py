@@ -1,4 +1,4 @@
-"""Pathloss models of 3GPP TR 38.901, tables 7.4.1-1 and 7.4.2-1.
+"""Pathloss models of 3GPP TR 38.901, tables 7.4.1-1 and 7.4.2-1, and the textbook's microcell.
 
 Notation: d is the ground distance and D the 3-D distance in metres, f the carrier in GHz,
 hB and hU the heights of RU and UE. The formulas are extrapolated below their 10 m limit, down to
@@ -87,6 +87,9 @@ def _office_los_probability(ground_m: Floats) -> Floats:
     return np.where(ground_m < 6.5, near, 0.32 * np.exp(-(ground_m - 6.5) / 32.6))
 
 
+_microcell_db = partial(_one_slope, offset=30.5, slope=36.7, carrier_slope=0)
+"""Demir, Björnson and Sanguinetti (2021). It has no line of sight, and ignores the carrier."""
+
 MODELS = {
     "umi": PathlossModel(
         partial(_two_slopes, offset=32.4, near_slope=21),
@@ -121,5 +124,15 @@ MODELS = {
         shadowing_m=(10, 6),
         los_state_m=10,
         ru_height_m=3,
+    ),
+    "microcell": PathlossModel(
+        _microcell_db,
+        _microcell_db,
+        np.zeros_like,
+        los_shadowing_db=4,
+        nlos_shadowing_db=4,
+        shadowing_m=(13, 13),
+        los_state_m=math.inf,
+        ru_height_m=11.5,
     ),
 }

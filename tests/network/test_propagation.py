@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from cellfree_gym import Config, Layout, Simulator, Site
 from cellfree_gym.layout import offsets_m, site_rectangle
@@ -148,3 +149,23 @@ def test_a_power_shifts_a_layout_that_knows_its_own():
 def test_networks_outside_the_models_are_refused(fields, message):
     with pytest.raises(ValueError, match=message):
         Simulator(Config(**fields)).reset(0)
+
+
+def test_the_microcell_has_one_slope_and_4_db_of_shadowing():
+    config = Config(pathloss_model="microcell", tx_power_dbm=20, area_side_m=1000, num_ues=400)
+    config = config.replace(bandwidth_hz=20e6, noise_dbm_per_hz=-167, carrier_ghz=28)
+    site = Site([[0, 0]], [[0, 0], [np.sqrt(9900), 0]])  # 10 and 100 m, with the heights.
+    exact = draw_layout(config.replace(layout=site, shadowing=False), np.random.default_rng(0))
+    np.testing.assert_allclose(exact.snr_db, [[46.79, 10.09]], atol=0.01)
+    shadowed, plain = (
+        draw_layout(config.replace(shadowing=on), np.random.default_rng(0)) for on in (True, False)
+    )
+    assert np.std(shadowed.snr_db - plain.snr_db) == pytest.approx(4, abs=0.15)
+
+
+def test_random_rus_fall_uniformly_and_anew():
+    config, rng = Config(ru_placement="random", num_rus=500, num_ues=1), np.random.default_rng(0)
+    first, second = (draw_layout(config, rng).ru_positions_m[:, :2] for _ in range(2))
+    assert stats.kstest(first.ravel(), stats.uniform(0, 50).cdf).pvalue > 0.01
+    assert abs(np.corrcoef(*first.T)[0, 1]) < 0.15
+    assert not np.isin(first, second).any()
