@@ -279,36 +279,36 @@ def offsets_m(rus: Floats, ues: Floats, torus_side_m: float | None) -> tuple[Flo
 def site_rectangle(site: Site, fallback_side_m: float) -> tuple[Floats, Floats]:
     """The lower left corner and the sides of the area that a site serves.
 
-    It is the RUs' bounding box plus half a spacing s all round, where s gives each of the n masts
+    It is the bounding box of the n masts plus half a spacing s all round, where s gives each mast
     one square cell: (width + s)(height + s) = n·s². A square grid of RUs thus gets its cells back.
     A single mast has no spacing, and gets a square of `fallback_side_m` around it.
     """
-    points = site.ru_positions_m[:, :2]
-    extent, masts = np.ptp(points, axis=0), count_masts(site)
-    spacing = _spacing_m(extent, masts) if masts > 1 else fallback_side_m
-    return points.min(axis=0) - spacing / 2, extent + spacing
+    masts = find_masts(site)
+    spacing = _spacing_m(masts) if len(masts) > 1 else fallback_side_m
+    return masts.min(axis=0) - spacing / 2, np.ptp(masts, axis=0) + spacing
 
 
-def count_masts(site: Site) -> int:
-    """The number of places that carry RUs. The sectors of one mast count once.
+def find_masts(site: Site) -> Floats:
+    """(n, 2) the places that carry RUs. The sectors of one mast count once.
 
     RUs at one x and y always share a mast. Those within 5 m and a tenth of the spacing do if that
     is the site's habit, so that a pair which stands close by chance stays two.
     """
     spots = np.unique(site.ru_positions_m[:, :2], axis=0)
     if len(spots) < 3:
-        return len(spots)
+        return spots
     from scipy.spatial import KDTree  # It is slow to import, and only sites need it.
 
-    reach_m = min(_MAST_WIDTH_M, _spacing_m(np.ptp(spots, axis=0), len(spots)) / 10)
+    reach_m = min(_MAST_WIDTH_M, _spacing_m(spots) / 10)
     near = np.asarray(KDTree(spots).query(spots, _MOST_SECTORS, distance_upper_bound=reach_m)[1])
-    masts = int(np.sum(near.min(axis=1) == np.arange(len(spots))))  # Each by its first sector.
-    return masts if masts <= 0.75 * len(spots) else len(spots)
+    masts = spots[near.min(axis=1) == np.arange(len(spots))]  # Each by its first sector.
+    return masts if len(masts) <= 0.75 * len(spots) else spots
 
 
-def _spacing_m(extent_m: Floats, count: int) -> float:
-    span = extent_m.sum()
-    return float(span + math.sqrt(span**2 + 4 * (count - 1) * extent_m.prod())) / (2 * (count - 1))
+def _spacing_m(points: Floats) -> float:
+    extent, others = np.ptp(points, axis=0), len(points) - 1
+    span = float(extent.sum())
+    return (span + math.sqrt(span**2 + 4 * others * extent.prod())) / (2 * others)
 
 
 def at_power(layout: Layout, power_dbm: float | None) -> Layout:

@@ -13,6 +13,7 @@ from cellfree_gym.layout import (
     Site,
     at_power,
     check_snr,
+    find_masts,
     offsets_m,
     site_rectangle,
 )
@@ -43,7 +44,8 @@ class Drop:
         power_dbm = config.tx_power_dbm
         if power_dbm is None:
             heights = float(self.rus[:, 2].mean()), float(self.ues[:, 2].mean())
-            power_dbm = rule_power_dbm(config, float(self.sides.prod()), *heights)
+            masts = config.num_rus if site is None else len(find_masts(site))
+            power_dbm = rule_power_dbm(config, float(self.sides.prod()), masts, *heights)
         self._power_dbm = power_dbm
         self.sight_draw = rng.random((len(rus), len(ues)))
         self.shadow_draw = rng.standard_normal(self.sight_draw.shape) if config.shadowing else None
@@ -107,14 +109,16 @@ def noise_dbm(config: Config) -> float:
     return config.noise_dbm_per_hz + 10 * math.log10(config.bandwidth_hz)
 
 
-def rule_power_dbm(config: Config, area_m2: float, ru_height_m: float, ue_height_m: float) -> float:
+def rule_power_dbm(
+    config: Config, area_m2: float, masts: int, ru_height_m: float, ue_height_m: float
+) -> float:
     """The transmit power by the paper's rule, β̄·M·SNR = 1.
 
     β̄ is the mean of the linear LOS and NLOS gains, without shadowing, at the distance
-    3·sqrt(area / (πL)).
+    3·sqrt(area / (πL)). L counts the masts, since further sectors bring no UE nearer to an RU.
     """
     model = MODELS[config.pathloss_model]
-    distance = np.array([3 * math.sqrt(area_m2 / (math.pi * config.num_rus))])
+    distance = np.array([3 * math.sqrt(area_m2 / (math.pi * masts))])
     los_db, nlos_db = model.losses_db(Paths(distance, ru_height_m, ue_height_m, config.carrier_ghz))
     los_share = model.los_probability(distance)
     mean_gain = los_share * 10 ** (-los_db / 10) + (1 - los_share) * 10 ** (-nlos_db / 10)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cellfree_gym import Config, Layout, Simulator, Site
-from cellfree_gym.layout import offsets_m, site_rectangle
+from cellfree_gym.layout import find_masts, offsets_m, site_rectangle
 from cellfree_gym.network.drop import draw_layout, ru_grid
 from cellfree_gym.network.links import angular_support, make_links
 from cellfree_gym.network.pathloss import MODELS, Paths
@@ -112,6 +112,22 @@ def test_a_square_grid_of_rus_gets_its_cells_back():
     np.testing.assert_allclose([corner, sides], [[100, 100], [60, 60]])
     np.testing.assert_allclose(site_rectangle(Site([[0, 0], [10, 0]]), 1), [[-5, -5], [20, 10]])
     np.testing.assert_allclose(site_rectangle(Site([[3, 3]]), 50), [[-22, -22], [50, 50]])
+
+
+@pytest.mark.parametrize("arm_m", [0, 1.5])
+def test_sectors_change_neither_the_area_nor_the_rules_power(arm_m):
+    masts = np.array([[0, 0, 20], [300, 0, 20], [600, 0, 20]])
+    arms = arm_m * np.array([[1, 0, 0], [-0.5, 0.87, 0], [-0.5, -0.87, 0]])
+    sectors = Site((masts[:, None] + arms).reshape(9, 3))
+    np.testing.assert_allclose(site_rectangle(sectors, 1), [[-150, -150], [900, 300]], atol=1.5)
+    plain = draw(layout=Site(masts)).tx_power_dbm
+    assert draw(layout=sectors).tx_power_dbm == pytest.approx(plain)
+
+
+def test_close_rus_are_not_always_sectors():
+    assert len(find_masts(Site([[0.5 * n, 0] for n in range(60)]))) == 60  # A radio stripe.
+    assert len(find_masts(Site([*ru_grid(9, 300), [51, 50]]))) == 10
+    assert len(find_masts(Site([[7, 7, height] for height in (10, 12, 14)]))) == 1
 
 
 @given(st.integers(1, 80), st.floats(0, 2 * math.pi), st.integers(0, 999))
