@@ -11,6 +11,6 @@ def bench(
     ] = False,
 ) -> None:
     """Measure the speed of the simulator and the schedulers on this machine."""
-    from cellfree_gym.bench.report import run_benchmark
+    from cellfree_gym.bench import run_benchmark
 
     run_benchmark(quick)

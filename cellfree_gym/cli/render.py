@@ -46,7 +46,7 @@ def render(
 
     from cellfree_gym.evaluation.specs import parse_policies
     from cellfree_gym.jobs.progress import progress_bar
-    from cellfree_gym.rendering.snapshot import Snapshot
+    from cellfree_gym.rendering.panels import Snapshot
     from cellfree_gym.report.films import record, save_gif, save_still
 
     methods = parse_policies(policies or ["pfs", "hfs"])

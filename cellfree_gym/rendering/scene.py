@@ -13,12 +13,16 @@ from matplotlib.text import Text
 from numpy.typing import NDArray
 
 from cellfree_gym.config import Config
-from cellfree_gym.rendering.map_panel import MapPanel
-from cellfree_gym.rendering.marks import FONT_SIZE, legend_entries
-from cellfree_gym.rendering.placement import Placement, place
-from cellfree_gym.rendering.snapshot import Snapshot
+from cellfree_gym.rendering.panels import (
+    FONT_SIZE,
+    MapPanel,
+    Placement,
+    Snapshot,
+    ThroughputPanel,
+    legend_entries,
+    place,
+)
 from cellfree_gym.rendering.style import display_name, line_styles, literal
-from cellfree_gym.rendering.throughput_panel import ThroughputPanel
 
 Frame: TypeAlias = NDArray[np.uint8]
 """(height, width, 3) RGB."""

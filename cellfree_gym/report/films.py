@@ -16,9 +16,8 @@ from cellfree_gym.evaluation.episode import Match, SettingError
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.failure import Failure
-from cellfree_gym.rendering.marks import OUTAGE_COLOUR
+from cellfree_gym.rendering.panels import OUTAGE_COLOUR, Snapshot
 from cellfree_gym.rendering.scene import Frame, Scene
-from cellfree_gym.rendering.snapshot import Snapshot
 
 _FRAME_MS = 200
 _LAST_FRAME_MS = 2000

@@ -13,10 +13,8 @@ from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from cellfree_gym import Config, Layout, Simulator, Site
-from cellfree_gym.rendering.placement import Placement
+from cellfree_gym.rendering.panels import Placement, Snapshot, summary
 from cellfree_gym.rendering.scene import Scene
-from cellfree_gym.rendering.snapshot import Snapshot
-from cellfree_gym.rendering.throughput_panel import summary
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::cellfree_gym.layout.DoubtWarning")
 

@@ -4,22 +4,21 @@ import sys
 
 import pytest
 
-from cellfree_gym.bench.cases import Case, time_in_turn
-from cellfree_gym.bench.machine import peak_memory_mib
+from cellfree_gym.bench import Timing, peak_memory_mib, time_in_turn
 from cellfree_gym.cli import main
 
 
 def test_the_speed_up_is_the_median_of_the_ratios_within_rounds():
     slow, fast = (
-        Case("", "slow", None, seconds=[10, 40, 90]),
-        Case("", "fast", None, seconds=[5, 1, 9]),
+        Timing("", "slow", None, seconds=[10, 40, 90]),
+        Timing("", "fast", None, seconds=[5, 1, 9]),
     )
     assert fast.speed_up(slow) == 10
 
 
 def test_cases_are_timed_in_turn():
     calls = []
-    cases = [Case("", name, lambda _, name=name: calls.append(name) or 1.0) for name in "ab"]
+    cases = [Timing("", name, lambda _, name=name: calls.append(name) or 1.0) for name in "ab"]
     time_in_turn(cases, 3, 1e-12, lambda: calls.append("|"))
     assert "".join(calls).endswith("ab|ab|ab|")
     assert cases[0].seconds == [1.0] * 3
@@ -57,6 +56,6 @@ def test_one_stall_does_not_shorten_a_cases_slices(monkeypatch):
         counts.append(count)
         clock[0] += count + 1000 * (len(counts) == 3)
 
-    monkeypatch.setattr("cellfree_gym.bench.cases.perf_counter", lambda: clock[0])
-    time_in_turn([Case("", "", timer)], 1, 200, lambda: None)
+    monkeypatch.setattr("cellfree_gym.bench.perf_counter", lambda: clock[0])
+    time_in_turn([Timing("", "", timer)], 1, 200, lambda: None)
     assert counts[-1] == 200

@@ -1,1 +1,0 @@
-"""Measures speed and memory, as ratios within one run."""
