@@ -8,11 +8,10 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Floats
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.files.arrays.contents import Contents
-from cellfree_gym.files.arrays.setups import Setups
-from cellfree_gym.files.options import POSITIONS
+from cellfree_gym.files.contents import Contents, Setups
+from cellfree_gym.files.options import POSITIONS, Options
 from cellfree_gym.files.source import check_version
-from cellfree_gym.layout import AnyLayout, Layout, LayoutSet, Site
+from cellfree_gym.layout import AnyLayout, Layout, LayoutSet, Site, members
 
 FORMAT_VERSION = 1
 _NUMBERS = ("torus_side_m", "tx_power_dbm")
@@ -38,10 +37,18 @@ def save_layout(layout: AnyLayout, path: str | os.PathLike[str]) -> None:
             savemat(cast(Any, file), arrays, do_compression=True)
 
 
-def read_saved(contents: Contents) -> AnyLayout:
+def read_saved(contents: Contents, options: Options) -> AnyLayout:
+    """The inverse of `save_layout`."""
     check_version(contents["format_version"].read(1).item(), FORMAT_VERSION)
-    if "num_layouts" in contents:
-        return _unstacked(contents)
+    layout = _unstacked(contents) if "num_layouts" in contents else _single(contents)
+    sides = {getattr(member, "torus_side_m", None) or 0 for member in members(layout)}
+    if options.torus_side_m is not None and sides != {options.torus_side_m}:
+        raise ValueError("torus_side_m does not apply to a saved layout: leave it out")
+    options.refuse("a saved layout", "torus_side_m")
+    return layout
+
+
+def _single(contents: Contents) -> Layout | Site:
     if "snr_db" not in contents and "ru_positions_m" in contents:
         rus, ues = (contents.points(name) for name in POSITIONS)
         return _made({"ru_positions_m": _only(rus), "ue_positions_m": _only(ues)})

@@ -45,13 +45,14 @@ def check_units(layout: AnyLayout) -> list[str]:
     )
 
 
-def refuse_mistakes(layout: AnyLayout) -> None:
-    """Raise a `ValueError` for a file whose numbers are all but surely in another unit."""
+def refuse_mistakes(layout: AnyLayout) -> AnyLayout:
+    """The layout, or a `ValueError` if its file's numbers are all but surely in another unit."""
     for doubt in check_units(layout):
         if isinstance(doubt, _Mistake):
             raise ValueError(
                 f"{doubt}. If the numbers are right, pass them to cellfree_gym.Layout or Site"
             )
+    return layout
 
 
 def warn(doubts: Iterable[str]) -> None:

@@ -215,7 +215,6 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, suffix, content):
 
 def test_a_mat_file_of_version_7_3_without_h5py_names_the_cure(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
-    monkeypatch.delitem(sys.modules, "cellfree_gym.files.binary.mat73", raising=False)
     (tmp_path / "new.mat").write_bytes(b"MATLAB 7.3 MAT-file")
     with pytest.raises(ValueError, match=r"new.mat: .*pip install h5py, or save .* '-v7'$"):
         load_layout(tmp_path / "new.mat")

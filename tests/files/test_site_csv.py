@@ -201,7 +201,7 @@ def test_rus_alone_get_new_ues_in_each_episode(tmp_path):
 
 def test_the_example_site_loads_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    config = load_config(Path(__file__).parents[3] / "examples" / "site.toml")
+    config = load_config(Path(__file__).parents[2] / "examples" / "site.toml")
     assert (config.num_rus, config.num_ues, config.pathloss_model) == (6, 30, "indoor")
 
 

@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats, Ints
+from cellfree_gym.files.arrays import Listing, Variable
 from cellfree_gym.files.options import key_of
-from cellfree_gym.files.text.number_style import NumberStyle
-from cellfree_gym.files.text.table import (
+from cellfree_gym.files.table import (
     COMMENT,
     METRES_PER_UNIT,
+    NumberStyle,
     Row,
     Table,
     is_number,
     refuse_total,
     tidy,
 )
-from cellfree_gym.files.variables import Listing, Variable
 from cellfree_gym.layout import check_size
 
 _MAX_CELLS = 5_000_000

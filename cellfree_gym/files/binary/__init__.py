@@ -1,1 +1,0 @@
-"""NumPy's and MATLAB's files, whose arrays are listed before any is unpacked."""

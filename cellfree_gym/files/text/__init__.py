@@ -1,1 +1,0 @@
-"""CSV files: of positions, of one link a row, or of a matrix."""
