@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,12 +61,17 @@ def set_rates(rows: Floats, rates: Floats, view: ObservationView, config: Config
 
 
 class Part(ABC):
-    """A policy around another one. Where the config lacks its control, it changes nothing."""
+    """A policy around another one. Where the config lacks its control, it changes nothing.
 
-    _control: str
+    A subclass names its `_control`, and fills that column in `_act` from its `_values`.
+    """
+
+    _control: ClassVar[str]
+    _grid: ClassVar[tuple[tuple[str, tuple[float, ...]], ...]]
+    """The values that tuning tries for each argument that was left out."""
     _config: Config | None = None
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, **arguments: float | None) -> None:
         if isinstance(policy, type) or not isinstance(policy, Policy):
             raise ValueError(
                 f"{type(self).__name__} needs a policy with reset and act, such as PFS(), "
@@ -75,11 +80,13 @@ class Part(ABC):
         self.policy = policy
         if hasattr(policy, "objective"):
             self.objective = policy.objective
+        self._given = {name: value for name, value in arguments.items() if value is not None}
+        self._values = self._given
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
         self.policy.reset(config, seed)
-        self._config = config
+        self._config, self._values = config, self._defaults(config) | self._given
 
     def act(self, observation: Floats32) -> ArrayLike:
         """The policy's action, with this part's column filled. Call it once per slot."""
@@ -94,17 +101,12 @@ class Part(ABC):
         """For a config that has the control."""
 
     @abstractmethod
-    def _own_parameters(self) -> dict[str, float]:
-        """The values in use."""
-
-    @abstractmethod
-    def _grid(self) -> dict[str, tuple[float, ...]]:
-        """The values beside the default that tuning tries, for attributes that are None."""
+    def _defaults(self, config: Config) -> dict[str, float]:
+        """The value that each argument takes if it is left out."""
 
     def parameters(self) -> dict[str, Any]:
         """The policy's values in use, and this part's."""
-        theirs: dict[str, Any] = getattr(self.policy, "parameters", dict)()
-        return theirs | self._own_parameters()
+        return {**getattr(self.policy, "parameters", dict)(), **self._values}
 
     def cautions(self) -> list[str]:
         """The policy's, and whether this part had nothing to do."""
@@ -118,9 +120,10 @@ class Part(ABC):
     def candidates(self, config: Config) -> list[Self]:
         """Itself, then one change at a time: its own, then the policy's. Given values stay."""
         changes: list[dict[str, Any]] = [{}]
-        if self._control in config.controls:
-            free = {name: grid for name, grid in self._grid().items() if vars(self)[name] is None}
-            changes += [{name: value} for name, grid in free.items() for value in grid]
+        for name, default in self._defaults(config).items():
+            if name not in self._given and self._control in config.controls:
+                others = (value for value in dict(self._grid)[name] if value != default)
+                changes += [{"_given": self._given | {name: value}} for value in others]
         if hasattr(self.policy, "candidates"):
             changes += [{"policy": policy} for policy in self.policy.candidates(config)[1:]]
         variants = [copy.deepcopy(self) for _ in changes]
@@ -133,5 +136,5 @@ class Part(ABC):
         vars(self).update(copy.deepcopy(state))
 
     def __repr__(self) -> str:
-        own = "".join(f", {name}={value:g}" for name, value in self._own_parameters().items())
+        own = "".join(f", {name}={value:g}" for name, value in self._given.items())
         return f"{type(self).__name__}({self.policy!r}{own})"

@@ -16,7 +16,7 @@ from cellfree_baselines.controls import (
 )
 from cellfree_baselines.lyapunov import PFS
 from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
-from cellfree_baselines.scheduler import checked_number
+from cellfree_baselines.scheduler import checked_count, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.interface.observation import EXPECTED_RATE
@@ -30,6 +30,18 @@ _HEADROOM_DB, _FIRST_OFFSET_DB = 1.5, -2.0
 """With `speed_mps`. The allocated rate has a margin of its own, and a sample has none."""
 _HARMLESS_TURNOVER, _DISTRUST, _TURNOVER_STEP = 0.15, 0.8, 0.02
 """A sample says less if the interferers change. The turnover is the share of new UEs in a set."""
+
+# For `PFSOlla`, chosen likewise.
+_HOLD_SLOTS, _FEWEST_HOLDS = 12, 30
+"""A set is held for so many slots, or for fewer if a UE would get fewer turns in the episode."""
+_AWARENESS, _FROZEN_AWARENESS = 1.7, 0.5
+"""E[k] is multiplied by this power of the UE's predicted rate over its usual one. The second is
+for fades that outlast the episode, which no UE can wait out."""
+_FASTEST_PHASE = 1.3
+"""In radians per slot. Faster fading is too new in each slot for a held set to help."""
+_TRACKING = PFS_LONG._replace(
+    name="PFS, tracking", constants=(0.12, 0.025), grid=((0.06, 0.12, 0.24), (0.012, 0.025, 0.05))
+)
 
 
 class OuterLoop(Part):
@@ -47,13 +59,16 @@ class OuterLoop(Part):
     """
 
     _control = "rate"
+    _grid = (("target_outage", (0.05, 0.1, 0.2, 0.35)), ("step_db", (0.03, 0.6)))
 
     def __init__(
         self, policy: Policy, target_outage: float | None = None, step_db: float | None = None
     ) -> None:
-        super().__init__(policy)
-        self._target_outage = checked_number("target_outage", target_outage, 0.001, 0.999)
-        self._step_db = checked_number("step_db", step_db, 0.001, 20)
+        super().__init__(
+            policy,
+            target_outage=checked_number("target_outage", target_outage, 0.001, 0.999),
+            step_db=checked_number("step_db", step_db, 0.001, 20),
+        )
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
@@ -86,34 +101,14 @@ class OuterLoop(Part):
         return 1 - _DISTRUST * max(self._turnover - _HARMLESS_TURNOVER, 0)
 
     def _adapt(self, view: ObservationView) -> None:
-        target, step_db = self._rule()
+        target, step_db = self._values["target_outage"], self._values["step_db"]
         steps = step_db * np.where(view.service_rate > 0, target / (1 - target), -1)
         offsets = self._offsets_db + steps * (view.active & (view.allocated_rate > 0))
         self._offsets_db = np.minimum(np.maximum(offsets, -_LARGEST_OFFSET_DB), _LARGEST_OFFSET_DB)
 
-    def _own_parameters(self) -> dict[str, float]:
-        return dict(zip(("target_outage", "step_db"), self._rule(), strict=True))
-
-    def _rule(self) -> tuple[float, float]:
-        is_block_fading = self._config is not None and self._config.speed_mps is None
-        usual = _BLOCK_FADING_TARGET_OUTAGE if is_block_fading else _TARGET_OUTAGE
-        return self._target_outage or usual, self._step_db or _STEP_DB
-
-    def _grid(self) -> dict[str, tuple[float, ...]]:
-        return {"_target_outage": (0.05, 0.1, 0.2, 0.35), "_step_db": (0.03, 0.6)}
-
-
-# Chosen for throughput on tuning seeds.
-_HOLD_SLOTS, _FEWEST_HOLDS = 12, 30
-"""A set is held for so many slots, or for fewer if a UE would get fewer turns in the episode."""
-_AWARENESS, _FROZEN_AWARENESS = 1.7, 0.5
-"""E[k] is multiplied by this power of the UE's predicted rate over its usual one. The second is
-for fades that outlast the episode, which no UE can wait out."""
-_FASTEST_PHASE = 1.3
-"""In radians per slot. Faster fading is too new in each slot for a held set to help."""
-_TRACKING = PFS_LONG._replace(
-    name="PFS, tracking", constants=(0.12, 0.025), grid=((0.06, 0.12, 0.24), (0.012, 0.025, 0.05))
-)
+    def _defaults(self, config: Config) -> dict[str, float]:
+        target = _BLOCK_FADING_TARGET_OUTAGE if config.speed_mps is None else _TARGET_OUTAGE
+        return {"target_outage": target, "step_db": _STEP_DB}
 
 
 def _gains_by_holding(config: Config) -> bool:
@@ -140,6 +135,8 @@ class PFSOlla(OuterLoop):
             the interferers stay. By default 12 with `speed_mps` and full buffers, and else 1.
     """
 
+    _grid = (*OuterLoop._grid, ("hold_slots", (1, 4, 8, 24)))
+
     def __init__(
         self,
         v: float | None = None,
@@ -149,10 +146,8 @@ class PFSOlla(OuterLoop):
         hold_slots: int | None = None,
     ) -> None:
         super().__init__(_PatientPFS(v, a_max), target_outage, step_db)
-        self._hold_slots = checked_number("hold_slots", hold_slots, 1, 1e9)
-        if self._hold_slots and self._hold_slots % 1:
-            raise ValueError(f"hold_slots={hold_slots!r}: must be a whole number")
-        self._period = int(self._hold_slots or 1)
+        if slots := checked_count("hold_slots", hold_slots):
+            self._given["hold_slots"] = slots
 
     @staticmethod
     def suits(config: Config) -> bool:
@@ -164,24 +159,21 @@ class PFSOlla(OuterLoop):
         super().reset(config, seed)
         frozen = can_track(config) and doppler_phase(config) * config.episode_slots < 1
         self._awareness = _FROZEN_AWARENESS if frozen else _AWARENESS
-        turns = config.episode_slots * min(1, config.max_active / config.num_ues)
-        usual = min(_HOLD_SLOTS, turns / _FEWEST_HOLDS) if _gains_by_holding(config) else 1
-        self._period, self._slot = max(1, int(self._hold_slots or usual)), 0
+        self._slot = 0
 
     def _schedule(self, observation: Floats32, usual: Floats, predicted: Floats) -> ArrayLike:
         rows = np.array(observation, np.float32).reshape(len(predicted), -1)
         rows[:, EXPECTED_RATE] *= (rate_at(predicted) / rate_at(usual)) ** self._awareness
         chosen = self.policy.act(rows.ravel())  # In every slot, as it keeps its queues.
-        if self._slot % self._period == 0:
+        if self._slot % self._values["hold_slots"] == 0:
             self._held = chosen
         self._slot += 1
         return self._held
 
-    def _own_parameters(self) -> dict[str, float]:
-        return super()._own_parameters() | {"hold_slots": self._period}
-
-    def _grid(self) -> dict[str, tuple[float, ...]]:
-        return super()._grid() | {"_hold_slots": (1, 4, 8, 24)}
+    def _defaults(self, config: Config) -> dict[str, float]:
+        turns = config.episode_slots * min(1, config.max_active / config.num_ues)
+        slots = min(_HOLD_SLOTS, turns / _FEWEST_HOLDS) if _gains_by_holding(config) else 1
+        return super()._defaults(config) | {"hold_slots": max(1, int(slots))}
 
     def __repr__(self) -> str:
         return f"PFSOlla({', '.join(f'{n}={x:g}' for n, x in self.parameters().items())})"

@@ -25,10 +25,10 @@ class FractionalPower(Part):
     """
 
     _control = "power"
+    _grid = (("fraction", (0.0, 0.15, 0.3, 0.6, 1.0)),)
 
     def __init__(self, policy: Policy, fraction: float | None = None) -> None:
-        super().__init__(policy)
-        self._fraction = checked_number("fraction", fraction, 0, 1)
+        super().__init__(policy, fraction=checked_number("fraction", fraction, 0, 1))
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
@@ -43,16 +43,13 @@ class FractionalPower(Part):
     def _act(self, observation: Floats32, config: Config) -> ArrayLike:
         view = ObservationView(observation, config)
         if self._links.needs_rebuild(view):
-            self._powers_db = fractional_powers_db(view, self._own_parameters()["fraction"])
+            self._powers_db = fractional_powers_db(view, self._values["fraction"])
         rows = action_rows(self.policy.act(at_powers(observation, self._powers_db, config)), config)
         set_powers(rows, self._powers_db, config)
         return rows.ravel()
 
-    def _own_parameters(self) -> dict[str, float]:
-        return {"fraction": _FRACTION if self._fraction is None else self._fraction}
-
-    def _grid(self) -> dict[str, tuple[float, ...]]:
-        return {"_fraction": (0.0, 0.15, 0.6, 1.0)}
+    def _defaults(self, config: Config) -> dict[str, float]:
+        return {"fraction": _FRACTION}
 
 
 def set_powers(rows: Floats, powers_db: Floats, config: Config) -> None:

@@ -70,6 +70,14 @@ def checked_number(name: str, value: Any, low: float, high: float) -> float | No
     return float(value)
 
 
+def checked_count(name: str, value: Any) -> int | None:
+    """The same for a whole number of 1 or more."""
+    number = checked_number(name, value, 1, 1e9)
+    if number and number % 1:
+        raise ValueError(f"{name}={value!r}: must be a whole number")
+    return None if number is None else int(number)
+
+
 class LinkWatch:
     """Tells a scheduler when what it has worked out from the links is out of date.
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import linalg, special
 
-from cellfree_baselines.controls import bounded, level_for, rate_at
+from cellfree_baselines.controls import bounded, log_sinr_for, rate_at
 from cellfree_baselines.greedy.rates import MeanRatePredictor, Plan, RatePredictor, first_rates
 from cellfree_baselines.greedy.search import SuccessModel
 from cellfree_gym import Config, ObservationView
@@ -221,14 +221,14 @@ class SinrTracker:
     """Each UE's level: the model's part and the fade."""
 
     def __init__(self, config: Config, view: ObservationView) -> None:
-        self.log_sinr = ModelSinr(level_for(first_rates(view.allocated_rate, view)) + _HEADROOM)
+        self.log_sinr = ModelSinr(log_sinr_for(first_rates(view.allocated_rate, view)) + _HEADROOM)
         self.fades = FadeFilter(config)
         step = transition(_LOOK_AHEAD if doppler_phase(config) else 0)
         self._ahead: Floats = step[0] + step[1]
 
     def record(self, view: ObservationView) -> None:
         measured = view.active & self.log_sinr.members
-        self.fades.observe(measured, level_for(view.last_information) - self.log_sinr.now)
+        self.fades.observe(measured, log_sinr_for(view.last_information) - self.log_sinr.now)
         self.fades.advance()
 
     def move_to(self, members: Bools) -> None:
