@@ -6,7 +6,7 @@ from cellfree_gym.config_files import load_config
 from cellfree_gym.envs.per_ue import PerUePolicy, PerUeVectorEnv, parallel_env
 from cellfree_gym.envs.registration import register_envs as _register_envs
 from cellfree_gym.evaluation import Results, Trained, evaluate, load_results
-from cellfree_gym.evaluation.measures.recorder import EpisodeMetrics
+from cellfree_gym.evaluation.recorder import EpisodeMetrics
 from cellfree_gym.files.layouts import load_layout
 from cellfree_gym.files.saved import save_layout
 from cellfree_gym.interface.policy import Policy, make_policy

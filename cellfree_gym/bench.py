@@ -26,9 +26,9 @@ from cellfree_gym.base.threads import usable_cores
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue import PerUeVectorEnv
 from cellfree_gym.envs.tasks import DEFAULT_TASK, TASKS, task_config
-from cellfree_gym.evaluation.play import play
+from cellfree_gym.evaluation.episode import play
 from cellfree_gym.interface.policy import make_policy, policy_names
-from cellfree_gym.jobs.progress import progress_bar
+from cellfree_gym.jobs.tasks import progress_bar
 from cellfree_gym.kernel.compiler import target_cpu
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.links import make_links

@@ -1,10 +1,148 @@
-"""Figures for papers. Importing this module loads matplotlib."""
+"""The figures of a comparison, for papers. Importing this module loads matplotlib."""
 
-from cellfree_gym.report.figures import (
-    plot_delay_cdf,
-    plot_differences,
-    plot_throughput_cdf,
-    save_figures,
+import math
+import os
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cellfree_gym.base.text import printable
+from cellfree_gym.evaluation.results import FIGURE_STEMS, Results
+from cellfree_gym.interface.metrics import ALL_METRICS, SHARE_OBJECTIVES, headline_metric
+from cellfree_gym.rendering.style import (
+    display_name,
+    line_styles,
+    literal,
+    new_figure,
+    plot_cdf,
+    save_figure,
 )
+from cellfree_gym.report.tables import decimals_for, format_estimate, metric_heading
 
 __all__ = ["plot_delay_cdf", "plot_differences", "plot_throughput_cdf", "save_figures"]
+
+_LABEL_WIDTH = 28
+_OFF_SCALE = 3.0
+
+
+def save_figures(results: Results, folder: str | os.PathLike[str]) -> None:
+    """Write as PNG and PDF the figures that the results have."""
+    cdf, differences, delays = (Path(folder) / stem for stem in FIGURE_STEMS)
+    cdf.parent.mkdir(parents=True, exist_ok=True)
+    save_figure(plot_throughput_cdf(results), cdf)
+    if len(results.names) > 1:
+        save_figure(plot_differences(results), differences)
+    if "on_time_share" in results.metrics:
+        save_figure(plot_delay_cdf(results), delays)
+
+
+def plot_throughput_cdf(results: Results) -> Figure:
+    """The throughputs of the covered UEs of all episodes."""
+    figure = new_figure(height_in=max(3.4, 0.8 + 0.22 * len(results.names)))
+    axes = figure.subplots()
+    styles, covered, reaches = line_styles(results.names), results.covered, []
+    for name in results.names:
+        throughputs = results.throughputs(name)[:, covered]
+        plot_cdf(axes, throughputs, label=_label(name), linewidth=1.3, **styles[name])
+        reaches.append(np.quantile(throughputs, 0.99) if throughputs.size else 0.0)
+    # One scheduler's long tail must not squeeze the others into a corner.
+    right = min(1.05 * max(reaches), 1.6 * float(np.median(reaches))) or max(reaches) or 1.0
+    axes.set_xlim(-0.02 * right, right)
+    axes.set(xlabel="UE throughput (bit/s/Hz)", ylabel="Empirical CDF")
+    if results.config.objective == "admission":
+        axes.axvline(results.config.target_throughput, color="black", linewidth=0.8, label="Target")
+    axes.legend(loc="lower right", fontsize="small", handlelength=3.5)
+    return figure
+
+
+def plot_delay_cdf(results: Results) -> Figure:
+    """The share of packets delivered within a delay. What a curve lacks at its end was dropped."""
+    config = results.config
+    if config.offered_bps is None:
+        raise ValueError("delays need a task with traffic, such as CellFreeUL-Traffic-v0")
+    figure = new_figure(6.4, max(3.4, 0.8 + 0.22 * len(results.names)))
+    axes = figure.subplots()
+    styles, end = line_styles(results.names), min(config.deadline_slots, config.episode_slots)
+    for name in results.names:
+        shares = results.delay_shares(name)
+        axes.plot(
+            np.append(np.arange(len(shares)), end),
+            np.append(shares, shares[-1]),
+            label=f"{_label(name)}: {1 - shares[-1]:.1%}",
+            **{"drawstyle": "steps-post", "linewidth": 1.3, "markersize": 4, **styles[name]},
+            markevery=[len(shares)],
+        )
+    axes.axvspan(end, 1.1 * end, color="0.92", linewidth=0)
+    axes.text(1.06 * end, 0.03, "past the deadline", rotation=90, ha="center", fontsize="small")
+    axes.set(xlim=(0, 1.1 * end), ylim=(0, 1), ylabel="Share of packets delivered within it")
+    axes.set_xlabel(f"Delay (slots of {1e3 * config.slot_seconds:g} ms)")
+    axes.grid(True, alpha=0.3)
+    figure.legend(title="Dropped", loc="outside right upper", fontsize="small", handlelength=3.5)
+    return figure
+
+
+def plot_differences(results: Results, metric: str | None = None) -> Figure:
+    """Each policy less the reference: a dot for each seed, and the mean with its 95% interval.
+
+    By default the metric is the objective's. A mean far beyond all others is an arrow at the edge.
+    """
+    if not metric or (metric == "objective" and results.config.objective in SHARE_OBJECTIVES):
+        metric = headline_metric(results.config)
+    names = [name for name in results.names if name != results.reference]
+    if not names:
+        raise ValueError("differences need two policies or more")
+    reference = results.values(results.reference, metric).mean(axis=0)
+    dots = [results.values(name, metric).mean(axis=0) - reference for name in names]
+    estimates = [results.difference(name, metric) for name in names]
+    widths = [e.half_width if math.isfinite(e.half_width) else 0.0 for e in estimates]
+    spans = [
+        (min(seeds.min(), e.mean - width), max(seeds.max(), e.mean + width))
+        for seeds, e, width in zip(dots, estimates, widths, strict=True)
+    ]
+    left, right = _limits(spans)
+
+    figure = new_figure(5.6, 1.1 + 0.36 * len(names))
+    axes = figure.subplots()
+    styles = line_styles(results.names)
+    for row, name in enumerate(names):
+        colour, mean = styles[name]["color"], estimates[row].mean
+        rows = row + np.linspace(-0.2, 0.2, len(dots[row]) + 2)[1:-1]
+        axes.plot(dots[row], rows, ".", color=colour, alpha=0.35, markersize=4, markeredgewidth=0)
+        if left <= mean <= right:
+            marker = styles[name]["marker"]
+            axes.errorbar(mean, row, xerr=widths[row], color=colour, marker=marker, capsize=4)
+        else:
+            edge, arrow = (left, "<") if mean < left else (right, ">")
+            axes.plot(edge, row, arrow, color=colour, markersize=8, clip_on=False)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(names)), [_label(name) for name in names])
+    axes.set(xlim=(left, right), ylim=(len(names) - 0.5, -0.5))
+    axes.locator_params(axis="x", nbins=6)
+    axes.grid(True, axis="x", alpha=0.3)
+    unit, decimals = ALL_METRICS[metric].unit, decimals_for(results, metric)
+    axes.set_xlabel(
+        f"{metric_heading(results, metric)}, difference from {_label(results.reference)}"
+        + (f" ({unit})" if unit else "")
+    )
+    numbers = axes.secondary_yaxis("right")
+    numbers.set_yticks(range(len(names)), [format_estimate(e, decimals, "+") for e in estimates])
+    numbers.tick_params(length=0, labelsize="small", pad=8)
+    return figure
+
+
+def _limits(spans: list[tuple[float, float]]) -> tuple[float, float]:
+    *others, farthest = sorted(spans, key=lambda span: max(map(abs, span)))
+    reach = max((abs(end) for span in others for end in span), default=0.0)
+    off_scale = len(others) > 1 and max(farthest[0], -farthest[1]) > _OFF_SCALE * reach > 0
+    ends = [0.0, *(end for span in (others if off_scale else spans) for end in span)]
+    margin = 0.08 * (max(ends) - min(ends)) or 1.0
+    return min(ends) - margin, max(ends) + margin
+
+
+def _label(name: str) -> str:
+    text = printable(display_name(name))
+    if len(text) > 2 * _LABEL_WIDTH:  # Paths differ at their ends.
+        text = f"{text[: _LABEL_WIDTH - 3]}...{text[-_LABEL_WIDTH:]}"
+    return literal("\n".join(textwrap.wrap(text, _LABEL_WIDTH)))

@@ -18,7 +18,7 @@ from hypothesis import HealthCheck, settings
 
 from cellfree_gym import Config
 from cellfree_gym.cli import main
-from cellfree_gym.evaluation.measures.metrics import METRICS
+from cellfree_gym.interface.metrics import METRICS
 from cellfree_gym.kernel import slot
 
 settings.register_profile(

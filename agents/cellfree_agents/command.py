@@ -11,7 +11,7 @@ import typer
 
 from cellfree_agents.extras import require_train_extra
 from cellfree_gym.cli.options import ConfigOption, EnvOption, LayoutOption, SetOption, build_config
-from cellfree_gym.evaluation.measures.metrics import usual_reference
+from cellfree_gym.interface.metrics import usual_reference
 
 
 class Agent(enum.StrEnum):

@@ -13,7 +13,7 @@ from cellfree_agents.ppo.scheduler import PPOScheduler
 from cellfree_agents.tracker import Tracker
 from cellfree_agents.zips import load_zip, with_its_wrappers
 from cellfree_gym import Policy
-from cellfree_gym.jobs.documents import read_document
+from cellfree_gym.jobs.store import read_document
 
 RUN_NAME, RUN_FORMAT = "training.json", "cellfree-gym-training"
 MODEL_NAME = "model.zip"

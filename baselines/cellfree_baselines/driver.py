@@ -11,11 +11,11 @@ import numpy as np
 from cellfree_baselines.lyapunov import HFS, PFS
 from cellfree_gym import Config, Policy
 from cellfree_gym.base.arrays import Floats
-from cellfree_gym.evaluation.play import endless_env, play
-from cellfree_gym.jobs.failure import Failure
+from cellfree_gym.evaluation.episode import endless_env, play
 from cellfree_gym.jobs.fingerprint import fingerprint
-from cellfree_gym.jobs.runner import Task, run_tasks
+from cellfree_gym.jobs.payload import Failure
 from cellfree_gym.jobs.store import Store
+from cellfree_gym.jobs.tasks import Task, run_tasks
 
 
 class Driver:

@@ -19,9 +19,8 @@ from cellfree_baselines.lyapunov import LyapunovScheduler
 from cellfree_baselines.lyapunov.rule import Form, Pair
 from cellfree_gym import TUNING_SEEDS, Config
 from cellfree_gym.cli.options import JobsOption
-from cellfree_gym.evaluation.measures.metrics import fair_mean
-from cellfree_gym.jobs.lock import locked
-from cellfree_gym.jobs.store import Store
+from cellfree_gym.interface.metrics import fair_mean
+from cellfree_gym.jobs.store import Store, locked
 
 Kind = type[LyapunovScheduler]
 _FULL_GRID_SLOTS = 20_000

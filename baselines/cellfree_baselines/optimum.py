@@ -17,7 +17,7 @@ from scipy import optimize
 from cellfree_gym import TUNING_SEEDS, Config, Simulator, evaluate
 from cellfree_gym.base.arrays import Floats
 from cellfree_gym.cli.options import SetOption, build_config
-from cellfree_gym.evaluation.measures.metrics import fair_mean
+from cellfree_gym.interface.metrics import fair_mean
 
 TASK = "CellFreeUL-Small-v0"
 _MOST_SETS = 1000

@@ -1,5 +1,7 @@
 """Finds the commands, runs one, and turns bad input into a short message."""
 
+import codecs
+import io
 import os
 import re
 import sys
@@ -10,8 +12,6 @@ from importlib.metadata import EntryPoint, entry_points, version
 from typing import Annotated
 
 import typer
-
-from cellfree_gym.cli.streams import make_output_safe
 
 _GROUP = "cellfree_gym.commands"
 _BUILT_IN = ("compare", "render", "bench")
@@ -27,12 +27,15 @@ _NO_MEMORY = re.compile(
     "can't allocate memory|not enough memory|out of memory|bad_alloc|can't start new thread"
 )
 """Torch and Python's threads say it with a `RuntimeError`."""
+_HANDLER = "cellfree_gym.plain"
+_PLAIN = {"±": "+/-", "×": "x", "−": "-", "–": "-", "’": "'", "µ": "u", "ö": "oe", "²": "^2"}
+_PLAIN |= {"≥": ">=", "≤": "<=", "∞": "inf", "α": "alpha", "τ": "tau", "·": "*"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit code."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    make_output_safe()
+    _make_output_safe()
     try:
         code = _run(arguments)
     except (KeyboardInterrupt, typer.Abort):
@@ -69,19 +72,19 @@ def _app(first_word: str) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_root)
-    commands = {n: EntryPoint(n, f"cellfree_gym.cli.{n}:{n}", _GROUP) for n in _BUILT_IN}
+    commands = {n: EntryPoint(n, f"cellfree_gym.cli.commands:{n}", _GROUP) for n in _BUILT_IN}
     for entry in entry_points(group=_GROUP):
         commands.setdefault(entry.name, entry)
     if first_word in commands:
         app.command(first_word)(commands[first_word].load())
     elif first_word != "--version":
         for name, entry in commands.items():
-            app.command(name)(_load_or_excuse(entry))
+            app.command(name)(_load_command(entry))
     return app
 
 
-def _load_or_excuse(entry: EntryPoint) -> Callable[..., object]:
-    """One package's broken command must not take the list of commands with it."""
+def _load_command(entry: EntryPoint) -> Callable[..., object]:
+    """The command, or one that says why it is broken, so that the others are still listed."""
     try:
         command: Callable[..., object] = entry.load()
     except Exception as error:
@@ -137,3 +140,18 @@ def _is_our_refusal(error: Exception) -> bool:
     return type(error) is RuntimeError and frame.f_globals.get("__name__", "").startswith(
         "cellfree_"
     )
+
+
+def _make_output_safe() -> None:
+    """Print our own signs in ASCII where the encoding lacks them, and others as escapes."""
+    codecs.register_error(_HANDLER, _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_HANDLER)
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    signs = error.object[error.start : error.end]
+    return "".join(_PLAIN.get(sign, ascii(sign)[1:-1]) for sign in signs), error.end

@@ -9,7 +9,7 @@ import typer
 from cellfree_gym.config import Config
 from cellfree_gym.config_files import read_fields
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
-from cellfree_gym.evaluation.assignments import parse_assignments
+from cellfree_gym.evaluation.policies import parse_assignments
 
 EnvOption = Annotated[
     str | None,

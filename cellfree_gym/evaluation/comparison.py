@@ -18,22 +18,19 @@ import numpy as np
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.config_files import config_to_dict
-from cellfree_gym.evaluation.entrants import Arena, Entrant, gather_policies
-from cellfree_gym.evaluation.measures.metrics import has_ceiling, usual_reference
-from cellfree_gym.evaluation.record import MAX_SEED, Episode, Model, Record, describe_failures
+from cellfree_gym.evaluation.policies import gather_policies
 from cellfree_gym.evaluation.results import OUTPUTS, Results
-from cellfree_gym.evaluation.sampling import try_the_other_way
+from cellfree_gym.evaluation.runner import Episodes, PolicyEntry, Runner
 from cellfree_gym.evaluation.setting import choose_setting
-from cellfree_gym.evaluation.tuning import tune_entrants
-from cellfree_gym.jobs import documents
+from cellfree_gym.interface.metrics import has_ceiling, usual_reference
 from cellfree_gym.jobs.fingerprint import fingerprint
-from cellfree_gym.jobs.lock import locked
-from cellfree_gym.jobs.runner import check_workers
-from cellfree_gym.jobs.store import Store
+from cellfree_gym.jobs.store import MAX_BYTES, Store, locked
+from cellfree_gym.jobs.tasks import check_workers
 from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.plausibility import describe_network, network_doubts, warn_of_doubts
 from cellfree_gym.physics import Uplink
+from cellfree_gym.report.scores import MAX_SEED, Model, Record, describe_failures
 
 MAX_EPISODES = 100_000
 
@@ -94,62 +91,62 @@ def evaluate(
         raise ValueError(f"seed {min(shared)} would serve both tuning and testing")
     check_workers(jobs, cluster)
     draw_layout(config, np.random.default_rng(seeds[0]))  # A bad site fails before any work.
-    entrants = [Entrant(name, policy, setting) for name, policy in gathered]
-    names = list(dict.fromkeys(entrant.name for entrant in entrants))
+    entries = [PolicyEntry(name, policy, setting) for name, policy in gathered]
+    names = list(dict.fromkeys(entry.name for entry in entries))
     if reference is not None and reference not in names:
         raise ValueError(f"the reference {reference!r} is not among {', '.join(map(repr, names))}")
 
     if out is not None:
-        _check_file_size(config, len(entrants) * len(seeds))
+        _check_file_size(config, len(entries) * len(seeds))
     warn_of_doubts(config)
 
-    arena = Arena(setting, burn_in_slots, jobs, cluster, None, progress)
+    runner = Runner(setting, burn_in_slots, jobs, cluster, progress)
     quiet = warnings.catch_warnings(action="ignore", category=DoubtWarning)  # Once is enough.
     with quiet, nullcontext() if out is None else locked(Path(out)):
         if out is not None:
-            facts = _facts(arena, entrants, seeds, tuning_seeds)
-            arena.store = Store(Path(out), facts, outputs=OUTPUTS, overwrite=overwrite)
+            facts = _facts(runner, entries, seeds, tuning_seeds)
+            runner.store = Store(Path(out), facts, outputs=OUTPUTS, overwrite=overwrite)
         try:
             if tune:
-                entrants = tune_entrants(entrants, arena, tuning_seeds)
-            episodes = arena.run(entrants, seeds, "Comparing")
-            try_the_other_way(episodes, arena)
-            if arena.store:
-                for name in set(names) - arena.finishers:
-                    arena.store.forget(_policy_fact(name))
+                entries = runner.tune(entries, tuning_seeds)
+            episodes = runner.run(entries, seeds, "Comparing")
+            runner.check_sampling(episodes, seeds)
+            if runner.store:
+                for name in set(names) - runner.finishers:
+                    runner.store.forget(_policy_fact(name))
         finally:
-            if arena.store:
-                arena.store.release_if_empty()
-        _report_failures(arena, all_failed=not episodes)
-        results = Results(_record(episodes, arena, seeds, tuning_seeds, reference))
+            if runner.store:
+                runner.store.release_if_empty()
+        _report_failures(runner, all_failed=not episodes)
+        results = Results(_record(episodes, runner, seeds, tuning_seeds, reference))
         if out is not None:
             results.save(out, overwrite=True)
     return results
 
 
 def _record(
-    episodes: dict[Entrant, list[Episode]],
-    arena: Arena,
+    episodes: Episodes,
+    runner: Runner,
     seeds: list[int],
     tuning_seeds: list[int],
     reference: str | None,
 ) -> Record:
-    config = arena.setting.config
+    config = runner.setting.config
     methods: dict[str, list[Model]] = {}
-    for entrant, runs in episodes.items():
-        runs = [e.model_copy(update={"cautions": e.cautions + entrant.cautions}) for e in runs]
-        methods.setdefault(entrant.name, []).append(Model(episodes=runs, tuning=entrant.trials))
+    for entry, runs in episodes.items():
+        runs = [e.model_copy(update={"cautions": e.cautions + entry.cautions}) for e in runs]
+        methods.setdefault(entry.name, []).append(Model(episodes=runs, tuning=entry.trials))
     return Record(
         versions=_versions(),
         config=config,
-        physics=arena.setting.describe_physics(),
+        physics=runner.setting.describe_physics(),
         network=describe_network(config),
         doubts=network_doubts(config),
         seeds=seeds,
-        tuning_seeds=tuning_seeds if any(entrant.trials for entrant in episodes) else [],
-        burn_in_slots=arena.burn_in_slots,
+        tuning_seeds=tuning_seeds if any(entry.trials for entry in episodes) else [],
+        burn_in_slots=runner.burn_in_slots,
         reference=reference if reference in methods else _find_reference(episodes, config),
-        failures=arena.failures,
+        failures=runner.failures,
         methods=methods,
     )
 
@@ -174,34 +171,34 @@ def _whole(name: str, value: object, least: int, most: int) -> int:
 
 
 def _check_file_size(config: Config, episodes: int) -> None:
-    """Before the work, rather than after it."""
+    """Refuse before the work what would not fit into results.json after it."""
     entries = config.num_ues * (1 + has_ceiling(config))
     if config.offered_bps is not None:  # Counts are about a third as long as throughputs.
         entries += (2 * config.num_ues + min(config.deadline_slots, config.episode_slots)) // 3
     size = episodes * (_BYTES_PER_THROUGHPUT * entries + _BYTES_PER_EPISODE)
     size += len(json.dumps(config_to_dict(config)))
-    if size > documents.MAX_BYTES:
+    if size > MAX_BYTES:
         raise ValueError(
             f"results.json would take about {size / 2**20:,.0f} MiB, but the limit is "
-            f"{documents.MAX_BYTES // 2**20} MiB: split the policies or seeds over several folders"
+            f"{MAX_BYTES // 2**20} MiB: split the policies or seeds over several folders"
         )
 
 
 def _facts(
-    arena: Arena, entrants: list[Entrant], seeds: list[int], tuning_seeds: list[int]
+    runner: Runner, entries: list[PolicyEntry], seeds: list[int], tuning_seeds: list[int]
 ) -> dict[str, Any]:
-    config = arena.setting.config
+    config = runner.setting.config
     facts = {
         "command": "compare",
         # As a list, a tuple would count as something that may grow.
         **{name: ",".join(v) if isinstance(v, tuple) else v for name, v in config},
         "layout": config.layout and fingerprint(config.layout),
-        **arena.setting.code(),
-        "burn_in_slots": arena.burn_in_slots,
+        **runner.setting.code(),
+        "burn_in_slots": runner.burn_in_slots,
         "the number of tuning episodes": len(tuning_seeds),
         "seeds": seeds,
     }
-    for name, models in itertools.groupby(entrants, key=lambda entrant: entrant.name):
+    for name, models in itertools.groupby(entries, key=lambda entry: entry.name):
         facts[_policy_fact(name)] = fingerprint([model.identity for model in models])
     return facts
 
@@ -210,19 +207,19 @@ def _policy_fact(name: str) -> str:
     return f"policy {name!r}"
 
 
-def _report_failures(arena: Arena, all_failed: bool) -> None:
-    lines = describe_failures(arena.failures)
+def _report_failures(runner: Runner, all_failed: bool) -> None:
+    lines = describe_failures(runner.failures)
     if all_failed:
         error = ValueError("\n".join(lines))
-        error.add_note(arena.failures[0].traceback)
+        error.add_note(runner.failures[0].traceback)
         raise error
     for line in lines:
         warnings.warn(line, RuntimeWarning, stacklevel=3)
 
 
-def _find_reference(entrants: Iterable[Entrant], config: Config) -> str:
+def _find_reference(entries: Iterable[PolicyEntry], config: Config) -> str:
     """The objective's own scheduler, found by its name or else by its class."""
-    policies = {entrant.name: entrant.policy for entrant in entrants}
+    policies = {entry.name: entry.policy for entry in entries}
     wanted = usual_reference(config)
     found = [name for name in policies if name.lower() == wanted]
     for entry in entry_points(group="cellfree_gym.policies", name=wanted):

@@ -1,31 +1,35 @@
-"""Runs one policy for one episode and measures it."""
+"""Plays one policy for one episode, and measures it. `play` is the one loop over an episode."""
 
 import random
 import sys
+import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from itertools import islice
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.base.seeds import TUNING_SEEDS
-from cellfree_gym.evaluation.measures.tally import Tally
-from cellfree_gym.evaluation.play import Env, play
-from cellfree_gym.evaluation.record import cautions_of, parameters_of
+from cellfree_gym.config import Config
+from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.evaluation.setting import Setting
+from cellfree_gym.evaluation.tally import Tally
+from cellfree_gym.evaluation.trained import Env
 from cellfree_gym.evaluation.trained.policy import TrainedPolicy
 from cellfree_gym.evaluation.trained.wrappers import keeping_spaces, only_watches, stacked
-from cellfree_gym.interface.policy import Policy
-from cellfree_gym.jobs.failure import Failure
-from cellfree_gym.jobs.one_thread import one_thread
-from cellfree_gym.jobs.parcel import Parcel
+from cellfree_gym.interface.policy import Policy, cautions_of, parameters_of
+from cellfree_gym.jobs.payload import Failure, Payload
+from cellfree_gym.jobs.tasks import FatalFailure
+from cellfree_gym.jobs.workers import one_thread
 from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.physics.checked import PhysicsError
 
+Steps: TypeAlias = Iterator[tuple[dict[str, Any], float]]
+"""Each step's info, and the seconds that the policy took to decide on it."""
 _PROBE_SLOTS = 8
 _PROBE_WARMUP_SLOTS = 20
 _LEAVE_IT_OUT = (
@@ -34,12 +38,31 @@ _LEAVE_IT_OUT = (
 )
 
 
+def play(env: Env, policy: Policy, config: Config, seed: int) -> Steps:
+    """Reset the env and the policy now. The steps run as they are asked for, until the end."""
+    observation, _ = env.reset(seed=seed)
+    policy.reset(config, seed)
+    return _steps(env, policy, observation)
+
+
+def endless_env(config: Config) -> CellFreeUplinkEnv:
+    """A bare env whose episodes start as the config's do, and go on for as long as one likes."""
+    return CellFreeUplinkEnv(config, episode_slots=10**12)
+
+
+def _steps(env: Env, policy: Policy, observation: Any) -> Steps:
+    act, step, clock = policy.act, env.step, time.perf_counter
+    terminated = truncated = False
+    while not (terminated or truncated):
+        start = clock()
+        action = act(observation)
+        seconds = clock() - start
+        observation, _, terminated, truncated, info = step(action)
+        yield info, seconds
+
+
 class SettingError(ValueError):
     """A fault of the network, the physics or the env, and not of the policy that met it."""
-
-
-class BadSetting(Failure):
-    """A `SettingError`, as a run reports it."""
 
 
 class Tap(gym.Wrapper[Any, Any, Any, Any]):
@@ -89,7 +112,7 @@ class Tap(gym.Wrapper[Any, Any, Any, Any]):
         return SettingError(f"the physics failed on seed {self._seed}: {error}")
 
 
-class Match:
+class EpisodeRun:
     """One policy's episode in a setting, on one thread and with the global generators seeded.
 
     Wrappers of the setting that keep the spaces are part of the task, and so for all policies.
@@ -126,27 +149,27 @@ class Match:
 
 
 def run_episode(
-    parcel: Parcel, setting: Setting, seed: int, burn_in_slots: int
-) -> dict[str, Any] | BadSetting:
-    """The fields of an `Episode`."""
+    payload: Payload, setting: Setting, seed: int, burn_in_slots: int
+) -> dict[str, Any] | FatalFailure:
+    """The fields of a `StoredEpisode`."""
     try:
         with warnings.catch_warnings(action="ignore", category=DoubtWarning):  # On workers too.
-            return _measure(parcel.open(), setting, seed, burn_in_slots)
+            return _measure(payload.open(), setting, seed, burn_in_slots)
     except SettingError as error:
-        return BadSetting(str(error), Failure.of(error).traceback)
+        return FatalFailure(str(error), Failure.of(error).traceback)
 
 
 def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
-    match, tally = Match(policy, setting, seed), Tally(setting.config, burn_in_slots)
-    simulator = match.tap.bare.simulator
-    match.tap.on_reset = lambda: tally.start(simulator.covered, simulator.delay_counts)
-    match.tap.on_slot = tally.add
-    decisions = match.decisions()
+    run, tally = EpisodeRun(policy, setting, seed), Tally(setting.config, burn_in_slots)
+    simulator = run.tap.bare.simulator
+    run.tap.on_reset = lambda: tally.start(simulator.covered, simulator.delay_counts)
+    run.tap.on_slot = tally.add
+    decisions = run.decisions()
     first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.
     for seconds in decisions:
         later_s, later = later_s + seconds, later + 1
     parameters, cautions = parameters_of(policy), cautions_of(policy)
-    if names := [type(layer).__name__ for layer in match.wrappers if not only_watches(layer)]:
+    if names := [type(layer).__name__ for layer in run.wrappers if not only_watches(layer)]:
         parameters.setdefault("wrappers", "+".join(names))
     if tally.slots <= burn_in_slots:
         raise ValueError(f"its wrappers let only {tally.slots} slots through, and none is measured")
@@ -161,14 +184,14 @@ def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) ->
     }
 
 
-def probe(parcel: Parcel, setting: Setting) -> list[bytes] | None:
+def probe(payload: Payload, setting: Setting) -> list[bytes] | None:
     """Who transmits in a few slots of a tuning seed, or None if anything raises."""
     brief = replace(setting, config=setting.config.replace(warmup_slots=_PROBE_WARMUP_SLOTS))
     active: list[bytes] = []
     try:
-        match = Match(parcel.open(), brief, TUNING_SEEDS[0])
-        match.tap.on_slot = lambda info: active.append(info["active"].tobytes())
-        with closing(match.decisions()) as decisions:
+        run = EpisodeRun(payload.open(), brief, TUNING_SEEDS[0])
+        run.tap.on_slot = lambda info: active.append(info["active"].tobytes())
+        with closing(run.decisions()) as decisions:
             list(islice(decisions, _PROBE_SLOTS))
     except (Exception, SystemExit):  # Its episodes will report this.
         return None

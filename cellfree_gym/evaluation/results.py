@@ -4,9 +4,11 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pydantic
+
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.evaluation.record import read_record, write_record
-from cellfree_gym.evaluation.scores import Scores
+from cellfree_gym.config_files import config_from_dict, config_to_dict
+from cellfree_gym.jobs.store import read_document, write_document
 from cellfree_gym.report.formats import (
     as_csv,
     as_html,
@@ -15,9 +17,13 @@ from cellfree_gym.report.formats import (
     as_text,
     episode_rows,
 )
+from cellfree_gym.report.scores import Record, Scores
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FORMAT, _VERSION = "cellfree-gym-results", 2
+"""Version 1 lacks the fields that have defaults."""
 
 FIGURE_STEMS = ("throughput_cdf", "paired_differences", "delay_cdf")
 _FIGURES = [f"{stem}.{suffix}" for stem in FIGURE_STEMS for suffix in ("png", "pdf")]
@@ -66,7 +72,9 @@ class Results(Scores):
                 f"{folder / taken[0]} exists: choose another folder, or overwrite=True"
             )
         folder.mkdir(parents=True, exist_ok=True)
-        write_record(self._record, folder / "results.json")
+        content = {"config": config_to_dict(self.config)}
+        content |= self._record.model_dump(exclude={"config"}, exclude_defaults=True)
+        write_document(folder / "results.json", _FORMAT, content, _VERSION)
         for name in _FIGURES:
             (folder / name).unlink(missing_ok=True)
         for name, render in _TABLES.items():
@@ -76,5 +84,17 @@ class Results(Scores):
 
 def load_results(path: str | os.PathLike[str]) -> Results:
     """Read a results.json, or the folder that has one. A damaged file raises `ValueError`."""
-    path = Path(path)
-    return Results(read_record(path / "results.json" if path.is_dir() else path))
+    path = Path(path, "results.json") if Path(path).is_dir() else Path(path)
+    content = read_document(path, _FORMAT, _VERSION)
+    try:
+        if not isinstance(content.get("config"), dict):
+            raise ValueError("it has no config")
+        content["config"] = config_from_dict(content["config"])
+        return Results(Record.model_validate(content))
+    except pydantic.ValidationError as error:
+        problem = error.errors(include_input=False)[0]
+        place = ".".join(map(str, problem["loc"]))
+        cause = problem["msg"].removeprefix("Value error, ")
+        raise ValueError(f"{path}: {f'{place!r:.200}: ' if place else ''}{cause}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

@@ -9,12 +9,12 @@ import gymnasium as gym
 from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
-from cellfree_gym.evaluation.play import Env
+from cellfree_gym.evaluation.trained import Env
 from cellfree_gym.evaluation.trained.policy import TrainedPolicy
 from cellfree_gym.evaluation.trained.spaces import differences
 from cellfree_gym.evaluation.trained.wrappers import Wrapper, config_of, layers_of
 from cellfree_gym.jobs.fingerprint import fingerprint
-from cellfree_gym.jobs.parcel import Parcel
+from cellfree_gym.jobs.payload import Payload
 from cellfree_gym.physics import Uplink
 from cellfree_gym.physics.checked import check_physics, replaced_steps
 
@@ -24,20 +24,20 @@ _MAKES_OWN = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.
 
 @dataclass(frozen=True)
 class Setting:
-    """The user's own code is in parcels, so that each episode gets a fresh copy on any worker."""
+    """The user's own code is in payloads, so that each episode gets a fresh copy on any worker."""
 
     config: Config
-    physics: Parcel | None = None
-    maker: Parcel | None = None
+    physics: Payload | None = None
+    maker: Payload | None = None
     """A function that returns an env."""
 
-    def parcels(self) -> dict[str, Parcel]:
-        parcels = {"the physics": self.physics, "the function of env=": self.maker}
-        return {name: parcel for name, parcel in parcels.items() if parcel is not None}
+    def payloads(self) -> dict[str, Payload]:
+        payloads = {"the physics": self.physics, "the function of env=": self.maker}
+        return {name: payload for name, payload in payloads.items() if payload is not None}
 
     def code(self) -> dict[str, str | None]:
         """Digests of the user's own code, for resuming."""
-        digests = {name: fingerprint(parcel.open()) for name, parcel in self.parcels().items()}
+        digests = {name: fingerprint(payload.open()) for name, payload in self.payloads().items()}
         return dict.fromkeys(["the physics", "the function of env="]) | digests
 
     def describe_physics(self) -> str | None:
@@ -80,18 +80,18 @@ def choose_setting(
     physics = own_physics if physics is None else physics
     if physics is not None:
         check_physics(physics)
-    return Setting(config, None if physics is None else Parcel(physics), maker)
+    return Setting(config, None if physics is None else Payload(physics), maker)
 
 
 def _functions_task(
     make: Any, config: Config | None, fields: dict[str, Any]
-) -> tuple[Config, Any, Parcel | None]:
+) -> tuple[Config, Any, Payload | None]:
     """The config and physics of its env, and the function if it adds anything to those."""
     if isinstance(make, gym.Env) or not callable(make):
         raise ValueError(
             f"env={make!r:.60}: must be an id, or a function such as lambda: gym.make(...)"
         )
-    maker = Parcel(make)
+    maker = Payload(make)
     env = maker.open()()  # Not the user's own env, if the function holds one.
     if not isinstance(env, gym.Env) or (own := config_of(env)) is None:
         raise ValueError(f"env= must return one env of cellfree-gym, not {env!r:.80}")

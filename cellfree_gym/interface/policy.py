@@ -2,14 +2,18 @@
 
 import difflib
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from importlib.metadata import entry_points
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config
+
+Parameters = dict[str, bool | int | float | str]
 
 _GROUP = "cellfree_gym.policies"
 SHIPPED = (
@@ -51,6 +55,24 @@ class Policy(Protocol):
 
     def act(self, observation: Floats32) -> ArrayLike:
         """One number per UE: the `max_active` highest positive ones transmit."""
+
+
+def parameters_of(policy: Any) -> Parameters:
+    """A policy's `parameters` as JSON values. A torch module has one too, which gives no dict."""
+    method = getattr(policy, "parameters", None)
+    values = method() if callable(method) else method
+    plain: Parameters = {}
+    for name, value in values.items() if isinstance(values, dict) else ():
+        number = value.item() if isinstance(value, np.generic) else value
+        exact = isinstance(number, int) or (isinstance(number, float) and math.isfinite(number))
+        plain[str(name)] = number if exact else str(value)
+    return plain
+
+
+def cautions_of(policy: Any) -> list[str]:
+    """A policy's `cautions`, as a list of texts."""
+    said = policy.cautions() if hasattr(policy, "cautions") else []
+    return [said] if isinstance(said, str) else list(map(str, said or ()))
 
 
 def policy_names() -> list[str]:

@@ -22,16 +22,17 @@ import cloudpickle
 import numpy as np
 import pydantic
 
-from cellfree_gym.jobs.sources import is_users_module, source_file
+from cellfree_gym.jobs.payload import is_users_module, source_file
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def fingerprint(*things: object, generators: bool = True) -> str:
-    """The user's own code counts by its instructions and the globals that it reads, a library's by
-    its source files, and a `Path` by the content of its file.
+    """A digest of the things' data and code.
 
-    Without `generators`, the states of random generators are left out.
+    The user's own code counts by its instructions and the globals that it reads, a library's by
+    its source files, and a `Path` by the content of its file. Without `generators`, the states of
+    random generators are left out.
     """
     digest = hashlib.sha256()
     _Digester(SimpleNamespace(write=digest.update), generators).dump(things)
@@ -100,7 +101,7 @@ def _function(function: FunctionType) -> list[Any]:
 
 
 def _members(thing: type | ModuleType) -> dict[str, Any]:
-    """But for what Python and libraries note under double underscores, such as the file's name."""
+    """Its attributes, but for the data under double underscores, such as the file's name."""
     members = sorted(vars(thing).items())
     return {k: v for k, v in members if not k.startswith("__") or type(v) is FunctionType}
 

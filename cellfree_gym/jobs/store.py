@@ -1,18 +1,28 @@
-"""The folder of one experiment: what the experiment is, and each run that has finished."""
+"""An output folder: its lock, its JSON documents, and the finished runs of its experiment.
 
+Reading these files never runs code.
+"""
+
+import errno
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from cellfree_gym.base.atomic import atomic_write
+from filelock import FileLock, Timeout
+
+from cellfree_gym.base.atomic import PARTIAL_PATTERN, atomic_write
 from cellfree_gym.base.digests import SIMULATOR_DIGEST
-from cellfree_gym.jobs.documents import NewerFormatError, read_document, write_document
 
 _EXPERIMENT, _RUN = "cellfree-gym-experiment", "cellfree-gym-run"
 _CODE = "the simulator's code"
+LOCK_NAME = ".cellfree-gym.lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+MAX_BYTES = 256 * 2**20
 
 
 class Store:
@@ -39,8 +49,6 @@ class Store:
         self.folder = folder
         self._manifest = folder / "experiment.json"
         self._facts = json.loads(json.dumps({**facts, _CODE: SIMULATOR_DIGEST}))
-        if folder.exists() and not folder.is_dir():
-            raise ValueError(f"{folder} is a file, but results need a folder")
         present = [folder / name for name in outputs if (folder / name).exists()]
         if conflict := self._conflict(present):
             if not overwrite:
@@ -117,3 +125,93 @@ def _change(name: str, old: Any, facts: dict[str, Any]) -> str | None:
         return None
     is_digest = isinstance(old, str) and len(old) >= 16 and old.isalnum()
     return f"{name} has changed" if is_digest else f"{name} is {old!r} there and {new!r} here"
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make the folder and hold it, or raise `ValueError` if another run does.
+
+    The system frees the lock of a process that is killed. The next run then clears away the
+    partial files that it left.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, but the output needs a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    file = folder.absolute() / LOCK_NAME  # A policy may change the current folder.
+    lock = FileLock(file, blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ValueError(
+            f"{folder} is in use by another run: wait until it ends, or choose another folder"
+        ) from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        warnings.warn(f"{folder} cannot be locked here: start no second run in it", stacklevel=3)
+    try:
+        for pattern in (PARTIAL_PATTERN, f"runs/{PARTIAL_PATTERN}") if lock.is_locked else ():
+            for partial in folder.glob(pattern):
+                partial.unlink()
+        yield
+    finally:
+        # First, or it could by then be the next run's. On Windows, filelock deletes it.
+        with suppress(OSError):
+            if os.name == "posix":
+                file.unlink()
+        lock.release()
+
+
+class NewerFormatError(ValueError):
+    """A file from a later release."""
+
+
+def write_document(path: Path, kind: str, content: dict[str, Any], version: int = 1) -> None:
+    """Write strict ASCII JSON, one line for each top-level key."""
+    document = {"format": kind, "version": version, **content}
+    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
+    data = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+    _check_size(path, len(data))
+    with atomic_write(path) as file:
+        file.write(data)
+
+
+def read_document(path: Path, kind: str, newest: int = 1) -> dict[str, Any]:
+    """The content of a file of this kind, without its format and version."""
+    size = path.stat().st_size
+    if not path.is_file():
+        raise ValueError(f"{path} is not a regular file")
+    _check_size(path, size)
+    try:
+        document = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not text in UTF-8, UTF-16 or UTF-32") from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(document, dict) or document.pop("format", None) != kind:
+        raise ValueError(f'{path} does not say "format": "{kind}"')
+    version = document.pop("version", None)
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} has no valid format version")
+    if version > newest:
+        raise NewerFormatError(
+            f"{path} has format version {version}, but this release reads up to {newest}: "
+            "upgrade cellfree-gym"
+        )
+    return document
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} takes {size / 2**20:,.0f} MiB, but the limit is {MAX_BYTES // 2**20} MiB"
+        )
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in content:
+            raise ValueError(f"the key {key!r:.60} appears twice")
+        content[key] = value
+    return content

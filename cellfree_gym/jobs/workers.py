@@ -1,4 +1,4 @@
-"""Spreads calls over processes, and yields (position, outcome) as each ends."""
+"""Spreads calls over processes of one thread each, and yields (position, outcome) as each ends."""
 
 import asyncio
 import gc
@@ -11,11 +11,13 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import ExitStack, contextmanager
+from functools import cache, lru_cache
 from typing import Any
 
-from cellfree_gym.jobs.failure import Failure
+from threadpoolctl import ThreadpoolController
+
+from cellfree_gym.jobs.payload import Failure
 
 Calls = Sequence[Callable[[], str | Failure]]
 Outcomes = Generator[tuple[int, str | Failure], None, None]
@@ -165,3 +167,20 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit the BLAS, OpenMP and torch that are loaded now. Their sums then have one order too."""
+    with ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(_controller(len(sys.modules)).limit(limits=1))
+        yield
+
+
+@lru_cache(maxsize=1)
+def _controller(modules_loaded: int) -> Any:
+    """Finding the libraries takes milliseconds, and only an import brings new ones."""
+    return ThreadpoolController()

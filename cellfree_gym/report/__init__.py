@@ -1,1 +1,1 @@
-"""Tables, figures and films."""
+"""What follows from a comparison's episodes: scores, tables and notes, in every format."""

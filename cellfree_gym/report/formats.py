@@ -1,4 +1,7 @@
-"""A comparison as text for a terminal, Markdown, HTML, LaTeX and CSV."""
+"""A comparison as text for a terminal, Markdown, HTML, LaTeX and CSV.
+
+A policy's name, and whatever else it says, stays plain text in each.
+"""
 
 import csv
 import html
@@ -13,14 +16,32 @@ import rich.console
 import rich.table
 
 from cellfree_gym.base.text import printable
-from cellfree_gym.evaluation.scores import Scores
-from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet
-from cellfree_gym.report.notes import describe_experiment, note_lines, parameter_lines
-from cellfree_gym.report.tables import Table, make_tables
+from cellfree_gym.report.scores import Scores
+from cellfree_gym.report.tables import (
+    TextTable,
+    describe_experiment,
+    make_tables,
+    note_lines,
+    parameter_lines,
+)
 
 _GAP = 2
 _NARROWEST_NAME = 12
 _RULE_UNDER_HEADINGS = rich.box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+_LATEX = {
+    **{character: f"\\{character}" for character in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After the \\ that ends a row, these would be read as its options.
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "×": r"$\times$",
+}
 
 
 def as_text(scores: Scores, width: int = 80) -> str:
@@ -137,7 +158,7 @@ def _latex_number(cell: str) -> str:
     return f"${cell}$".replace("±", r"\pm") if re.match(r"[-+\d]", cell) else cell
 
 
-def _grid(table: Table, width: int) -> str:
+def _grid(table: TextTable, width: int) -> str:
     """Headings wrap and long names fold to make room for the numbers."""
     names = [printable(row[0]) for row in table.rows]
     columns = list(zip(table.headings, *table.rows, strict=True))[1:]
@@ -166,3 +187,16 @@ def _grid(table: Table, width: int) -> str:
         emoji=False,
     ).print(grid)
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
+
+
+def for_spreadsheet(text: str) -> str:
+    """An apostrophe disarms a formula, also after a semicolon, where some locales split a row."""
+    return re.sub(r"(^|;)(?=[\s\"]*[=+\-@])", r"\1'", printable(text))
+
+
+def for_markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", printable(text))
+
+
+def for_latex(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", printable(text).translate(str.maketrans(_LATEX)))

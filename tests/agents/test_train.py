@@ -21,7 +21,7 @@ from cellfree_agents.weights import load_weights
 from cellfree_gym import TRAINING_SEEDS, TUNING_SEEDS, evaluate
 from cellfree_gym.cli import main
 from cellfree_gym.envs.tasks import task_config
-from cellfree_gym.jobs.lock import locked
+from cellfree_gym.jobs.store import locked
 from cellfree_gym.sb3 import CellFreeVecEnv
 from cellfree_gym.simulator import Simulator
 

@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from cellfree_gym.cli import bench, main
+from cellfree_gym.cli import commands, main
 
 
 def run_as_bench(monkeypatch, command):
-    monkeypatch.setattr(bench, "bench", command)
+    monkeypatch.setattr(commands, "bench", command)
     return main(["bench"])
 
 

@@ -12,7 +12,7 @@ from cellfree_baselines import HFS
 from cellfree_gym import make_policy
 from cellfree_gym.cli import main
 from cellfree_gym.cli.options import build_config
-from cellfree_gym.evaluation import evaluate, load_results, specs
+from cellfree_gym.evaluation import evaluate, load_results
 from cellfree_gym.interface.policy import SHIPPED
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_scheduler.py"
@@ -59,7 +59,9 @@ def test_without_policies_all_are_compared(compare):
 
 def test_every_kind_of_policy_and_option(compare, monkeypatch):
     loader = EntryPoint("few", "mine:load", "cellfree_gym.loaders")
-    monkeypatch.setattr(specs, "entry_points", lambda group: EntryPoints([loader]))
+    monkeypatch.setattr(
+        "cellfree_gym.evaluation.policies.entry_points", lambda group: EntryPoints([loader])
+    )
     Path("v=2.few").write_text("2")
     policies = ["pfs:v=10,a_max=100", "mine:ready", "mine.py:Few:count=2", "v=2.few"]
     method = ["both=mine:everyone", "both=hfs:v=5"]
@@ -124,7 +126,7 @@ def test_the_folder_is_held_while_the_figures_are_drawn(compare, monkeypatch):
     def second_run(results, out):
         evaluate(["random"], [0], config=results.config, out=out, overwrite=True)
 
-    monkeypatch.setattr("cellfree_gym.report.figures.save_figures", second_run)
+    monkeypatch.setattr("cellfree_gym.figures.save_figures", second_run)
     assert "in use by another run" in compare("pfs", "--out", "out")[2]
     assert load_results("out").names == ["pfs"]
 
@@ -186,7 +188,7 @@ def test_the_example_runs_both_ways(compare, capsys, tiny, monkeypatch):
 
 
 def test_without_policies_only_those_that_suit_the_task_run(compare, monkeypatch):
-    monkeypatch.setattr("cellfree_gym.cli.compare.policy_names", lambda: ["random", "hfs"])
+    monkeypatch.setattr("cellfree_gym.cli.commands.policy_names", lambda: ["random", "hfs"])
     monkeypatch.setattr(HFS, "suits", lambda config: config.alpha > 1, raising=False)
     _, out, err = compare()
     assert "hfs" not in out

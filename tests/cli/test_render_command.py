@@ -5,7 +5,7 @@ from PIL import Image, ImageSequence
 
 from cellfree_gym import Config, ObservationView, make_policy
 from cellfree_gym.cli import main
-from cellfree_gym.report.films import record
+from cellfree_gym.cli.commands import snapshots
 
 SMALL = ["--set", "num_ues=12", "--set", "max_active=5", "--set", "episode_slots=30"]
 
@@ -39,15 +39,15 @@ def test_nothing_is_on_disk_until_the_picture_is_encoded(tmp_path, monkeypatch):
 
 def test_the_episode_is_the_envs():
     config, policy = Config(num_ues=12, max_active=5), make_policy("random")
-    snapshots = list(record("random", policy, config, 7, {2, 5}))
+    shots = list(snapshots("random", policy, config, 7, {2, 5}))
     env = gym.make("CellFreeUL-v0", config=config)
     observation, _ = env.reset(seed=7)
     policy.reset(config, 7)
     for _ in range(5):
         observation = env.step(policy.act(observation))[0]
-    assert [snapshot.slot for snapshot in snapshots] == [2, 5]
+    assert [snapshot.slot for snapshot in shots] == [2, 5]
     expected = ObservationView(observation, config).throughput
-    np.testing.assert_array_equal(snapshots[-1].throughputs, expected)
+    np.testing.assert_array_equal(shots[-1].throughputs, expected)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import threadpoolctl
 from cellfree_baselines import HFS, PFS
 from cellfree_gym import TUNING_SEEDS, Config, Layout, LayoutSet, Site, load_results
 from cellfree_gym.evaluation import evaluate
-from cellfree_gym.evaluation.measures.metrics import METRICS
+from cellfree_gym.interface.metrics import METRICS
 from cellfree_gym.interface.policy import policy_names
 from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.physics import Uplink

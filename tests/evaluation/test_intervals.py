@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from cellfree_gym.base.intervals import difference_interval, gain_interval, mean_interval
 from cellfree_gym.evaluation import evaluate
-from cellfree_gym.evaluation.intervals import difference_interval, gain_interval, mean_interval
 
 REPEATS = 2000
 NOISE = 3 * math.sqrt(0.95 * 0.05 / REPEATS)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from cellfree_gym import Layout
 from cellfree_gym.evaluation import evaluate, load_results
 from cellfree_gym.figures import save_figures
-from cellfree_gym.jobs import documents
+from cellfree_gym.jobs import store
 
 SAMPLE = Path(__file__).parent / "samples" / "results-v1.json"
 
@@ -100,7 +100,7 @@ def test_other_content_is_refused(data, file):
 
 def test_a_file_beyond_the_limit_is_not_read(tmp_path, monkeypatch):
     (path := tmp_path / "results.json").touch()
-    os.truncate(path, documents.MAX_BYTES + 1)
+    os.truncate(path, store.MAX_BYTES + 1)
     monkeypatch.setattr(Path, "read_bytes", pytest.fail)
     with pytest.raises(ValueError, match="limit is 256 MiB"):
         load_results(path)

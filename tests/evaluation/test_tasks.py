@@ -9,8 +9,8 @@ import pytest
 
 from cellfree_baselines import HFS
 from cellfree_gym import TUNING_SEEDS, evaluate, load_results
-from cellfree_gym.evaluation.measures.metrics import delay_metrics, on_time_metrics
 from cellfree_gym.figures import plot_delay_cdf, save_figures
+from cellfree_gym.interface.metrics import delay_metrics, on_time_metrics
 
 TRAFFIC = {"offered_bps": 8e6, "packet_bits": 30_000, "deadline_slots": 9, "objective": "on_time"}
 

@@ -9,7 +9,7 @@ import pytest
 from cellfree_gym import Config, Layout, Site, save_layout
 from cellfree_gym.cli import main
 from cellfree_gym.evaluation import evaluate, load_results
-from cellfree_gym.evaluation.measures.metrics import METRICS
+from cellfree_gym.interface.metrics import METRICS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from cellfree_gym.evaluation import evaluate
-from cellfree_gym.jobs import runner, workers
+from cellfree_gym.jobs import tasks, workers
 
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -81,7 +81,7 @@ def test_a_cluster_from_start_to_end(cluster, tiny, workspace, monkeypatch, asse
     assert_same(results, evaluate(policies, range(8), config=tiny))
 
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "SIMULATOR_DIGEST", "of another release")
+        patch.setattr(tasks, "SIMULATOR_DIGEST", "of another release")
         with pytest.raises(ValueError, match="worker has another version"):
             evaluate(["pfs"], [0], config=tiny, cluster=address)
 

@@ -14,7 +14,7 @@ import torch
 
 from cellfree_gym import Config
 from cellfree_gym.jobs.fingerprint import fingerprint
-from cellfree_gym.jobs.parcel import Parcel
+from cellfree_gym.jobs.payload import Payload
 
 SOURCE = """
 import dataclasses, enum, functools, logging, threading
@@ -70,7 +70,7 @@ class Mine(Base):
 def digest_of(source, name="a_notebook"):
     namespace = {"__name__": name, "__file__": f"{name}.py"}
     exec(compile(source, name, "exec"), namespace)
-    return fingerprint(Parcel(namespace["Mine"]()).open())
+    return fingerprint(Payload(namespace["Mine"]()).open())
 
 
 @pytest.mark.parametrize(
@@ -104,8 +104,8 @@ def test_another_process_finds_the_same_digest():
     program = (
         f"scope = {{'__name__': 'a_notebook'}}; exec({SOURCE!r}, scope)\n"
         "from cellfree_gym.jobs.fingerprint import fingerprint\n"
-        "from cellfree_gym.jobs.parcel import Parcel\n"
-        "print(fingerprint(Parcel(scope['Mine']()).open()))"
+        "from cellfree_gym.jobs.payload import Payload\n"
+        "print(fingerprint(Payload(scope['Mine']()).open()))"
     )
     environment = os.environ | {"PYTHONHASHSEED": "1"}
     printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
@@ -156,11 +156,11 @@ def test_a_module_of_the_users_counts_and_travels(workspace, name):
     namespace = {"__name__": "a_notebook"}
     try:
         exec(f"import {name}\nfunction = lambda: {name}.level()", namespace)
-        before, parcel = fingerprint(namespace["function"]), Parcel(namespace["function"])
+        before, payload = fingerprint(namespace["function"]), Payload(namespace["function"])
         importlib.import_module(name).LEVEL = 2
         assert fingerprint(namespace["function"]) != before
         if name == "helpers":
-            assert copy.deepcopy(parcel).open()() == 1
+            assert copy.deepcopy(payload).open()() == 1
     finally:
         for module in ("helpers", "lab", "lab.helpers"):
             sys.modules.pop(module, None)
@@ -200,16 +200,16 @@ def test_a_thing_whose_copy_cannot_be_pickled_again_travels():
 
     thing = Normaliser()
     thing.env = 1
-    forwarded = copy.deepcopy(copy.deepcopy(Parcel(thing)))  # As through a scheduler.
+    forwarded = copy.deepcopy(copy.deepcopy(Payload(thing)))  # As through a scheduler.
     assert forwarded.open().mean == 2
 
 
-def test_a_parcel_gives_fresh_copies_or_says_why_not():
-    parcel = Parcel([0])
-    parcel.open().append(1)
-    assert (parcel.open(), parcel.problem) == ([0], None)
+def test_a_payload_gives_fresh_copies_or_says_why_not():
+    payload = Payload([0])
+    payload.open().append(1)
+    assert (payload.open(), payload.problem) == ([0], None)
     thing = [threading.Lock()]
-    parcel = Parcel(thing)
-    assert parcel.open() is thing
-    assert "_thread.lock" in parcel.problem
-    assert parcel.portable is None
+    payload = Payload(thing)
+    assert payload.open() is thing
+    assert "_thread.lock" in payload.problem
+    assert payload.portable is None

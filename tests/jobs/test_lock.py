@@ -3,8 +3,8 @@ import errno
 import pytest
 
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.jobs import lock
-from cellfree_gym.jobs.lock import locked
+from cellfree_gym.jobs import store
+from cellfree_gym.jobs.store import locked
 
 
 def test_a_folder_has_one_run_at_a_time(tmp_path):
@@ -25,7 +25,7 @@ def test_what_a_killed_run_left_is_cleared_away(tmp_path):
         with atomic_write(folder / "whole"):
             (partial,) = folder.glob(".*")
         partial.write_text("half")
-    (tmp_path / lock.LOCK_NAME).touch()
+    (tmp_path / store.LOCK_NAME).touch()
     (tmp_path / ".mine.partial").touch()
     with locked(tmp_path):
         pass
@@ -36,6 +36,6 @@ def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch):
     def refuse(_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(lock.FileLock, "acquire", refuse)
+    monkeypatch.setattr(store.FileLock, "acquire", refuse)
     with pytest.warns(UserWarning, match="cannot be locked"), locked(tmp_path):
         pass

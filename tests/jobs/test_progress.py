@@ -1,7 +1,7 @@
 import pytest
 import rich.console
 
-from cellfree_gym.jobs import progress
+from cellfree_gym.jobs import tasks
 
 
 @pytest.mark.filterwarnings("error")
@@ -11,8 +11,8 @@ from cellfree_gym.jobs import progress
 )
 def test_a_notebook_gets_a_count_and_a_log_a_line(monkeypatch, capsys, notebook, shown, text):
     monkeypatch.setattr(rich.console, "_is_jupyter", lambda: notebook)
-    monkeypatch.setattr(progress, "_NOTEBOOK_INTERVAL_S", -1)
-    with progress.progress_bar("Job", 5, 1, shown) as advance:
+    monkeypatch.setattr(tasks, "_NOTEBOOK_INTERVAL_S", -1)
+    with tasks.progress_bar("Job", 5, 1, shown) as advance:
         advance("a")
         advance("b", 4)
     assert capsys.readouterr() == ("", text)

@@ -15,7 +15,7 @@ from cellfree_gym.evaluation import evaluate
 from cellfree_gym.figures import plot_differences, plot_throughput_cdf, save_figures
 from cellfree_gym.interface.policy import SHIPPED
 from cellfree_gym.rendering.style import line_style, line_styles
-from cellfree_gym.report.escaping import for_latex, for_markdown, for_spreadsheet
+from cellfree_gym.report.formats import for_latex, for_markdown, for_spreadsheet
 
 NAMES = ["=1+1", r"\input{x}$\nosuch$", "../../up", "[red]a|b[/]", "_x\n\x1b[2J", "<b>/" * 38]
 MARKUP = st.text('\\{}$&#%^_~[]<>|*`!()=+-@;," \t\r\nab1', min_size=1, max_size=12)

@@ -13,7 +13,7 @@ from cellfree_baselines.greedy.queues import QueueState
 from cellfree_baselines.greedy.search import Effort
 from cellfree_gym import Config
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
-from cellfree_gym.evaluation.play import endless_env, play
+from cellfree_gym.evaluation.episode import endless_env, play
 
 _LEVELS = np.linspace(-3, 3, 61)
 """Of ln(offer / price)."""

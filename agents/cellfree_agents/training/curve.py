@@ -8,7 +8,7 @@ from typing import Any
 from cellfree_agents.training.folder import CURVE
 from cellfree_gym import TUNING_SEEDS, Config, evaluate
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.evaluation.measures.metrics import usual_reference
+from cellfree_gym.interface.metrics import usual_reference
 from cellfree_gym.rendering.style import display_name, line_styles, new_figure, save_figure
 
 _OBJECTIVES = {

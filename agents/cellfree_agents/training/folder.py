@@ -13,7 +13,7 @@ from cellfree_agents.familiarity import describe_config
 from cellfree_agents.loading import MODEL_NAME, RUN_FORMAT, RUN_NAME
 from cellfree_gym import Config
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.jobs.documents import read_document, write_document
+from cellfree_gym.jobs.store import read_document, write_document
 
 CHECKPOINT_VERSION = 1
 CHECKPOINT, CURVE, TENSORBOARD = "checkpoint.pt", "curve", "tensorboard"

@@ -21,8 +21,8 @@ from cellfree_agents.training.logs import Log
 from cellfree_agents.training.trainer import Job, Progress, Trainer, draw_training_seed
 from cellfree_agents.weights import Recipe
 from cellfree_gym import Simulator
-from cellfree_gym.jobs.lock import locked
-from cellfree_gym.jobs.progress import progress_bar
+from cellfree_gym.jobs.store import locked
+from cellfree_gym.jobs.tasks import progress_bar
 
 _CHECKPOINT_INTERVAL_S = 5.0
 

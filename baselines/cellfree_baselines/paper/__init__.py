@@ -35,9 +35,8 @@ def paper(
     from cellfree_baselines.driver import schedulers_digest
     from cellfree_baselines.paper.experiments import FULL, QUICK, measure
     from cellfree_baselines.paper.report import OUTPUTS, write_report
-    from cellfree_gym.jobs.lock import locked
-    from cellfree_gym.jobs.runner import check_workers
-    from cellfree_gym.jobs.store import Store
+    from cellfree_gym.jobs.store import Store, locked
+    from cellfree_gym.jobs.tasks import check_workers
 
     check_workers(jobs, cluster)
     size = QUICK if quick else FULL

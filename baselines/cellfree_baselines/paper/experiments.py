@@ -12,9 +12,9 @@ from cellfree_baselines.lyapunov import STEADY, LyapunovScheduler, drift
 from cellfree_baselines.ranking import RandomScheduler
 from cellfree_gym import Config, ObservationView, Policy, make_policy
 from cellfree_gym.base.arrays import Floats
-from cellfree_gym.evaluation.measures.metrics import throughput_metrics
-from cellfree_gym.jobs.runner import Task
+from cellfree_gym.interface.metrics import throughput_metrics
 from cellfree_gym.jobs.store import Store
+from cellfree_gym.jobs.tasks import Task
 
 V_VALUES = (100, 1_000, 10_000)
 HEADLINE_V = V_VALUES[-1]

@@ -26,7 +26,7 @@ from cellfree_baselines.paper.experiments import (
     Scheduled,
 )
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.evaluation.intervals import mean_interval
+from cellfree_gym.base.intervals import mean_interval
 from cellfree_gym.rendering.style import display_name, line_style, new_figure, plot_cdf, save_figure
 
 Rows = list[dict[str, Any]]

@@ -8,9 +8,8 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.record import Parameters, cautions_of, parameters_of
 from cellfree_gym.evaluation.trained.vectors import Filter
-from cellfree_gym.interface.policy import Policy
+from cellfree_gym.interface.policy import Parameters, Policy, cautions_of, parameters_of
 
 
 class Actor:

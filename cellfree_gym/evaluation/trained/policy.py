@@ -14,8 +14,7 @@ import numpy as np
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue import PerUePolicy
-from cellfree_gym.evaluation.play import Env
-from cellfree_gym.evaluation.record import Parameters
+from cellfree_gym.evaluation.trained import Env
 from cellfree_gym.evaluation.trained.actor import Actor
 from cellfree_gym.evaluation.trained.spaces import check_sizes, differences, misfit, sees_one_ue
 from cellfree_gym.evaluation.trained.training import (
@@ -26,7 +25,7 @@ from cellfree_gym.evaluation.trained.training import (
 )
 from cellfree_gym.evaluation.trained.vectors import Unbatched, is_vec_env, statistics_of, vec_layers
 from cellfree_gym.evaluation.trained.wrappers import Wrapper, layers_of, only_watches, stacked
-from cellfree_gym.interface.policy import Policy, construct
+from cellfree_gym.interface.policy import Parameters, Policy, construct
 
 _NORMALIZE_LINE = "cellfree_gym.Trained(model, wrap=the_vec_normalize_env)"
 

@@ -6,7 +6,7 @@ import gymnasium as gym
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue.spaces import COLUMNS, is_per_ue
-from cellfree_gym.evaluation.play import Env
+from cellfree_gym.evaluation.trained import Env
 from cellfree_gym.evaluation.trained.training import WRAP_LINE
 from cellfree_gym.interface.observation import observation_space
 

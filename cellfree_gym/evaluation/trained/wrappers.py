@@ -13,7 +13,7 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.outside import is_stock
 from cellfree_gym.envs.spec import StatedLength
-from cellfree_gym.evaluation.play import Env
+from cellfree_gym.evaluation.trained import Env
 
 Wrapper: TypeAlias = gym.Wrapper[Any, Any, Any, Any]
 

@@ -9,9 +9,9 @@ from gymnasium.vector import AutoresetMode
 
 from cellfree_gym.base.arrays import Ints
 from cellfree_gym.envs.env import Outline
-from cellfree_gym.evaluation.measures.metrics import episode_metrics
-from cellfree_gym.evaluation.measures.tally import Tally
+from cellfree_gym.evaluation.tally import Tally
 from cellfree_gym.evaluation.trained.vectors import is_vec_env
+from cellfree_gym.interface.metrics import episode_metrics
 
 Info = dict[str, Any]
 
@@ -84,7 +84,7 @@ class EpisodeMetrics(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
 
     def __new__(cls, env: Any = None) -> Any:
         if is_vec_env(env):
-            from cellfree_gym.evaluation.measures.sb3_recorder import VecEpisodeMetrics
+            from cellfree_gym.evaluation.sb3_recorder import VecEpisodeMetrics
 
             return VecEpisodeMetrics(env)
         if isinstance(env, gym.vector.VectorEnv):

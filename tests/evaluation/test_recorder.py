@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 
 from cellfree_gym import EpisodeMetrics, evaluate
 from cellfree_gym.envs.tasks import DEFAULT_TASK, TASKS
-from cellfree_gym.evaluation.measures.metrics import ALL_METRICS
+from cellfree_gym.interface.metrics import ALL_METRICS
 
 BRIEF = {"warmup_slots": 20, "episode_slots": 30}
 TINY = BRIEF | {"num_ues": 6, "num_rus": 2, "max_active": 3}

@@ -1,25 +1,63 @@
-"""Turns the POLICY arguments of a command into policies."""
+"""Turns what `evaluate` and the commands take as policies into `Policy` objects."""
 
 import importlib
 import inspect
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cellfree_gym.evaluation.assignments import parse_assignments
 from cellfree_gym.evaluation.trained.policy import Trained, as_policy
 from cellfree_gym.interface.policy import Policy, construct, make_policy, policy_names, suggestion
-from cellfree_gym.jobs.failure import Failure
+from cellfree_gym.jobs.payload import Failure
+from cellfree_gym.report.scores import MAX_NAME_LENGTH
 
 _LABELLED = re.compile(r"(?P<label>[^:=]+)=(?P<spec>.+)", re.DOTALL)
 _WAY = re.compile(r"(?P<path>.+):(?P<way>deterministic *=[^:]*)", re.DOTALL)
 _OBJECT = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)(?::(?P<parameters>.*))?")
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+def gather_policies(policies: Any) -> list[tuple[str, Policy]]:
+    """A name and a policy for each model."""
+    if isinstance(policies, list | tuple) and all(isinstance(spec, str) for spec in policies):
+        policies = parse_policies(policies)
+    if not isinstance(policies, Mapping) or not policies:
+        raise ValueError(
+            'policies must be a dict such as {"mine": policy}, or a list such as ["pfs", "hfs"]'
+        )
+    gathered = []
+    for name, given in policies.items():
+        if not (isinstance(name, str) and _is_name(name)):
+            raise ValueError(
+                f"a policy's name must be text of 1 to {MAX_NAME_LENGTH} characters, "
+                f"not {name!r:.60}"
+            )
+        models = given if isinstance(given, list | tuple) else [given]
+        if not models:
+            raise ValueError(f"policy {name!r} is an empty list of models")
+        gathered += [(name, _policy(name, model)) for model in models]
+    return gathered
+
+
+def _is_name(name: str) -> bool:
+    is_unicode = name.encode(errors="replace").decode() == name
+    return is_unicode and bool(name.strip()) and len(name) <= MAX_NAME_LENGTH
+
+
+def _policy(name: str, model: Any) -> Policy:
+    if isinstance(model, str | os.PathLike):
+        return parse_policy(os.fspath(model))
+    try:
+        return as_policy(model)
+    except ValueError as error:
+        raise ValueError(f"policy {name!r}: {error}") from error
 
 
 def parse_policies(specs: Iterable[str]) -> dict[str, list[Policy]]:
@@ -132,3 +170,21 @@ def _import(source: str) -> ModuleType:
     ):
         raise ValueError(f"{meant} has the name of another module, {name!r}: rename the file")
     return module
+
+
+def parse_assignments(pairs: Iterable[str], usage: str) -> dict[str, Any]:
+    """Read NAME=VALUE pairs, with numbers, True, False and None as such. The last one wins."""
+    values = {}
+    for pair in pairs:
+        name, _, text = (part.strip() for part in pair.partition("="))
+        if not name or not text:
+            raise ValueError(f"cannot read {pair!r}: {usage}")
+        values[name] = _value(text)
+    return values
+
+
+def _value(text: str) -> object:
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return _WORDS.get(text.lower(), text)

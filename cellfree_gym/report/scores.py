@@ -1,20 +1,138 @@
-"""The numbers that follow from a comparison's record."""
+"""What a comparison keeps, which is the content of results.json, and the numbers that follow."""
 
+from collections.abc import Sequence, Sized
 from functools import cached_property
+from typing import Annotated, Self
 
 import numpy as np
+import pydantic
+from pydantic import Field
 
 from cellfree_gym.base.arrays import Bools, Floats
+from cellfree_gym.base.intervals import Estimate, difference_interval, gain_interval, mean_interval
+from cellfree_gym.base.text import count
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.intervals import (
-    Estimate,
-    difference_interval,
-    gain_interval,
-    mean_interval,
-)
-from cellfree_gym.evaluation.measures.metrics import ALL_METRICS, episode_metrics
-from cellfree_gym.evaluation.record import Episode, FailedRun, Model, Parameters, Record
-from cellfree_gym.interface.policy import suggestion
+from cellfree_gym.interface.metrics import ALL_METRICS, episode_metrics, has_ceiling
+from cellfree_gym.interface.policy import Parameters, suggestion
+
+MAX_SEED = 2**64 - 1
+MAX_NAME_LENGTH = 1000
+
+_Seed = Annotated[int, Field(ge=0, le=MAX_SEED)]
+_Count = Annotated[int, Field(ge=0, le=10**12)]
+_Packets = Annotated[int, Field(ge=0, le=10**15)]
+_Amount = Annotated[float, Field(ge=0, le=1e12)]
+_Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+
+
+class _Part(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(
+        frozen=True, strict=True, extra="forbid", allow_inf_nan=False
+    )
+
+
+class StoredEpisode(_Part):
+    """One policy on one seed, after the burn-in."""
+
+    seed: _Seed
+    throughputs: Annotated[list[_Amount], Field(fail_fast=True)]
+    uncovered: Annotated[list[_Count], Field(fail_fast=True)]
+    outage_share: Annotated[float, Field(ge=0, le=1)]
+    longest_wait_slots: _Count
+    decision_time_ms: _Amount
+    parameters: Parameters
+    cautions: Annotated[list[str], Field(fail_fast=True)]
+    told_throughputs: Annotated[list[_Amount], Field(fail_fast=True)] = []
+    """Where the task has a ceiling: of the same sets, had each rate been the slot's I."""
+    delivered: Annotated[list[_Packets], Field(fail_fast=True)] = []
+    dropped: Annotated[list[_Packets], Field(fail_fast=True)] = []
+    """Where there is traffic: packets by UE."""
+    delay_counts: Annotated[list[_Packets], Field(fail_fast=True)] = []
+    """Delivered packets by their delay in slots, from 0 to the longest."""
+
+    def fits(self, config: Config) -> bool:
+        """Whether it has a number for each UE in the lists that the task needs, and no other."""
+        has_queues = config.offered_bps is not None
+        needed = [True, has_ceiling(config), has_queues, has_queues]
+        lists: list[Sized] = [self.throughputs, self.told_throughputs, self.delivered, self.dropped]
+        return (
+            [len(values) for values in lists] == [config.num_ues * need for need in needed]
+            and max(self.uncovered, default=0) < config.num_ues
+            and len(self.delay_counts) <= has_queues * (config.deadline_slots + 1)
+        )
+
+
+class Trial(_Part):
+    """One candidate of a tuning, and its mean objective on the tuning seeds."""
+
+    parameters: Parameters
+    score: _Amount
+
+
+class Model(_Part):
+    """One policy's episodes, in the order of the seeds."""
+
+    episodes: Annotated[list[StoredEpisode], Field(fail_fast=True)]
+    tuning: Annotated[list[Trial], Field(fail_fast=True)]
+
+
+class FailedRun(_Part):
+    """A policy that raised. `seed` is None if it did so outside an episode."""
+
+    name: _Name
+    seed: _Seed | None
+    message: str
+    traceback: str
+
+
+def describe_failures(failures: Sequence[FailedRun]) -> list[str]:
+    """One line for each policy."""
+    lines = []
+    for name in dict.fromkeys(failure.name for failure in failures):
+        first, *others = (failure for failure in failures if failure.name == name)
+        seed = "" if first.seed is None else f" on seed {first.seed}"
+        more = f" and in {count(len(others), 'more run')}" if others else ""
+        lines.append(f"policy {name!r} failed{seed}{more}: {first.message}")
+    return lines
+
+
+class Record(_Part):
+    versions: dict[str, str]
+    config: Config
+    physics: str | None = None
+    network: Annotated[list[str], Field(fail_fast=True)] = []
+    """What the config was understood to mean: a summary, and then any notes."""
+    doubts: Annotated[list[str], Field(fail_fast=True)] = []
+    seeds: Annotated[list[_Seed], Field(min_length=1, fail_fast=True)]
+    tuning_seeds: Annotated[list[_Seed], Field(fail_fast=True)]
+    burn_in_slots: _Count
+    reference: _Name
+    failures: Annotated[list[FailedRun], Field(fail_fast=True)]
+    methods: dict[_Name, Annotated[list[Model], Field(min_length=1, fail_fast=True)]]
+
+    @pydantic.model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.reference not in self.methods:
+            raise ValueError(f"the reference {self.reference!r:.60} is not among the methods")
+        if len(set(self.seeds)) < len(self.seeds):
+            raise ValueError("a seed appears twice")
+        if self.burn_in_slots >= self.config.episode_slots:
+            raise ValueError("burn_in_slots is not below episode_slots")
+        ues, layouts = self.config.num_ues, set()
+        for name, models in self.methods.items():
+            for model in models:
+                if [episode.seed for episode in model.episodes] != self.seeds:
+                    raise ValueError(f"the episodes of {name!r:.60} do not match the seeds")
+                for episode in model.episodes:
+                    if not episode.fits(self.config):
+                        raise ValueError(
+                            f"seed {episode.seed} of {name!r:.60} does not match num_ues={ues} "
+                            "and the task"
+                        )
+                layouts.add(tuple(tuple(episode.uncovered) for episode in model.episodes))
+        if len(layouts) > 1:
+            raise ValueError("the methods' uncovered UEs differ, unlike on the same layouts")
+        return self
 
 
 class Scores:
@@ -163,6 +281,6 @@ class Scores:
             for name, models in self._record.methods.items()
         }
 
-    def _measure(self, episode: Episode) -> dict[str, float]:
+    def _measure(self, episode: StoredEpisode) -> dict[str, float]:
         metrics = episode_metrics(dict(episode), self.config)
         return metrics | {"decision_time_ms": episode.decision_time_ms}

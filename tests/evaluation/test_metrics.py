@@ -9,9 +9,8 @@ from scipy import stats
 
 from cellfree_baselines import PFS
 from cellfree_gym import Config
-from cellfree_gym.evaluation import evaluate
-from cellfree_gym.evaluation.measures import tally
-from cellfree_gym.evaluation.measures.metrics import fair_mean, throughput_metrics
+from cellfree_gym.evaluation import evaluate, tally
+from cellfree_gym.interface.metrics import fair_mean, throughput_metrics
 
 
 def longest_run_without(served):

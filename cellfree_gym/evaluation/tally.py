@@ -7,7 +7,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.measures.metrics import has_ceiling
+from cellfree_gym.interface.metrics import has_ceiling
 
 _BLOCK_ENTRIES = 2**15
 

@@ -1,12 +1,13 @@
-"""`cellfree-gym compare`."""
+"""The built-in commands: `compare`, `render` and `bench`."""
 
 import shutil
 import sys
 import warnings
-from contextlib import nullcontext
+from collections.abc import Collection, Iterator
+from contextlib import closing, nullcontext
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,13 +22,20 @@ from cellfree_gym.cli.options import (
 )
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation import evaluate
+from cellfree_gym.evaluation.episode import EpisodeRun, SettingError
+from cellfree_gym.evaluation.policies import parse_policies
+from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.interface.policy import Policy, make_policy, policy_names
-from cellfree_gym.jobs.lock import locked
+from cellfree_gym.jobs.payload import Failure
+from cellfree_gym.jobs.store import locked
+from cellfree_gym.jobs.tasks import progress_bar
 from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.network.plausibility import network_doubts
 from cellfree_gym.report.formats import as_text
 
 _RESUME_HINT = "The finished runs are saved: the same command resumes."
+_MOST_POLICIES = 8
+_MOST_FRAMES = 500
 
 
 def compare(
@@ -99,7 +107,7 @@ def compare(
             print(results.network[0], file=sys.stderr)
             print(as_text(results, width), flush=True)
             if out is not None:
-                from cellfree_gym.report.figures import save_figures
+                from cellfree_gym.figures import save_figures
 
                 save_figures(results, out)
                 print(f"Results, tables and figures are in {out}", file=sys.stderr)
@@ -125,3 +133,104 @@ def _suited_policies(config: Config) -> tuple[dict[str, Policy], bool]:
             warnings.warn(f"policy {name!r} is left out: {error}", stacklevel=1)
             all_made = False
     return policies, all_made
+
+
+def render(
+    policies: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[POLICY]...", help="As for compare. By default, pfs and hfs."),
+    ] = None,
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FILE", help="A .gif, or a .png or .pdf of the last slot."),
+    ] = Path("schedulers.gif"),
+    seed: Annotated[int, typer.Option(min=0, metavar="S", help="The episode's seed.")] = 0,
+    slots: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Slots to run. By default, the whole episode."),
+    ] = None,
+    frames: Annotated[
+        int,
+        typer.Option(min=1, max=_MOST_FRAMES, metavar="N", help="Frames, spread over the slots."),
+    ] = 50,
+    env: EnvOption = None,
+    settings: SetOption = None,
+    config_file: ConfigOption = None,
+    layout_file: LayoutOption = None,
+) -> None:
+    """Draw policies side by side on one seed, as a GIF or a still."""
+    if out.suffix.lower() not in (".gif", ".png", ".pdf") or out.is_dir():
+        raise ValueError(f"--out {out}: must be a file that ends in .gif, .png or .pdf")
+    config = build_config(settings, config_file, layout_file, env)
+    slots = slots or config.episode_slots
+    if slots > config.episode_slots:
+        raise ValueError(
+            f"--slots {slots} is beyond the episode: add --set episode_slots={slots}, or lower it"
+        )
+
+    from cellfree_gym.rendering.films import save_gif, save_still
+
+    methods = parse_policies(policies or ["pfs", "hfs"])
+    columns = {
+        label if len(models) == 1 else f"{label} ({number})": policy
+        for label, models in methods.items()
+        for number, policy in enumerate(models, 1)
+    }
+    if len(columns) > _MOST_POLICIES:
+        raise ValueError(f"{len(columns)} policies don't fit side by side; {_MOST_POLICIES} do")
+    out.parent.mkdir(parents=True, exist_ok=True)
+
+    moving = out.suffix.lower() == ".gif"
+    count = min(frames, slots) if moving else 1
+    shown = {slots * frame // count for frame in range(1, count + 1)}
+    films: dict[str, list[Any]] = {name: [] for name in columns}
+    with progress_bar("Rendering", count * (len(columns) + moving), 0, shown=True) as advance:
+        for name, policy in columns.items():
+            for snapshot in snapshots(name, policy, config, seed, shown):
+                films[name].append(snapshot)
+                advance(name)
+        if moving:
+            save_gif(films, config, out, lambda: advance("drawing"))
+        else:
+            save_still(films, config, out)
+    print(f"Wrote {out}")
+
+
+def snapshots(
+    name: str, policy: Policy, config: Config, seed: int, slots: Collection[int]
+) -> Iterator[Any]:
+    """Snapshots after each of `slots`, of the episode that a comparison runs with this seed."""
+    from cellfree_gym.rendering.panels import Snapshot  # It loads matplotlib.
+
+    try:
+        run, shots = EpisodeRun(policy, Setting(config), seed), []
+        simulator = run.tap.bare.simulator
+
+        def shoot(info: object) -> None:
+            if simulator.slots in slots:
+                shots.append(Snapshot.of(simulator, config))
+
+        run.tap.on_slot = shoot
+        with closing(run.decisions()) as decisions:
+            for _ in decisions:
+                yield from shots
+                shots.clear()
+                if simulator.slots >= max(slots):
+                    break
+    except SettingError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"policy {name!r} failed on seed {seed}: {Failure.of(error).message}"
+        ) from error
+
+
+def bench(
+    quick: Annotated[
+        bool, typer.Option("--quick", help="A few short rounds, without the large networks.")
+    ] = False,
+) -> None:
+    """Measure the speed of the simulator and the schedulers on this machine."""
+    from cellfree_gym.bench import run_benchmark
+
+    run_benchmark(quick)

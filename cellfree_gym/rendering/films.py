@@ -1,7 +1,7 @@
-"""Runs policies on one seed, and saves them side by side as a GIF or a still."""
+"""Saves episodes' snapshots side by side, as a GIF or a still."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
 
@@ -12,10 +12,6 @@ from PIL import Image
 
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.episode import Match, SettingError
-from cellfree_gym.evaluation.setting import Setting
-from cellfree_gym.interface.policy import Policy
-from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.rendering.panels import OUTAGE_COLOUR, Snapshot
 from cellfree_gym.rendering.scene import Frame, Scene
 
@@ -23,33 +19,6 @@ _FRAME_MS = 200
 _LAST_FRAME_MS = 2000
 _STILL_DPI = 150
 _TINTS = 17
-
-
-def record(
-    name: str, policy: Policy, config: Config, seed: int, slots: Collection[int]
-) -> Iterator[Snapshot]:
-    """Snapshots after each of `slots`, of the episode that a comparison runs with this seed."""
-    try:
-        match, shots = Match(policy, Setting(config), seed), []
-        simulator = match.tap.bare.simulator
-
-        def shoot(info: object) -> None:
-            if simulator.slots in slots:
-                shots.append(Snapshot.of(simulator, config))
-
-        match.tap.on_slot = shoot
-        with closing(match.decisions()) as decisions:
-            for _ in decisions:
-                yield from shots
-                shots.clear()
-                if simulator.slots >= max(slots):
-                    break
-    except SettingError:
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"policy {name!r} failed on seed {seed}: {Failure.of(error).message}"
-        ) from error
 
 
 def save_gif(

@@ -1,24 +1,31 @@
-"""Carries an object to the runs that use it, each of which gets a fresh copy, in any process."""
+"""Carries the user's own code to the runs, in any process, and its exceptions back."""
 
 import io
 import marshal
 import pickle
 import sys
+import sysconfig
+import traceback
 from contextlib import ExitStack, suppress
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
 from types import CodeType
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
+import numpy as np
 
-from cellfree_gym.jobs.failure import Failure
-from cellfree_gym.jobs.sources import is_users_module
+_OURS = {"cellfree_gym", "cellfree_baselines", "cellfree_agents"}
+_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
+_BESIDE_NUMPY = Path(np.__file__).parents[1]  # `pip install --target` takes any folder.
 
 
-class Parcel:
-    """A thing as it was when it was packed, with the user's own modules that it uses.
+class Payload:
+    """An object pickled once, of which each run gets a fresh copy.
 
-    Workers therefore need not have those modules, and cannot run an older version of them.
+    It takes along the user's own modules that it uses, so workers need not have those, and cannot
+    run an older version of them.
 
     Attributes:
         problem: None, or why the thing cannot be pickled. `open` then gives the one original to
@@ -55,7 +62,7 @@ class Parcel:
     def __getstate__(self) -> dict[str, Any]:
         """It travels as bytes, and is opened where a run can report what goes wrong."""
         if self.portable is None:
-            raise pickle.PicklingError(self.problem or "a parcel's class cannot be pickled")
+            raise pickle.PicklingError(self.problem or "a payload's class cannot be pickled")
         return vars(self) | {"_thing": None, "_classes": [], "_content": self.portable}
 
 
@@ -82,7 +89,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _dump(thing: Any, classes: list[type] | None) -> bytes:
-    """With the user's modules, or else only with their names, if they hold a lock or the like."""
+    """Pickle with the user's modules, or only with their names if they hold a lock or the like."""
 
     def dump() -> bytes:
         pickler = _Pickler(buffer := io.BytesIO())
@@ -97,3 +104,49 @@ def _dump(thing: Any, classes: list[type] | None) -> bytes:
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         return dump()
     return dump()
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An exception as text. `message` is one line, with the last place in the user's own code."""
+
+    message: str
+    traceback: str = ""
+
+    @classmethod
+    def of(cls, error: BaseException) -> Self:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users_file(f.filename)]
+        place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+        text = " ".join(str(error).split())
+        message = f"{type(error).__name__}{text and ': '}{text:.500}{place}"
+        return cls(message, "".join(traceback.format_exception(error)))
+
+
+@cache
+def is_users_file(filename: str) -> bool:
+    """Whether code from this file is neither Python's, nor an installed package's, nor ours."""
+    path = Path(filename)
+    return not (
+        filename.startswith("<frozen")
+        or path.is_relative_to(sysconfig.get_path("stdlib"))
+        or _BESIDE_NUMPY in path.parents[1:]
+        or _LIBRARY_FOLDERS.intersection(path.parts)
+        or any(p.name in _OURS and (p / "py.typed").exists() for p in path.parents)
+    )
+
+
+def is_users_module(name: str) -> bool:
+    """Whether the module is a script, a notebook, or Python source that is not installed."""
+    if name == "__main__" or name not in sys.modules:
+        return True
+    filename = source_file(name)
+    return filename is not None and is_users_file(filename)
+
+
+def source_file(name: str) -> str | None:
+    """The .py file of a loaded module. It does not wake a module that loads lazily."""
+    try:
+        filename = object.__getattribute__(sys.modules[name], "__dict__").get("__file__")
+    except (KeyError, AttributeError):
+        return None
+    return filename if isinstance(filename, str) and filename.endswith(".py") else None

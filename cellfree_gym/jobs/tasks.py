@@ -3,23 +3,31 @@
 import json
 import numbers
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import closing
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from rich import progress
+from rich.console import Console
+from rich.table import Column
 
 from cellfree_gym.base.digests import SIMULATOR_DIGEST
 from cellfree_gym.jobs import workers
-from cellfree_gym.jobs.failure import Failure
 from cellfree_gym.jobs.fingerprint import fingerprint
-from cellfree_gym.jobs.one_thread import one_thread
-from cellfree_gym.jobs.progress import progress_bar
+from cellfree_gym.jobs.payload import Failure
 from cellfree_gym.jobs.store import Store
+from cellfree_gym.jobs.workers import one_thread
 
-__all__ = ["Failure", "Task", "check_workers", "run_tasks"]
+_LOG_INTERVAL_S = 30.0
+_NOTEBOOK_INTERVAL_S = 0.25
+
+
+class FatalFailure(Failure):
+    """A fault that all tasks share, which ends them as a `ValueError`."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,10 @@ def run_tasks(
     with closing(outcomes), progress_bar(description, len(tasks), done, progress) as advance:
         for position, outcome in outcomes:
             index = missing[position]
+            if isinstance(outcome, FatalFailure):
+                error = ValueError(outcome.message)
+                error.add_note(f"In the run of {tasks[index].label}:\n{outcome.traceback}")
+                raise error
             results[index] = outcome if isinstance(outcome, Failure) else json.loads(outcome)
             if store and not isinstance(outcome, Failure):
                 store.save(keys[index], results[index])
@@ -114,3 +126,52 @@ def _plain(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise TypeError(f"a task's result cannot hold a {type(value).__name__}")
+
+
+class Advance(Protocol):
+    def __call__(self, label: str, amount: int = 1) -> None:
+        """Count some more as done. `label` names the last of them."""
+
+
+@contextmanager
+def progress_bar(description: str, total: int, done: int, shown: bool) -> Iterator[Advance]:
+    """Show progress on standard error: a bar on a terminal, a count in a notebook, lines in a log.
+
+    Gives the function to call as the work goes on.
+    """
+    console = Console(stderr=True)
+    # In a notebook rich's bar needs ipywidgets, but a carriage return works in all of them.
+    notebook = console.is_jupyter
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=20),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn(
+            "{task.fields[last]}", markup=False, table_column=Column(max_width=24, no_wrap=True)
+        ),
+        console=console,
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=sys.stdout is not None and sys.stdout.isatty(),
+        disable=notebook or not (shown and console.is_terminal),
+    )
+    row = bar.add_task(description, total=total, completed=done, last="")
+    start, interval_s = ("\r", _NOTEBOOK_INTERVAL_S) if notebook else ("", _LOG_INTERVAL_S)
+    written = time.monotonic()
+
+    def advance(label: str, amount: int = 1) -> None:
+        nonlocal done, written
+        done = min(done + amount, total)
+        bar.update(row, completed=done, last=label)
+        if shown and bar.disable and (done == total or time.monotonic() - written > interval_s):
+            end = "" if notebook and done < total else "\n"
+            print(f"{start}{description}: {done}/{total}", end=end, file=sys.stderr, flush=True)
+            written = time.monotonic()
+
+    if bar.disable:
+        yield advance
+    else:
+        with bar:
+            yield advance

@@ -1,1 +1,0 @@
-"""What an episode is measured by, in a comparison or while a learner plays it."""
