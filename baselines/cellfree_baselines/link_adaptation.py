@@ -19,6 +19,7 @@ from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
 from cellfree_baselines.scheduler import checked_count, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.interface.action import RATE_RANGE
 from cellfree_gym.interface.observation import EXPECTED_RATE
 from cellfree_gym.physics.doppler import doppler_phase
 
@@ -26,10 +27,15 @@ _PER_DB = math.log(10) / 10
 _LARGEST_OFFSET_DB = 20.0
 # Chosen for PFS's throughput on tuning seeds.
 _TARGET_OUTAGE, _BLOCK_FADING_TARGET_OUTAGE, _STEP_DB = 0.15, 0.27, 0.15
+_LARGEST_STEP_DB = 3.0
+_DIVERSITY = 2.0
+"""d in P(outage) = 1 − exp(−c·SINRᵈ), which tells how far off another target's offset lies."""
 _HEADROOM_DB, _FIRST_OFFSET_DB = 1.5, -2.0
 """With `speed_mps`. The allocated rate has a margin of its own, and a sample has none."""
 _HARMLESS_TURNOVER, _DISTRUST, _TURNOVER_STEP = 0.15, 0.8, 0.02
 """A sample says less if the interferers change. The turnover is the share of new UEs in a set."""
+_TOLERANCE = 0.5
+"""A target t is missed beyond chance plus this share of t or 1 − t, whichever is less."""
 
 # For `PFSOlla`, chosen likewise.
 _HOLD_SLOTS, _FEWEST_HOLDS = 12, 30
@@ -55,11 +61,13 @@ class OuterLoop(Part):
     Args:
         policy: Chooses who transmits, and may choose the powers.
         target_outage: t, by default 0.15 with `speed_mps` and 0.27 without.
-        step_db: Δ, by default 0.15.
+        step_db: Δ, by default 0.15, and for t < 0.15 more in proportion, up to 3: the offset
+            moves only as often as outages happen.
     """
 
     _control = "rate"
     _grid = (("target_outage", (0.05, 0.1, 0.2, 0.35)), ("step_db", (0.03, 0.6)))
+    _attempts = _outages = 0
 
     def __init__(
         self, policy: Policy, target_outage: float | None = None, step_db: float | None = None
@@ -74,8 +82,25 @@ class OuterLoop(Part):
         """Start an episode."""
         super().reset(config, seed)
         first = 0.0 if config.speed_mps is None else _FIRST_OFFSET_DB
+        first += _head_start_db(self._values["target_outage"])
         self._offsets_db: Floats = np.full(config.num_ues, first)
+        self._attempts = self._outages = 0
         self._was_active, self._turnover = np.zeros(config.num_ues, np.bool_), 0.0
+
+    def cautions(self) -> list[str]:
+        """The policy's, and whether the episode missed a `target_outage` that was given."""
+        cautions, target = super().cautions(), self._given.get("target_outage")
+        if target and self._attempts:
+            share = self._outages / self._attempts
+            chance = 3 * math.sqrt(target * (1 - target) / self._attempts)
+            if abs(share - target) > chance + _TOLERANCE * min(target, 1 - target):
+                cautions.append(
+                    f"the share of outages was {share:.2g}, and not target_outage={target:g}. "
+                    "A larger step_db or a longer episode helps, unless the target needs rates "
+                    f"beyond the control's reach: 1/{RATE_RANGE:g} to {RATE_RANGE:g} times the "
+                    "allocated one"
+                )
+        return cautions
 
     def _act(self, observation: Floats32, config: Config) -> ArrayLike:
         view = ObservationView(observation, config)
@@ -102,13 +127,22 @@ class OuterLoop(Part):
 
     def _adapt(self, view: ObservationView) -> None:
         target, step_db = self._values["target_outage"], self._values["step_db"]
-        steps = step_db * np.where(view.service_rate > 0, target / (1 - target), -1)
-        offsets = self._offsets_db + steps * (view.active & (view.allocated_rate > 0))
+        tried, failed = view.active & (view.allocated_rate > 0), view.service_rate == 0
+        self._attempts += np.count_nonzero(tried)
+        self._outages += np.count_nonzero(tried & failed)
+        offsets = self._offsets_db + tried * step_db * np.where(failed, -1, target / (1 - target))
         self._offsets_db = np.minimum(np.maximum(offsets, -_LARGEST_OFFSET_DB), _LARGEST_OFFSET_DB)
 
     def _defaults(self, config: Config) -> dict[str, float]:
         target = _BLOCK_FADING_TARGET_OUTAGE if config.speed_mps is None else _TARGET_OUTAGE
-        return {"target_outage": target, "step_db": _STEP_DB}
+        rarity = max(1, _TARGET_OUTAGE / self._given.get("target_outage", target))
+        return {"target_outage": target, "step_db": min(rarity * _STEP_DB, _LARGEST_STEP_DB)}
+
+
+def _head_start_db(target: float) -> float:
+    """How far the resting offset of this target lies from that of the nearest usual one."""
+    usual = min(max(target, _TARGET_OUTAGE), _BLOCK_FADING_TARGET_OUTAGE)
+    return 10 / _DIVERSITY * math.log10(math.log1p(-target) / math.log1p(-usual))
 
 
 def _gains_by_holding(config: Config) -> bool:

@@ -43,6 +43,33 @@ def test_each_ues_outages_settle_at_the_target(speed, target):
     np.testing.assert_allclose(outages, target, atol=0.02)
 
 
+def outage_share(slots):
+    return np.mean([slot.service_rates[slot.active] == 0 for slot in slots])
+
+
+@pytest.mark.parametrize(
+    ("make", "speed", "target"),
+    [
+        (lambda t: OuterLoop(PFS(), t), None, 0.01),
+        (lambda t: OuterLoop(PFS(), t), None, 0.9),
+        (lambda t: PFSOlla(target_outage=t), 1, 0.01),
+    ],
+)
+def test_an_unusual_target_is_met_over_the_whole_episode(make, speed, target):
+    policy = make(target)
+    slots = play(policy, Config(speed_mps=speed, controls=RATE))
+    assert outage_share(slots) == pytest.approx(target, abs=min(0.01, 0.4 * target))
+    assert policy.cautions() == []
+
+
+@pytest.mark.parametrize(("target", "step_db", "blocks"), [(0.001, None, 1), (0.6, 0.001, 10)])
+def test_a_target_out_of_reach_or_too_slow_a_loop_draws_a_caution(target, step_db, blocks):
+    policy = OuterLoop(RoundRobin(), target, step_db)
+    slots = play(policy, Config(**SMALL, controls=RATE, resource_blocks=blocks))
+    (caution,) = policy.cautions()
+    assert f"was {outage_share(slots[:-1]):.2g}, and not target_outage={target}" in caution
+
+
 def test_the_offset_falls_by_a_step_and_rises_by_its_share():
     config = Config(**SMALL | {"num_ues": 3}, controls=RATE)
     simulator, policy = Simulator(config), OuterLoop(Everyone(), target_outage=0.2, step_db=1)
