@@ -62,7 +62,7 @@ def test_an_unusual_target_is_met_over_the_whole_episode(make, speed, target):
     assert policy.cautions() == []
 
 
-@pytest.mark.parametrize(("target", "step_db", "blocks"), [(0.001, None, 1), (0.6, 0.001, 10)])
+@pytest.mark.parametrize(("target", "step_db", "blocks"), [(0.001, None, 1), (0.05, 0.001, 10)])
 def test_a_target_out_of_reach_or_too_slow_a_loop_draws_a_caution(target, step_db, blocks):
     policy = OuterLoop(RoundRobin(), target, step_db)
     slots = play(policy, Config(**SMALL, controls=RATE, resource_blocks=blocks))
