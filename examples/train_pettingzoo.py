@@ -12,7 +12,7 @@ import numpy as np
 
 import cellfree_gym
 
-TURN, WORTH = 0, 2  # Two of the observation's columns
+TURN, UTILITY = 0, 2  # Two of the observation's columns
 SLOTS_PER_ROUND = 250
 
 
@@ -36,8 +36,8 @@ def train(rounds: int, seed: int) -> np.ndarray:
             explores = rng.random(len(rows)) < 1 / (1 + 2 * number)
             actions = np.where(explores, rng.integers(2, size=len(rows)), best_actions(q, rows))
             observations, rewards, *_ = env.step(dict(zip(env.agents, actions, strict=True)))
-            # Credits grow with the worth, which does not change the better action.
-            credits = np.array(list(rewards.values())) / np.exp(rows[:, WORTH])
+            # Credits grow with the marginal utility, which does not change the better action.
+            credits = np.array(list(rewards.values())) / np.exp(rows[:, UTILITY])
             memory.append(np.column_stack([features(rows), actions, credits])[rows[:, TURN] > 0])
         memory = np.concatenate(memory)
         for action in range(2):

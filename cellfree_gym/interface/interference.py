@@ -1,4 +1,9 @@
-"""Who interferes with whom, worked out from the links in one observation."""
+"""A model of the interference, from the links in one observation.
+
+`find_neighbourhood` says who shares beams with whom, and `estimate_nulling` how much of that a
+cluster cancels. `Formula` turns both into success probabilities, which `outage_evidence` corrects.
+`greedy`, the agents built on it and the per-UE view share this code, each with its own constants.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -20,6 +25,12 @@ _NARROWEST, _WIDEST = 48, 256
 _LANES = 16
 _WEAKEST_SIGNAL = 1e-12
 _PAIRS_AT_ONCE = 2**18
+_NULLING_ROUNDS = 2
+_SLOPE = 3
+"""About how far the logit of a success probability falls when the SINR needed grows e-fold."""
+LARGEST_ERROR = 8.0
+"""That a calibration may find, in log-SINR."""
+_ONE = np.float32(1)
 
 
 class Neighbourhood(NamedTuple):
@@ -46,7 +57,7 @@ class Neighbourhood(NamedTuple):
 
 
 def find_neighbourhood(view: ObservationView, config: Config) -> Neighbourhood:
-    """Needs at least one observed link and one covered UE."""
+    """Find each UE's strongest interferers. It needs an observed link and a covered UE."""
     ru = _strongest(view.link_ru[view.covered], -1)
     snr_db = _strongest(view.link_snr_db[view.covered], -np.inf)
     angles = _strongest(view.link_angle_rad[view.covered], 0)
@@ -134,14 +145,13 @@ def _strongest_interferers(
     return np.where(real, chosen, ues[:, None]), powers[:, :width], powers[:, width]
 
 
-_ROUNDS = 2
-
-
 class Nulling(NamedTuple):
-    clutter: Floats32
+    """What is left of the mean powers once the clusters have cancelled what they can."""
+
+    total: Floats32
     """(UE, LINKS): the noise and the usual interference that is left."""
     audible: Floats32
-    """(UE, neighbour, LINKS): the neighbour's power over the others' clutter, where it serves."""
+    """(UE, neighbour, LINKS): the neighbour's power over all else, at serving links."""
     elsewhere: Floats32
     """(UE, neighbour, LINKS): u."""
     residual: Floats32
@@ -149,22 +159,70 @@ class Nulling(NamedTuple):
 
 
 def estimate_nulling(around: Neighbourhood, crowding: float, efficiency: float) -> Nulling:
-    """Clutter and residuals depend on each other, and are found by turns.
+    """Estimate how much of each neighbour's interference a cluster cannot cancel.
+
+    A neighbour that is heard at several of a UE's links is one direction in the combiner's space,
+    so what one link hears of it can be subtracted at the others. By the Sherman-Morrison formula,
+    its interference I at a link acts like I / (1 + u), where u is the sum over the other links of
+    its power over everything else that is heard there. Both are found by fixed-point iteration.
 
     Args:
         around: The mean powers.
-        crowding: A neighbour's chance of being active, relative to random scheduling.
+        crowding: A neighbour's probability of being active, relative to random scheduling.
         efficiency: A factor on u, for fading and for errors in the channel estimates.
     """
     noise = 1 + around.background
     presence = crowding * around.active_share[:, None]
     residual = around.interference
-    clutter = noise + presence * residual.sum(axis=1)
-    for _ in range(_ROUNDS):
-        others = np.maximum(clutter[:, None] - presence[:, None] * residual, noise[:, None])
+    total = noise + presence * residual.sum(axis=1)
+    for _ in range(_NULLING_ROUNDS):
+        others = np.maximum(total[:, None] - presence[:, None] * residual, noise[:, None])
         audible = around.interference / others * around.serving[:, None]
         # A link's other beams help as other links do.
         elsewhere = audible.sum(axis=2, keepdims=True) - audible / around.beams[:, None]
         residual = around.interference / (1 + efficiency * elsewhere)
-        clutter = noise + presence * residual.sum(axis=1)
-    return Nulling(clutter, audible, elsewhere, residual)
+        total = noise + presence * residual.sum(axis=1)
+    return Nulling(total, audible, elsewhere, residual)
+
+
+class Formula(NamedTuple):
+    """The constants of a hand-made success probability, t⁴ / (1 + t⁴).
+
+    Each beam of each serving link is one branch of diversity. If the UE's rate needs the SINR θ,
+    the branch adds diversity / (1 + θ·z) to the margin t. Its inverse SINR z is
+    (noise + leak × the interference that the cluster cannot cancel) / the signal in that beam.
+    `crowding` and `efficiency` are those of `estimate_nulling`.
+    """
+
+    diversity: float
+    noise: float
+    leak: float
+    crowding: float
+    efficiency: float
+
+    def powers(self, around: Neighbourhood) -> tuple[Floats32, Floats32, Floats32]:
+        """Each link's weight in t, z's numerator without neighbours, and `Nulling.residual`."""
+        residual = estimate_nulling(around, self.crowding, self.efficiency).residual
+        weights = self.diversity * around.beams * around.serving
+        return weights, self.noise + self.leak * around.background, residual
+
+
+def prior_information(deviation: float) -> float:
+    """A Gaussian prior on a model's error in log-SINR, in the unit of `outage_evidence`."""
+    return (_SLOPE * deviation) ** -2
+
+
+def outage_evidence(success: Any, ratio: Any, served: Any) -> tuple[Any, Any]:
+    """What a transmission says of a model's error in log-SINR, for a logistic regression.
+
+    It returns the gradient and the Fisher information, whose quotient is a Newton step. Compiled
+    code calls it on numbers and on lanes.
+
+    Args:
+        success: The model's success probability at some threshold.
+        ratio: The SINR that the transmission needed, over that threshold.
+        served: 1 if there was no outage, else 0.
+    """
+    odds = ratio * ratio * ratio  # To the power `_SLOPE`
+    expected = success / (success + (_ONE - success) * odds + 1e-30)
+    return (expected - served) * (1 / _SLOPE), expected * (1 - expected)

@@ -28,10 +28,11 @@ def test_weights_lead_to_the_optimal_time_shares(objective, observe):
 def test_calibration_finds_each_ues_error_and_ignores_idle_ones():
     rng = np.random.default_rng(0)
     errors = np.array([0.5, 0.1, 0.9, 0.5])
-    calibration, tried = Calibration(4, doubt=0.3), np.array([True, True, True, False])
+    calibration, tried = Calibration(4, model_error=0.3), np.array([True, True, True, False])
     for _ in range(3000):
         served = rng.random(4) < 1 / (1 + 0.3 * np.exp(3 * errors))
-        calibration.record(tried, 1 / (1 + 0.3 * calibration.factors() ** 3), served & tried)
+        success = np.full(4, 1 / 1.3, np.float32)
+        calibration.record(tried, success, calibration.factors(), served & tried)
     found = np.log(calibration.factors())
     np.testing.assert_allclose(found[:3], errors[:3], atol=0.05)
     assert 0.1 < found[3] < 0.9
@@ -39,10 +40,10 @@ def test_calibration_finds_each_ues_error_and_ignores_idle_ones():
 
 def test_a_calibration_that_forgets_follows_a_change():
     rng, everyone = np.random.default_rng(0), np.ones(20, bool)
-    calibration = Calibration(20, doubt=0.2)
+    calibration = Calibration(20, model_error=0.2)
     for error in [0.0] * 2000 + [0.5] * 500:
-        expected = 1 / (1 + calibration.factors() ** 3)
-        calibration.record(everyone, expected, rng.random(20) < 1 / (1 + np.exp(3 * error)))
+        served = rng.random(20) < 1 / (1 + np.exp(3 * error))
+        calibration.record(everyone, np.full(20, 0.5, np.float32), calibration.factors(), served)
         calibration.forget(0.01)
     assert np.log(calibration.factors()).mean() == pytest.approx(0.5, abs=0.04)
 

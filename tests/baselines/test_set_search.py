@@ -1,4 +1,4 @@
-"""The compiled search, against the chance formula in NumPy and brute force."""
+"""The compiled search, against the success model in NumPy and brute force."""
 
 import itertools
 from dataclasses import replace
@@ -26,28 +26,30 @@ def random_problem(rng, num_ues, width=16, decades=1.0):
     for ue, row in enumerate(neighbours):
         others = rng.permutation(np.delete(np.arange(num_ues), ue))[: rng.integers(width + 1)]
         row[rng.permutation(width)[: len(others)]] = others
-    terms = rng.integers(7, 22)
+    branches = rng.integers(7, 22)
     model = SuccessModel(
-        floor=rng.uniform(0.1, 1, (num_ues, terms)).astype(np.float32),
-        branch_weights=rng.uniform(0, 0.4, (num_ues, terms)).astype(np.float32),
-        interference=np.float32(0.1 * 10 ** (decades * rng.normal(size=(num_ues, width, terms)))),
+        floor=rng.uniform(0.1, 1, (num_ues, branches)).astype(np.float32),
+        branch_weights=rng.uniform(0, 0.4, (num_ues, branches)).astype(np.float32),
+        interference=np.float32(
+            0.1 * 10 ** (decades * rng.normal(size=(num_ues, width, branches)))
+        ),
         neighbours=neighbours,
     )
     return model, rng.uniform(0.1, 1, num_ues), rng.uniform(0.5, 3, num_ues)
 
 
-def chances_in(model, members, thresholds, sharpness=1):
-    company = members[model.neighbours] & (model.neighbours != np.arange(len(members))[:, None])
-    loads = model.floor + np.einsum("kn,knt->kt", company, model.interference.astype(float))
-    margins = np.sum(model.branch_weights / (1 + thresholds[:, None] * loads), axis=1)
-    if model.gentle:
+def success_in(model, members, thresholds, sharpness=1):
+    active = members[model.neighbours] & (model.neighbours != np.arange(len(members))[:, None])
+    inverse = model.floor + np.einsum("kn,knt->kt", active, model.interference.astype(float))
+    margins = np.sum(model.branch_weights / (1 + thresholds[:, None] * inverse), axis=1)
+    if model.rates_adapt:
         return margins / (1 + margins)
     margins *= 1 + (sharpness - 1) * (margins - 1)
     return margins**4 / (1 + margins**4)
 
 
 def value_of(model, members, values, thresholds):
-    return np.sum(members * values * chances_in(model, members, thresholds))
+    return np.sum(members * values * success_in(model, members, thresholds))
 
 
 @settings(max_examples=30, deadline=None)
@@ -72,29 +74,29 @@ def test_the_search_finds_the_best_set_without_conflicts(seed, num_ues, places, 
 
 
 @pytest.mark.parametrize("decades", [1.0, 3.0])
-def test_chances_are_exact_and_no_single_flip_gains_after_a_long_walk(decades):
+def test_probabilities_are_exact_and_no_single_flip_gains_after_a_long_search(decades):
     rng = np.random.default_rng(0)
     model, values, thresholds = random_problem(rng, 60, 48, decades)
     pool = empty_pool(model, 60, 16)
     for tenures in (rng.integers(3, 10, 2000), NO_SEARCH):
-        chosen, chances = pool.choose(values, thresholds, tenures)
-        expected = chances_in(model, chosen, thresholds)
-        np.testing.assert_allclose(chances, expected, rtol=1e-4, atol=1e-12)
+        chosen, success = pool.choose(values, thresholds, tenures)
+        expected = success_in(model, chosen, thresholds)
+        np.testing.assert_allclose(success, expected, rtol=1e-4, atol=1e-12)
     flipped = [value_of(model, chosen ^ f, values, thresholds) for f in np.eye(60, dtype=bool)]
     assert 0 < chosen.sum() < 60
     assert max(flipped) <= value_of(model, chosen, values, thresholds) * (1 + 1e-5)
 
 
-@pytest.mark.parametrize(("sharpness", "gentle"), [(1.4, False), (2, False), (2, True)])
-def test_the_other_shapes_of_the_chance(sharpness, gentle):
+@pytest.mark.parametrize(("sharpness", "rates_adapt"), [(1.4, False), (2, False), (2, True)])
+def test_the_other_shapes_of_the_probability(sharpness, rates_adapt):
     rng = np.random.default_rng(4)
     model, values, thresholds = random_problem(rng, 20)
-    model = replace(model, gentle=gentle)
+    model = replace(model, rates_adapt=rates_adapt)
     pool = empty_pool(model, 20, 4, None, sharpness)
     for tenures in (rng.integers(3, 10, 100), NO_SEARCH):
-        chosen, chances = pool.choose(values, thresholds, tenures)
-        expected = chances_in(model, chosen, thresholds, sharpness)
-        np.testing.assert_allclose(chances, expected, rtol=1e-4)
+        chosen, success = pool.choose(values, thresholds, tenures)
+        expected = success_in(model, chosen, thresholds, sharpness)
+        np.testing.assert_allclose(success, expected, rtol=1e-4)
 
 
 def test_the_pool_keeps_the_sets_in_use_and_drops_the_stalest():
@@ -118,14 +120,14 @@ def test_a_pool_that_starts_from_sets_values_them_by_its_own_model(monkeypatch):
     model, values, thresholds = random_problem(rng, 30)
     sets = rng.random((30, 8)) < 0.3
     pool = SetPool(model, 30, sets.copy(), np.zeros(8, int))
-    chosen, chances = pool.choose(values, thresholds, NO_SEARCH)
+    chosen, success = pool.choose(values, thresholds, NO_SEARCH)
     best = max(sets.T, key=lambda members: value_of(model, members, values, thresholds))
     np.testing.assert_array_equal(chosen, best)
-    np.testing.assert_allclose(chances, chances_in(model, best, thresholds), rtol=1e-4)
+    np.testing.assert_allclose(success, success_in(model, best, thresholds), rtol=1e-4)
 
 
 def test_a_new_model_keeps_the_sets_but_for_the_ues_that_lost_coverage(observe):
-    """Without harm the best set is everyone, which the four flips of a later slot cannot build."""
+    """Without interference the best set is everyone, which a later slot's flips cannot build."""
     config, rng = Config(num_ues=30), np.random.default_rng(3)
     search, ones = SetSearch(config, Effort(short_search=0), rng), np.ones(30)
 
@@ -136,8 +138,8 @@ def test_a_new_model_keeps_the_sets_but_for_the_ues_that_lost_coverage(observe):
 
     for covered in (np.arange(30) != 0, np.arange(30) != 17):
         adopt(covered)
-        members, chances = search.choose(ones, ones)
+        members, success = search.choose(ones, ones)
         np.testing.assert_array_equal(members, covered)
-        np.testing.assert_array_equal(chances > 0, covered)
+        np.testing.assert_array_equal(success > 0, covered)
     assert not search.choose(ones * (np.arange(30) != 5), ones)[0][5]
     assert not search.choose(0 * ones, ones)[0].any()

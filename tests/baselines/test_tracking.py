@@ -1,4 +1,4 @@
-"""How the set schedulers follow fading with a past."""
+"""How the set schedulers follow time-correlated fading."""
 
 import pickle
 
@@ -92,19 +92,21 @@ def test_the_watch_fires_as_new_links_or_pilots_show(fields, slots):
     assert np.flatnonzero(fired).tolist() == slots
 
 
-def test_levels_solve_the_model_and_tell_what_came_and_went():
-    floor, harm = np.full((3, 1), 0.1, np.float32), np.full((3, 2, 1), 0.3, np.float32)
+def test_log_sinrs_solve_the_model_and_tell_what_came_and_went():
+    floor, added = np.full((3, 1), 0.1, np.float32), np.full((3, 2, 1), 0.3, np.float32)
     model = SuccessModel(
-        floor, np.full((3, 1), 3.9, np.float32), harm, np.array([[1, 2], [0, 2], [2, 2]])
+        floor, np.full((3, 1), 3.9, np.float32), added, np.array([[1, 2], [0, 2], [2, 2]])
     )
-    levels = ModelSinr(np.full(4, 2.0))
-    levels.adopt(model, np.array([True, False, True, True]))
-    levels.move_to(np.array([True, False, True, False]))
+    log_sinr = ModelSinr(np.full(4, 2.0))
+    log_sinr.adopt(model, np.array([True, False, True, True]))
+    log_sinr.move_to(np.array([True, False, True, False]))
     # 3.9 / (1 + θ·z) = 1.3 gives θ = 2 / z.
-    np.testing.assert_allclose(levels.now, np.log([2 / 0.4, np.e**2, 2 / 0.4, 2 / 0.1]), atol=1e-3)
-    levels.move_to(np.array([True, False, False, True]))
-    np.testing.assert_allclose(levels.joined, [0.3 / 0.7, 0, 0.3 / 0.7, 0], atol=1e-6)
-    np.testing.assert_allclose(levels.left, [0.3 / 0.7, 0, 0, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        log_sinr.now, np.log([2 / 0.4, np.e**2, 2 / 0.4, 2 / 0.1]), atol=1e-3
+    )
+    log_sinr.move_to(np.array([True, False, False, True]))
+    np.testing.assert_allclose(log_sinr.joined, [0.3 / 0.7, 0, 0.3 / 0.7, 0], atol=1e-6)
+    np.testing.assert_allclose(log_sinr.left, [0.3 / 0.7, 0, 0, 0], atol=1e-6)
 
 
 def test_the_filter_passes_over_a_drop_follows_a_trend_and_forgets():

@@ -1,4 +1,4 @@
-"""What a slot is worth to a UE whose packets expire."""
+"""The marginal utility of a slot to a UE whose packets expire."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class QueueState(NamedTuple):
 
 
 class Deadlines:
-    """An observation shows the age of a queue's oldest packet only. This remembers the others."""
+    """Remembers when all queued packets expire. An observation shows the oldest one's age only."""
 
     def __init__(self, config: Config, view: ObservationView) -> None:
         self._config, deadline = config, config.deadline_slots
@@ -90,8 +90,8 @@ _SPARE_SLOT = 0.02
 class QueueWeights:
     """For the share of packets on time. A *duty* is the slots needed over the slots left.
 
-    A slot is worth the packets that it carries, the more the higher the duty of any packet in the
-    queue. It is also worth its part in finishing the oldest packet, whose bits so far are lost if
+    A slot counts by the packets that it carries, the more the higher the duty of any packet in the
+    queue. It also counts by its part in finishing the oldest packet, whose bits so far are lost if
     it expires. A packet that cannot make it is given up, and blocks its queue until it expires.
     """
 
@@ -105,7 +105,7 @@ class QueueWeights:
         """The queues are all the past that counts."""
 
     def values(self, view: ObservationView, rates: Floats) -> Floats:
-        """Roughly in packets."""
+        """The values, roughly in packets."""
         queues = self._deadlines.queues
         _, load = slot_loads(self._config, view, rates)
         work, left = queues.checkpoints()
@@ -122,7 +122,7 @@ def _pressure(duty: Floats) -> Floats:
 
 
 def with_probes(values: Floats, load: Floats, config: Config, view: ObservationView) -> Floats:
-    """Empty queues get 0. A rate changes only if its UE transmits, so useless ones get a chance.
+    """Give empty queues 0. A rate changes only if its UE transmits, so useless ones get a turn.
 
     A UE without a rate goes first. One that is too slow for any packet gets the spare slots.
     """

@@ -1,4 +1,4 @@
-"""The scheduler that searches for good sets. A subclass supplies the model of who harms whom."""
+"""`Greedy`, and the set scheduler on which it and the learned planners build."""
 
 from abc import abstractmethod
 from typing import Any
@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from cellfree_baselines.controls import action_rows, can_track, set_rates
 from cellfree_baselines.greedy.queues import QueueWeights, WhileWaiting
 from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor, active_share
-from cellfree_baselines.greedy.search import Effort, SetSearch, SuccessModel, Terms, build_model
+from cellfree_baselines.greedy.search import Branches, Effort, SetSearch, SuccessModel, build_model
 from cellfree_baselines.greedy.tracking import FadePredictor, LinkAdaptation
 from cellfree_baselines.greedy.weights import AdmissionWeights, FairWeights, UtilityWeights
 from cellfree_baselines.scheduler import LinkWatch, Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.interface.interference import Neighbourhood, estimate_nulling, find_neighbourhood
+from cellfree_gym.interface.interference import Formula, Neighbourhood, find_neighbourhood
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
 """Once both have passed, older slots fade. Turns are those of an average UE."""
@@ -24,20 +24,19 @@ _STEADY_EFFORT = Effort(pool_size=1, long_search=0.12)
 
 
 class SetScheduler(Scheduler):
-    """Schedules the set with the largest Σ weight·rate·(chance of service in that set).
+    """Schedules the set with the largest Σ weight·rate·(success probability in that set).
 
-    It leaves places empty where that raises the sum. The weights, the outlook on rates and
-    outages, and the search are parts of their own, which last for an episode. The model is built
-    anew when the links change.
+    It leaves places empty where that raises the sum. A subclass has three hooks: `_model` is
+    called when the links change, and `_new_weights` and `_new_predictor` once in an episode.
     """
 
     _effort = Effort()
     _model_error = 0.2
-    """The model's likely error for one UE, in ln SINR."""
+    """The model's likely error for one UE, in log-SINR."""
 
     @abstractmethod
     def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
-        """For the UEs that are covered now."""
+        """The model of the UEs that are covered now."""
 
     def _new_weights(self, config: Config, view: ObservationView) -> UtilityWeights:
         return weights_for(config, view)
@@ -88,43 +87,38 @@ class SetScheduler(Scheduler):
             self._search.adopt(self._predictor.adopt(model, view), view)
         rates, thresholds, factors = self._predictor.plan(view)
         values = np.where(covered, factors * self._ue_weights.values(view, rates), 0)
-        members, chances = self._search.choose(values, thresholds)
+        members, success = self._search.choose(values, thresholds)
         chosen[:] = members
-        if (sent := self._predictor.send(view, members, chances)) is not None:
+        if (sent := self._predictor.send(view, members, success)) is not None:
             self._rows = action_rows(members, config)
             set_rates(self._rows, sent, view, config)
 
-    def _learn(self, view: ObservationView, outlook: RatePredictor) -> None:
+    def _learn(self, view: ObservationView, predictor: RatePredictor) -> None:
         self._ue_weights.record(view)
-        outlook.record(view)
+        predictor.record(view)
         if self._slot > self._memory_slots:
             self._ue_weights.forget(1 / self._memory_slots)
-            outlook.forget(1 / self._memory_slots)
+            predictor.forget(1 / self._memory_slots)
 
 
-# Chosen for throughput on tuning seeds.
-_WORTH, _NOISE, _LEAK = 1.2, 2.8, 1.1
-_CROWDING, _EFFICIENCY = 0.7, 0.8
+_FORMULA = Formula(diversity=1.2, noise=2.8, leak=1.1, crowding=0.7, efficiency=0.8)
+"""Chosen for throughput on tuning seeds."""
 
 
 class Greedy(SetScheduler):
     """Searches for sets of UEs that interfere little, by a formula. Nothing in it is learned.
 
-    Each beam of each serving link is one branch of diversity. Its load is the noise, plus the
-    interference that the cluster cannot cancel, over the signal. It serves every objective.
+    It serves every objective.
     """
 
     def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
-        return build_model(around, _terms)
+        return build_model(around, _branches)
 
 
-def _terms(around: Neighbourhood) -> Terms:
-    residual = estimate_nulling(around, _CROWDING, _EFFICIENCY).residual
+def _branches(around: Neighbourhood) -> Branches:
+    weights, floor, residual = _FORMULA.powers(around)
     signal = around.signal / around.beams
-    floor = (_NOISE + _LEAK * around.background) / signal
-    worth = _WORTH * around.beams * around.serving
-    harm = _LEAK * residual / signal[:, None]
-    return floor, worth, harm
+    return floor / signal, weights, _FORMULA.leak * residual / signal[:, None]
 
 
 def weights_for(config: Config, view: ObservationView) -> UtilityWeights:

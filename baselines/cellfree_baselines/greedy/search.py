@@ -1,4 +1,4 @@
-"""The search for each slot's set: how long it runs, and what it keeps when the model changes."""
+"""The search for each slot's set: the model that it reads, its pool of sets, and its effort."""
 
 import math
 from collections.abc import Callable
@@ -8,58 +8,71 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cellfree_baselines.greedy.kernel import GENTLE, Graph, Sets, Walk, choose_set
+from cellfree_baselines.greedy.kernel import (
+    RATE_SHARE,
+    InterferenceGraph,
+    PoolState,
+    SearchState,
+    choose_set,
+)
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.interface.interference import Neighbourhood
 from cellfree_gym.kernel.compiler import LANES, padded
 
-Terms = tuple[Floats32, Floats32, Floats32]
-"""The `floor`, `worth` and `harm` of some UEs."""
+Branches = tuple[Floats32, Floats32, Floats32]
+"""The `floor`, `branch_weights` and `interference` of some UEs."""
 
 _PAIRS_AT_ONCE = 2**13
 """Of UEs and their neighbours. The planner needs up to 10 kB for each."""
+_UES_AT_ONCE = 256
+_TENURE = (3, 10)
+"""A flip cannot be undone for a random number of flips in this range."""
+_LONG_SEARCH_INTERVAL = 8
+"""In slots. Short searches follow the weights, and long ones find new kinds of set."""
 
 
 @dataclass(frozen=True)
 class SuccessModel:
-    """In a set, UE k has the loads z = floor[k] + Σ harm[k, n] over its active neighbours n.
+    """Gives each UE's success probability, that of no outage, in any set of UEs.
 
-    If its rate needs the SINR θ, it is served with the chance t⁴ / (1 + t⁴), where
-    t = Σ worth[k] / (1 + θ·z). On several resource blocks, `sharpness` steepens it.
+    UE k has some diversity branches, such as its links. Their inverse SINRs are
+    z = floor[k] + Σ interference[k, n] over its active neighbours n. If its rate needs the SINR θ,
+    its margin is t = Σ branch_weights[k] / (1 + θ·z), and the probability t⁴ / (1 + t⁴). No branch
+    adds more than its weight, so several fair links count for more than a strong one that may fade.
     """
 
     floor: Floats32
-    """(UE, term)"""
+    """(UE, branch)"""
     branch_weights: Floats32
-    """(UE, term)"""
+    """(UE, branch)"""
     interference: Floats32
-    """(UE, neighbour, term)"""
+    """(UE, neighbour, branch)"""
     neighbours: Ints
-    """(UE, neighbour), whole lanes wide. A place that holds the UE itself is empty and harmless."""
-    gentle: bool = False
-    """The rates follow the set: t / (1 + t), a share of the rate, stands in the chance's place."""
+    """(UE, neighbour), whole lanes wide. A place that holds the UE itself is empty."""
+    rates_adapt: bool = False
+    """The rates follow the set: t / (1 + t), a share of the rate, replaces the probability."""
 
 
 def sharpness(config: Config) -> float:
-    """How many times as steep the chance is as on one resource block."""
+    """How many times as steep the success probability is as on one resource block.
+
+    A sharpness s puts t·(1 + (s − 1)·(t − 1)) in the place of the margin t.
+    """
     return min(math.pow(config.resource_blocks, 0.25), 2.0)
 
 
-def build_model(around: Neighbourhood, terms_of: Callable[[Neighbourhood], Terms]) -> SuccessModel:
-    """Ask `terms_of` about so many UEs at a time that its memory stays small."""
+def build_model(around: Neighbourhood, of: Callable[[Neighbourhood], Branches]) -> SuccessModel:
+    """Make a model from the branches `of` so many UEs at a time that the memory stays small."""
     num_ues, width = around.neighbours.shape
     step = max(_PAIRS_AT_ONCE // width, 1)
-    parts = (terms_of(around.of(slice(at, at + step))) for at in range(0, num_ues, step))
-    floor, worth, harm = map(np.concatenate, zip(*parts, strict=True))
-    return SuccessModel(floor, worth, harm, around.neighbours)
-
-
-_UES_AT_ONCE = 256
+    parts = (of(around.of(slice(at, at + step))) for at in range(0, num_ues, step))
+    floor, weights, interference = map(np.concatenate, zip(*parts, strict=True))
+    return SuccessModel(floor, weights, interference, around.neighbours)
 
 
 class SetPool:
-    """The good sets that the search has found so far."""
+    """Searches on one model, and keeps the good sets that it finds."""
 
     def __init__(
         self,
@@ -74,52 +87,48 @@ class SetPool:
 
         Of two members that have come into conflict, the later one leaves.
         """
-        (num_ues, width, terms), size = model.interference.shape, len(last_used)
+        (num_ues, width, count), size = model.interference.shape, len(last_used)
         assert width % LANES == 0
-        axes = {"ue": num_ues, "neighbour": width, "term": terms, "padded_term": padded(terms)}
+        axes = {"ue": num_ues, "neighbour": width, "branch": count, "padded_branch": padded(count)}
         if conflicts is None:
             conflicts = sparse.csr_array((num_ues, num_ues), dtype=np.bool_)
         else:
             members = members & ~(sparse.tril(conflicts) @ members)
-        self._graph, self._walk = _graph(model, conflicts, axes), Walk(**axes)
-        self._graph.sharpness = GENTLE if model.gentle else sharpness
-        self.sets = sets = Sets(**axes, set=size, padded_set=padded(size))
+        self._graph, self._state = _graph(model, conflicts, axes), SearchState(**axes)
+        self._graph.sharpness = RATE_SHARE if model.rates_adapt else sharpness
+        self.sets = sets = PoolState(**axes, set=size, padded_set=padded(size))
         sets.places, sets.members, sets.last_used = places, members, last_used
         for start in range(0, num_ues, _UES_AT_ONCE):
             ues = slice(start, start + _UES_AT_ONCE)
-            company = members[model.neighbours[ues]].astype(np.float32)
-            sets.loads[ues, :, :size] = model.floor[ues, :, None] + self._graph.harm[ues] @ company
+            added = self._graph.interference[ues] @ np.float32(members[model.neighbours[ues]])
+            sets.inverse_sinrs[ues, :, :size] = model.floor[ues, :, None] + added
 
     def choose(self, values: Floats, thresholds: Floats, tenures: Ints) -> tuple[Bools, Floats32]:
-        """The set with the largest Σ value·chance, and each UE's chance were it a member.
+        """The set with the largest Σ value·P, and each UE's success probability P as a member.
 
         A tabu search starts from the pool's best set, and makes one flip for each of `tenures`.
         """
-        walk, sets = self._walk, self.sets
-        walk.values[:], walk.thresholds[:] = values / (values.max() or 1), thresholds
-        choose_set.compiled(self._graph.address, walk.address, sets.address, tenures)
-        return sets.chosen.copy(), sets.chosen_chances.copy()
+        state, sets = self._state, self.sets
+        state.values[:], state.thresholds[:] = values / (values.max() or 1), thresholds
+        choose_set.compiled(self._graph.address, state.address, sets.address, tenures)
+        return sets.chosen.copy(), sets.chosen_success.copy()
 
 
-def _graph(model: SuccessModel, conflicts: sparse.csr_array, axes: dict[str, int]) -> Graph:
+def _graph(
+    model: SuccessModel, conflicts: sparse.csr_array, axes: dict[str, int]
+) -> InterferenceGraph:
     real = model.neighbours != np.arange(axes["ue"])[:, None]
-    source, terms = model.neighbours[real], axes["term"]
+    source, count, ends = model.neighbours[real], axes["branch"], axes["ue"] + 1
     order = np.argsort(source, kind="stable")
-    graph = Graph(**axes, ue_and_end=axes["ue"] + 1, edge=len(source), rival=conflicts.nnz)
-    graph.first_rival[:], graph.rivals[:] = conflicts.indptr, conflicts.indices
-    graph.floor[:, :terms], graph.worth[:, :terms] = model.floor, model.branch_weights
-    np.multiply(model.interference.mT, real[:, None], out=graph.harm)
+    graph = InterferenceGraph(**axes, ue_and_end=ends, edge=len(source), conflict=conflicts.nnz)
+    graph.first_conflict[:], graph.conflicts[:] = conflicts.indptr, conflicts.indices
+    graph.floor[:, :count], graph.branch_weights[:, :count] = model.floor, model.branch_weights
+    np.multiply(model.interference.mT, real[:, None], out=graph.interference)
     graph.neighbours[:] = model.neighbours
-    graph.first_edge[:] = np.searchsorted(source[order], np.arange(axes["ue"] + 1))
+    graph.first_edge[:] = np.searchsorted(source[order], np.arange(ends))
     graph.edge_victim[:], graph.edge_place[:] = (index[order] for index in np.nonzero(real))
-    graph.edge_harm[:, :terms] = model.interference[graph.edge_victim, graph.edge_place]
+    graph.edge_interference[:, :count] = model.interference[graph.edge_victim, graph.edge_place]
     return graph
-
-
-_TENURE = (3, 10)
-"""A flip cannot be undone for a random number of flips in this range."""
-_LONG_SEARCH_INTERVAL = 8
-"""In slots. Short searches follow the weights, and long ones find new kinds of set."""
 
 
 class Effort(NamedTuple):
@@ -134,7 +143,7 @@ class Effort(NamedTuple):
 
 
 class SetSearch:
-    """Its arrays hold all UEs. Only the model and the pool leave out the uncovered ones."""
+    """An episode's search, through all its models. Only those leave out the uncovered UEs."""
 
     def __init__(self, config: Config, effort: Effort, rng: np.random.Generator) -> None:
         if config.offered_bps is not None:
@@ -161,19 +170,17 @@ class SetSearch:
         )
 
     def choose(self, values: Floats, thresholds: Floats) -> tuple[Bools, Floats32]:
-        """The set with the largest Σ value·chance, and each UE's chance were it a member.
+        """The set with the largest Σ value·P, and each UE's success probability P as a member.
 
         `thresholds` are the SINRs that the UEs need. A UE whose value is 0 is no member, and one
-        outside the model has no chance.
+        outside the model has P = 0.
         """
         assert self._pool is not None
-        members, chances = np.zeros(len(values), np.bool_), np.zeros(len(values), np.float32)
-        ues = self._ues
-        members[ues], chances[ues] = self._pool.choose(
-            values[ues], thresholds[ues], self._tenures()
-        )
+        members, success = np.zeros(len(values), np.bool_), np.zeros(len(values), np.float32)
+        ues, tenures = self._ues, self._tenures()
+        members[ues], success[ues] = self._pool.choose(values[ues], thresholds[ues], tenures)
         self._slot += 1
-        return members & (values > 0), chances
+        return members & (values > 0), success
 
     def _tenures(self) -> Ints:
         """One for each flip of this slot's search. The first slot's starts from an empty set."""

@@ -1,10 +1,11 @@
-"""For fading with a past: each UE's level, its ln SINR, is predicted from its last samples.
+"""The rate predictors for time-correlated fading, which follow each UE's log-SINR.
 
-A level is the sum of what the model says for the set, in `levels`, and of a fade, in `fades`.
+A log-SINR is the sum of what the model says for the set (`ModelSinr`) and of a fade
+(`FadeFilter`). The stored weights of the agent `tracker` rest on every number here.
 """
 
-import dataclasses
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, special
@@ -16,11 +17,11 @@ from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
 from cellfree_gym.physics.doppler import doppler_phase
 
-# Chosen for throughput on tuning seeds at 1, 3 and 8 m/s. Deviations are those of a level.
+# Chosen for throughput on tuning seeds at 1, 3 and 8 m/s. Deviations are those of a log-SINR.
 _BIAS, _FADE, _NOISE = 0.2, 0.9, 0.1
 _PACE, _DAMPING = 1.15, 0.8
 _FIRST_OFFSET, _BIAS_LASTS_M = 0.5, 3.0
-_DROP_CHANCE, _DROP_DEPTH, _DROP_SPREAD = 0.08, 1.3, 0.6
+_DROP_PROBABILITY, _DROP_DEPTH, _DROP_SPREAD = 0.08, 1.3, 0.6
 _JOINING, _LEAVING, _LARGEST_LOSS = 1.3, 0.11, 0.6
 """How fast a change of the set spoils what is known of a fade, and how much of it at most."""
 _SCALE_STEP, _OFFSET_STEP = 0.012, 0.1
@@ -28,7 +29,16 @@ _LARGEST_SURPRISE, _LARGEST_SQUARE, _LEAST_SCALE = 5.0, 6.0, 0.01
 
 
 class FadeFilter:
-    """`state` is (UE, 3). Each UE's variances are multiplied by its `scale`, which adapts."""
+    """A Kalman filter for what each UE's log-SINR differs by from the model's.
+
+    Its (UE, 3) `state` is a *bias*, which lasts for metres, a *fade*, and the fade's slope. The
+    fade swings like a damped oscillator at the Doppler frequency, near the J0² of Clarke's model. A
+    part of it is the fading of the interferers, and so is lost when they change. Each UE's
+    variances are multiplied by its `scale`, which adapts.
+
+    Pilots are dealt anew in each slot, and now and then a UE gets a bad one. So a sample is either
+    close to the log-SINR, or a *drop* far below it, and the filter weighs both readings.
+    """
 
     def __init__(self, config: Config) -> None:
         self.state = np.zeros((config.num_ues, 3))
@@ -45,10 +55,11 @@ class FadeFilter:
         self._square_step = np.kron(self._step, self._step).T
 
     def mean(self) -> Floats:
+        """The predicted difference."""
         return self.offset + self.state[:, 0] + self.state[:, 1]
 
     def deviation(self) -> Floats:
-        """Of the next sample, if it is no drop."""
+        """The standard deviation of the next sample, if it is no drop."""
         known = self._known[:, 0, 0] + 2 * self._known[:, 0, 1] + self._known[:, 1, 1]
         deviations: Floats = np.sqrt(self.scale * (_BIAS**2 + _FADE**2 + _NOISE**2 - known))
         return deviations
@@ -59,14 +70,14 @@ class FadeFilter:
         self._known = (self._known.reshape(-1, 9) @ self._square_step).reshape(-1, 3, 3)
 
     def upset(self, joined: Floats, left: Floats) -> None:
-        """These shares of each UE's load have come and gone."""
+        """Forget a part of each fade, as these shares of its interference have come and gone."""
         kept = 1 + _LARGEST_LOSS * np.expm1(-_JOINING * joined - _LEAVING * left)
         self.state[:, 1:] *= kept[:, None]
         self._known[:, 1:] *= kept[:, None, None]
         self._known[:, :, 1:] *= kept[:, None, None]
 
     def observe(self, measured: Bools, samples: Floats) -> None:
-        """`samples` are the measured levels less the model's."""
+        """Take in the `samples`: the measured log-SINRs less the model's."""
         covariance = self._prior - self._known
         reach = covariance[:, 0] + covariance[:, 1]
         variance = reach[:, 0] + reach[:, 1]
@@ -77,7 +88,7 @@ class FadeFilter:
         variances = variance + np.array([[_NOISE**2], [_DROP_SPREAD**2]])
         pulls = errors / variances
         misfits = errors * pulls + np.log(variances)
-        drop = special.expit(special.logit(_DROP_CHANCE) + (misfits[0] - misfits[1]) / 2)
+        drop = special.expit(special.logit(_DROP_PROBABILITY) + (misfits[0] - misfits[1]) / 2)
         odds = np.array([1 - drop, drop]) * measured
         pull = (odds * pulls).sum(axis=0)
         gain = (odds * (1 / variances - (pulls - pull) ** 2)).sum(axis=0)
@@ -91,29 +102,32 @@ class FadeFilter:
 
 
 def transition(phase: float) -> Floats:
-    """What becomes of a state while the Doppler phase grows by so much."""
+    """The matrix that moves a state on while the Doppler phase grows by so much."""
     step = np.eye(3)
     step[1:, 1:] = linalg.expm(_PACE * phase * np.array([[0, 1], [-1, -2 * _DAMPING]]))
     return step
 
 
 _MARGIN, _MOST_OF_MARGIN = 1.3, 0.6
-"""A level is read where the model's margin t is this, or this share of all that it can reach."""
+"""A log-SINR is read where the model's margin t is this, or this share of all that it can reach."""
 _NEWTON_STEPS, _LARGEST_STEP = 3, 3.0
 _LOWEST, _HIGHEST = -25.0, 28.0
 _INERTIA_TURNS = 40
 _LARGEST_GAP = 3.0
-"""From the usual level to the current one. A UE with a wrong one would never get its turn."""
+"""From the usual log-SINR to the current one. A UE with a wrong one would never get its turn."""
 
 
 class ModelSinr:
-    """Arrays hold all UEs. An idle UE's numbers are those that it would have as a member."""
+    """The log-SINR that the model gives each UE in the current set, and how that set has changed.
+
+    Arrays hold all UEs. An idle UE's numbers are those that it would have as a member.
+    """
 
     def __init__(self, first: Floats) -> None:
         self.now, self.usual = first.copy(), first.copy()
         """In the current set, and the mean over the UE's last turns."""
         self.joined, self.left = np.zeros((2, len(first)))
-        """The share of the UE's load that came and went with the last change of the set."""
+        """The shares of the UE's interference that came and went as the set last changed."""
         self.members: Bools = np.zeros(len(first), np.bool_)
         self._turns = np.zeros(len(first))
 
@@ -122,14 +136,14 @@ class ModelSinr:
         self.ues = np.flatnonzero(covered)
         used = model.branch_weights.any(axis=0)
         real = model.neighbours != np.arange(len(self.ues))[:, None]
-        self._floor, self._worth = model.floor[:, used], model.branch_weights[:, used]
-        self._harm = np.ascontiguousarray(model.interference[..., used] * real[..., None])
+        self._floor, self._weights = model.floor[:, used], model.branch_weights[:, used]
+        self._interference = np.ascontiguousarray(model.interference[..., used] * real[..., None])
         self.neighbours = self.ues[model.neighbours]
-        self._margin = np.minimum(_MARGIN, _MOST_OF_MARGIN * self._worth.sum(axis=1))
+        self._margin = np.minimum(_MARGIN, _MOST_OF_MARGIN * self._weights.sum(axis=1))
         self._is_new = True
 
     def move_to(self, members: Bools) -> None:
-        """Work out the levels for a slot's set."""
+        """Work out the log-SINRs for a slot's set."""
         self.joined[:] = self.left[:] = 0
         if self._is_new or (members != self.members).any():
             self._renew(members)
@@ -140,85 +154,86 @@ class ModelSinr:
 
     def _renew(self, members: Bools) -> None:
         groups = np.array([members, members & ~self.members, self.members & ~members], np.float32)
-        harms = groups[:, self.neighbours].swapaxes(0, 1) @ self._harm
-        loads, levels = self._floor + harms[:, 0], self.now[self.ues]
+        sums = groups[:, self.neighbours].swapaxes(0, 1) @ self._interference
+        inverse, log_sinr = self._floor + sums[:, 0], self.now[self.ues]
         for _ in range(_NEWTON_STEPS):
-            needs = np.exp(levels)[:, None] * loads
-            parts = self._worth / (1 + needs)
+            needs = np.exp(log_sinr)[:, None] * inverse
+            parts = self._weights / (1 + needs)
             slopes = parts * needs / (1 + needs)
             margin, slope = parts.sum(axis=1), slopes.sum(axis=1)
             step = np.log(margin / self._margin) * margin / slope
             step = np.minimum(np.maximum(step, -_LARGEST_STEP), _LARGEST_STEP)
-            levels = np.minimum(np.maximum(levels + step, _LOWEST), _HIGHEST)
-        self.now[self.ues] = levels
+            log_sinr = np.minimum(np.maximum(log_sinr + step, _LOWEST), _HIGHEST)
+        self.now[self.ues] = log_sinr
         self.usual = self.now + np.clip(self.usual - self.now, -_LARGEST_GAP, _LARGEST_GAP)
         self.shares: Floats = slopes / slope[:, None]
-        """(covered UE, term): how much of the level rests on each term."""
-        self._stakes = self.shares / (loads + harms[:, 2])
-        changes = np.vecdot(harms[:, 1:], self._stakes[:, None])
+        """(covered UE, branch): how much of the log-SINR rests on each branch."""
+        self._stakes = self.shares / (inverse + sums[:, 2])
+        changes = np.vecdot(sums[:, 1:], self._stakes[:, None])
         self.joined[self.ues], self.left[self.ues] = changes.T
 
     def exposure(self) -> Floats32:
-        """(covered UE, neighbour): about what the neighbour's sending takes off the level."""
-        exposure: Floats32 = (self._harm @ self._stakes.astype(np.float32)[..., None])[..., 0]
+        """(covered UE, neighbour): about what the neighbour's sending takes off the log-SINR."""
+        stakes = self._stakes.astype(np.float32)[..., None]
+        exposure: Floats32 = (self._interference @ stakes)[..., 0]
         return exposure
 
 
-_CAUTIONS = 0.8 * 1.2 ** np.arange(-4, 8)[:, None]
+_MARGIN_FACTORS = 0.8 * 1.2 ** np.arange(-4, 8)[:, None]
 _FIRST, _MEMORY_SAMPLES = 4, 10_000
 _HEAD_START = 1.0
 
 
 class RateMargins:
-    """The margin that would be best for a normal level, times a caution that all UEs share.
+    """Sets how far below its predicted log-SINR a UE sends.
 
-    This is its outer loop: a measured I tells how every caution would have done, and the one that
-    has done best is used.
+    It is the margin that would be best for a normal log-SINR, times a factor that all UEs share.
+    A measured I tells how every factor would have done, and the one that has done best is used.
     """
 
     def __init__(self) -> None:
-        self._scores = -_HEAD_START * np.abs(np.arange(len(_CAUTIONS)) - _FIRST)
+        self._scores = -_HEAD_START * np.abs(np.arange(len(_MARGIN_FACTORS)) - _FIRST)
 
-    def rates(self, members: Bools, levels: Floats, deviations: Floats) -> Floats:
+    def rates(self, members: Bools, log_sinr: Floats, deviations: Floats) -> Floats:
         """The `members`' rates, and 0 for the others."""
-        levels, deviations = levels[members], deviations[members]
-        # r·P(I > r) peaks about where the level's density equals the rate's growth.
-        densities = np.minimum(deviations * growth(levels) * math.sqrt(2 * math.pi), 0.9)
+        log_sinr, deviations = log_sinr[members], deviations[members]
+        # r·P(I > r) peaks about where the log-SINR's density equals the rate's growth.
+        densities = np.minimum(deviations * growth(log_sinr) * math.sqrt(2 * math.pi), 0.9)
         margins = np.sqrt(-2 * np.log(densities)) * deviations
-        self._members, self._options = members, rate_at(levels - _CAUTIONS * margins)
+        self._members, self._options = members, rate_at(log_sinr - _MARGIN_FACTORS * margins)
         rates = np.zeros(len(members))
         rates[members] = self._options[self._scores.argmax()]
         return rates
 
     def record(self, measured: Bools, information: Floats32) -> None:
-        """Score the cautions on the slot of the last `rates`."""
+        """Score the factors on the slot of the last `rates`."""
         seen = (information * measured)[self._members]
         self._scores *= math.exp(-len(seen) / _MEMORY_SAMPLES)
         self._scores += (self._options * (self._options < seen)) @ (1 / self._options[0])
 
 
-def growth(levels: Floats) -> Floats:
-    """The share by which a rate grows with its level."""
-    nats = np.maximum(np.logaddexp(0, levels), 1e-12)
+def growth(log_sinr: Floats) -> Floats:
+    """The share by which a rate grows with its log-SINR."""
+    nats = np.maximum(np.logaddexp(0, log_sinr), 1e-12)
     shares: Floats = -np.expm1(-nats) / nats
     return shares
 
 
 # Chosen for throughput on tuning seeds.
 _HEADROOM = 0.7
-"""A UE's usual level above that of its allocated rate, before the model has been read."""
+"""A UE's usual log-SINR above that of its allocated rate, before the model has been read."""
 _LOOK_AHEAD = 0.3
-"""In Doppler phase. A UE that joins stays for a while, so it is judged by its level then."""
+"""In Doppler phase. A UE that joins stays for a while, so it is judged by its log-SINR then."""
 _LOYALTY = 0.06
 """A member's bonus. A swap spoils what is known of its neighbours' fades."""
-_GENTLE_LEVEL, _GROWTH, _LEAST_SHARE = 0.5, 1.3, 0.1
-"""These bend t / (1 + t) to the shape of the rate log2(1 + SINR), around a UE's usual level."""
+_THRESHOLD_OFFSET, _GROWTH, _LEAST_SHARE = 0.5, 1.3, 0.1
+"""These bend t / (1 + t) to the shape of the rate log2(1 + SINR), around a UE's usual log-SINR."""
 _TRUST = 0.7
 """In a fade, where the rate cannot follow it."""
 
 
 class SinrTracker:
-    """Each UE's level: the model's part and the fade."""
+    """Each UE's log-SINR: the model's part and the fade."""
 
     def __init__(self, config: Config, view: ObservationView) -> None:
         self.log_sinr = ModelSinr(log_sinr_for(first_rates(view.allocated_rate, view)) + _HEADROOM)
@@ -236,11 +251,12 @@ class SinrTracker:
         self.fades.upset(self.log_sinr.joined, self.log_sinr.left)
 
     def fades_ahead(self) -> Floats:
+        """Each UE's predicted difference from the model, a little ahead."""
         return self.fades.offset + self.fades.state @ self._ahead
 
 
 class LinkAdaptation(RatePredictor):
-    """With the rate control, each UE sends just below its predicted level.
+    """With the rate control, each UE sends just below its predicted log-SINR.
 
     A rate then follows its set, so a neighbour costs a share of the rate rather than an outage.
     """
@@ -252,26 +268,21 @@ class LinkAdaptation(RatePredictor):
         self._margins.record(view.active, view.last_information)
         self.tracks.record(view)
 
-    def forget(self, share: float) -> None:
-        """The tracks do that by themselves."""
-
     def adopt(self, model: SuccessModel, view: ObservationView) -> SuccessModel:
         self.tracks.log_sinr.adopt(model, view.covered)
         shares = np.maximum(1 - _GROWTH * growth(self.tracks.log_sinr.usual), _LEAST_SHARE)
         self._shares = shares
-        """Of t / (1 + t) at a UE's usual level. A high rate gains less from a higher one."""
-        worth = model.branch_weights * (shares / (1 - shares))[view.covered, None].astype(
-            np.float32
-        )
-        return dataclasses.replace(model, branch_weights=worth, gentle=True)
+        """Of t / (1 + t) at a UE's usual log-SINR. A high rate gains less from a higher one."""
+        odds = (shares / (1 - shares))[view.covered, None].astype(np.float32)
+        return replace(model, branch_weights=model.branch_weights * odds, rates_adapt=True)
 
     def plan(self, view: ObservationView) -> Plan:
         usual = self.tracks.log_sinr.usual
         rates = bounded(rate_at(usual + self.tracks.fades_ahead()))
         factors = (1 + _LOYALTY * view.active) / self._shares
-        return Plan(rates, np.exp(usual + _GENTLE_LEVEL), factors)
+        return Plan(rates, np.exp(usual + _THRESHOLD_OFFSET), factors)
 
-    def send(self, view: ObservationView, members: Bools, chances: Floats32) -> Floats:
+    def send(self, view: ObservationView, members: Bools, success: Floats32) -> Floats:
         self.tracks.move_to(members)
         fades = self.tracks.fades
         return self._margins.rates(
@@ -282,8 +293,8 @@ class LinkAdaptation(RatePredictor):
 class FadePredictor(MeanRatePredictor):
     """Without the rate control, a UE in a fade waits until its allocated rate is safe again."""
 
-    def __init__(self, config: Config, view: ObservationView, doubt: float) -> None:
-        super().__init__(config, view, doubt)
+    def __init__(self, config: Config, view: ObservationView, model_error: float) -> None:
+        super().__init__(config, view, model_error)
         self._tracks = SinrTracker(config, view)
 
     def record(self, view: ObservationView) -> None:
@@ -298,6 +309,6 @@ class FadePredictor(MeanRatePredictor):
         rates, thresholds, _ = super().plan(view)
         return Plan(rates, thresholds * np.exp(-_TRUST * self._tracks.fades.state[:, 1]))
 
-    def send(self, view: ObservationView, members: Bools, chances: Floats32) -> None:
-        super().send(view, members, chances)
+    def send(self, view: ObservationView, members: Bools, success: Floats32) -> None:
+        super().send(view, members, success)
         self._tracks.move_to(members)

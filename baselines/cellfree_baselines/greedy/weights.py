@@ -1,4 +1,4 @@
-"""What service is worth to each UE. The config chooses the kind."""
+"""The marginal utility of service to each UE, for the objectives that count throughput."""
 
 import math
 from typing import Protocol
@@ -13,10 +13,10 @@ from cellfree_gym.kernel.compiler import entry
 
 
 class UtilityWeights(Protocol):
-    """Arrays hold all UEs, covered or not."""
+    """Values a slot for each UE. Arrays hold all UEs, covered or not."""
 
     def values(self, view: ObservationView, rates: Floats) -> Floats:
-        """What a slot without outage at these rates is worth to each UE, in any one unit.
+        """The marginal utility of a slot without outage at these rates, in any one unit.
 
         No value is negative, and a UE whose value is 0 does not transmit.
         """
@@ -97,7 +97,10 @@ _LOG_WEIGHTS = -8.0, 2.0
 
 
 class AdmissionWeights:
-    """0 for a rejected UE. An admitted one's grows with its lag, the faster the nearer the end."""
+    """For the share of UEs that reach the target.
+
+    A rejected UE's weight is 0. An admitted one's grows with its lag, the faster near the end.
+    """
 
     def __init__(self, config: Config, view: ObservationView) -> None:
         self._ledger, self._target = Ledger(config, view), config.target_throughput

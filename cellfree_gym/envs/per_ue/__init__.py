@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from cellfree_gym.envs.per_ue.policy import PerUePolicy
+from cellfree_gym.envs.per_ue.agents import PerUePolicy
+from cellfree_gym.envs.per_ue.engine import PerUeVectorEnv
 from cellfree_gym.envs.per_ue.spaces import is_per_ue
-from cellfree_gym.envs.per_ue.vector import PerUeVectorEnv
 
 __all__ = ["PerUePolicy", "PerUeVectorEnv", "is_per_ue", "parallel_env"]
 

@@ -4,6 +4,7 @@ It reads nothing but the env's observations and the config, and has no random st
 code serves training, and runs a trained model as an ordinary policy. Arrays are (network, UE).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,27 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.config import Config
-from cellfree_gym.envs.per_ue.extensions import Conflicts, Extension, Past, Queues, show
-from cellfree_gym.envs.per_ue.kernel.board import Board, Links, Sheet
-from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
-from cellfree_gym.envs.per_ue.kernel.slot import hand_in, take_in
-from cellfree_gym.envs.per_ue.kernel.worth import start_fair_weights
+from cellfree_gym.envs.per_ue.extensions import Briefing, show, view_parts
+from cellfree_gym.envs.per_ue.kernel import (
+    LEAST_RATE,
+    assess_slot,
+    score_requests,
+    start_fair_weights,
+)
 from cellfree_gym.envs.per_ue.spaces import COLUMNS, checked_actions
-from cellfree_gym.envs.per_ue.survey import survey
-from cellfree_gym.envs.per_ue.weights import weights_for
+from cellfree_gym.envs.per_ue.state import BatchState, LinkState, NetworkState, link_state
 from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, action_column
 from cellfree_gym.interface.interference import LINKS
-from cellfree_gym.interface.observation import row_of
 from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.kernel.compiler import padded
 
 _ROUND_SLOTS, _ROUNDS = 4, 16
-_SLOTS_PER_SURVEY, _LINK_STEPS_PER_SURVEY = 50, 2
-"""At least. A survey takes as long as some 70 slots."""
+_REBUILD_SLOTS = 50
+"""The least between two readings of links that change. One takes as long as some 70 slots."""
 
 
 def check_config(config: Config) -> None:
+    """Refuse a config that the agents cannot play."""
     if config.observed_links == 0:
         raise ValueError(
             "per-UE agents see the interference that the observed links predict, but "
@@ -44,111 +46,131 @@ class Agents:
     def __init__(self, config: Config, observations: Floats32) -> None:
         view = ObservationView(observations, config)
         self._config, self.slot = config, 0
-        self._weights = weights_for(config, view)
-        self.board = board = _new_board(config, len(observations))
+        self.state = batch = _new_batch(config, len(observations))
         sizes = {"ue": config.num_ues, "padded_ue": padded(config.num_ues), "link": LINKS, "two": 2}
-        self._sheets = [Sheet(**sizes) for _ in observations]
-        if self._weights is None:
-            board.is_fair, board.alpha = True, config.alpha
-            for start in zip(self._sheets, view.throughput, view.covered, strict=True):
-                start_fair_weights(board, *start)
-        self._extensions: dict[str, Extension] = {}
-        if config.speed_mps is not None:
-            self._extensions["past"] = Past(config, view)
-        if config.offered_bps is not None:
-            self._extensions["queues"] = Queues(config)
+        self._networks = [NetworkState(**sizes) for _ in observations]
+        self._parts = view_parts(config, batch)
+        if batch.is_fair:
+            for start in zip(self._networks, view.throughput, view.covered, strict=True):
+                start_fair_weights(batch, *start)
         self.observe(observations)
 
     @property
     def needs_briefing(self) -> bool:
-        """Whether `brief` has work to do between the env's slot and `take_in`."""
-        return bool(self._weights or self._extensions)
+        """Whether `brief` has work to do between the env's slot and `assess_slot`."""
+        return bool(self._parts)
 
     def rows(self) -> Floats32:
         """The (agent, column) observations, as a new array."""
-        return self.board.rows.reshape(-1, len(COLUMNS)).copy()
+        return self.state.rows.reshape(-1, len(COLUMNS)).copy()
 
     def act(self, actions: ArrayLike) -> Floats32:
-        """The env's actions for the next slot. UEs that hold a place keep it, if they wish."""
-        board, config = self.board, self._config
-        chosen = checked_actions(actions, board.turn.size, config).reshape(*board.turn.shape, -1)
+        """The env's actions for the next slot. UEs that hold a place keep it, if they ask to."""
+        batch, config = self.state, self._config
+        chosen = checked_actions(actions, batch.turn.size, config).reshape(*batch.turn.shape, -1)
         self.slot += 1
-        scores = np.empty(board.turn.shape, np.float32)
-        hand_in.compiled(board.address, np.greater(chosen[..., 0], 0, order="C"), scores)
+        scores = np.empty(batch.turn.shape, np.float32)
+        score_requests.compiled(batch.address, np.greater(chosen[..., 0], 0, order="C"), scores)
         if len(config.controls) == 1:
             return scores
         rows = chosen.clip(-1, 1).astype(np.float32)
         rows[..., 0] = scores
         if column := action_column(config, "rate"):
-            board.rate_factor = RATE_RANGE ** rows[..., column]
+            batch.rate_factor = RATE_RANGE ** rows[..., column]
         if column := action_column(config, "power"):
             levels = np.minimum(rows[..., column], 0)
-            board.power[:] = 10 ** (POWER_RANGE_DB / 10 * levels)
-            show(board, "power", levels * (scores > 0))
+            batch.power[:] = 10 ** (POWER_RANGE_DB / 10 * levels)
+            show(batch, "power", levels * (scores > 0))
         return rows.reshape(len(rows), -1)
 
     def observe(self, observations: Floats32) -> None:
         """Take in the slot that followed `act`. The engine does the same on its threads."""
         if self.slot == 0 or self.needs_briefing:
             self.brief(observations)
-        for network, rows in enumerate(observations.reshape(*self.board.turn.shape, -1)):
-            take_in.compiled(self.board.address, network, rows)
+        for network, rows in enumerate(observations.reshape(*self.state.turn.shape, -1)):
+            assess_slot.compiled(self.state.address, network, rows)
 
     def brief(self, observations: Floats32) -> None:
-        """Put on the board what the compiled stages do not find themselves."""
-        board, view = self.board, ObservationView(observations, self._config)
-        self._follow_links(observations)
-        usual = board.usual_rate if self.slot else np.maximum(view.allocated_rate, LEAST_RATE)
-        usual_service: Floats32 = np.multiply(self._config.data_share, usual, dtype=np.float32)
-        if self._weights:
-            board.log_weights = self._weights.update(view, self.slot, usual_service)
-        for extension in self._extensions.values():
-            extension.update(board, view, usual_service)
+        """Write into the state what the compiled stages do not find themselves."""
+        config, view = self._config, ObservationView(observations, self._config)
+        period = config.link_period_slots
+        if self.slot == 0 or (period and self.slot % max(_REBUILD_SLOTS, 2 * period) == 0):
+            self._use([link_state(ObservationView(one, config), config) for one in observations])
+        usual = self.state.usual_rate if self.slot else np.maximum(view.allocated_rate, LEAST_RATE)
+        usual_service: Floats32 = np.multiply(config.data_share, usual, dtype=np.float32)
+        now = Briefing(self.slot, observations, view, usual_service)
+        for part in self._parts:
+            part.update(now)
 
-    def _follow_links(self, observations: Floats32) -> None:
-        config = self._config
-        walk, period = config.link_period_slots, config.association_period_slots
-        moved = self.slot == 0 or (
-            walk and self.slot % max(_SLOTS_PER_SURVEY, _LINK_STEPS_PER_SURVEY * walk) == 0
-        )
-        if moved:
-            self._use([survey(ObservationView(one, config), config) for one in observations])
-        if config.association == "conflict_graph" and (
-            moved or any(slots and self.slot % slots == 0 for slots in (walk, period))
-        ):
-            views = [ObservationView(one, config) for one in observations]
-            self._extensions["conflicts"] = Conflicts(views)
-
-    def _use(self, surveys: list[Links]) -> None:
-        pairs = zip(self._sheets, surveys, strict=True)
-        addresses = [(sheet.address, links.address) for sheet, links in pairs]
-        self._links, self.board.records[:] = surveys, addresses
+    def _use(self, link_states: list[LinkState]) -> None:
+        pairs = zip(self._networks, link_states, strict=True)
+        addresses = [(state.address, links.address) for state, links in pairs]
+        self._links, self.state.records[:] = link_states, addresses
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
         self._use(self._links)
 
 
-def _new_board(config: Config, networks: int) -> Board:
+def _new_batch(config: Config, networks: int) -> BatchState:
     turns = _turns(config)
-    board = Board(network=networks, ue=config.num_ues, column=len(COLUMNS), slot=len(turns), two=2)
-    board.places, board.data_share = min(config.max_active, config.num_ues), config.data_share
-    board.turns, board.episode_slots = turns, config.episode_slots
-    column = row_of(config).places.get("last_information", 0)
-    assert isinstance(column, int)
-    board.information_column = column
-    board.power[:] = board.rate_factor[:] = 1
-    board.queued[:] = np.inf
-    return board
+    batch = BatchState(
+        network=networks, ue=config.num_ues, column=len(COLUMNS), slot=len(turns), two=2
+    )
+    batch.places, batch.data_share = min(config.max_active, config.num_ues), config.data_share
+    batch.turns, batch.episode_slots, batch.alpha = turns, config.episode_slots, config.alpha
+    batch.power[:] = batch.rate_factor[:] = 1
+    batch.demand[:] = np.inf
+    return batch
 
 
 def _turns(config: Config) -> Bools:
     """(slot, whether it holds a place, UE), in a pattern that repeats.
 
     If all UEs chose at once, they would rush into the same gap. So in each round of four slots a
-    UE that holds a place has one turn, and an idle one two, or four if packets may be waiting.
+    UE that holds a place has one turn, and an idle one two.
     """
     slots = np.arange(_ROUND_SLOTS, dtype=np.uint8)[:, None]
     rounds = np.broadcast_to(slots, (_ROUNDS, _ROUND_SLOTS, config.num_ues))
     ranks = np.random.default_rng(0).permuted(rounds, axis=1).reshape(-1, 1, config.num_ues)
-    return np.asarray(ranks < [[2 if config.offered_bps is None else 4], [1]])
+    return np.asarray(ranks < [[2], [1]])
+
+
+class PerUePolicy:
+    """A `Policy` that plays exactly as the agents do in the three faces.
+
+    Args:
+        decide: Maps the (UE, column) observations of one slot's agents to their actions. If it
+            has a method `reset(config, seed)`, that is called before each episode.
+    """
+
+    def __init__(self, decide: Callable[[Floats32], ArrayLike]) -> None:
+        if not callable(decide):
+            raise ValueError(
+                f"decide={decide!r:.60}: must be a function from the agents' observations to "
+                "their actions"
+            )
+        self.decide = decide
+        self._config: Config | None = None
+        self._agents: Agents | None = None
+
+    def reset(self, config: Config, seed: int | None = None) -> None:
+        """Start an episode."""
+        check_config(config)
+        self._config, self._agents = config, None
+        if hasattr(self.decide, "reset"):
+            self.decide.reset(config, seed)
+
+    def act(self, observation: Floats32) -> Floats32:
+        """The env's action. Call it once per slot."""
+        if self._config is None:
+            raise RuntimeError("call reset(config, seed) before act")
+        observations = np.array(observation, np.float32, ndmin=2)
+        if len(observations) != 1:
+            raise ValueError(f"act takes one observation at a time, not {len(observations)}")
+        if self._agents is None:
+            self._agents = Agents(self._config, observations)
+        else:
+            self._agents.observe(observations)
+        action: Floats32 = self._agents.act(self.decide(self._agents.rows()))[0]
+        return action

@@ -1,79 +1,160 @@
-"""What the extensions add to the agents' view. Each is told of every slot before it is assessed."""
+"""All that the per-UE view knows of the extensions: their columns, turns and weights.
 
-from typing import Protocol
+Arrays are (network, UE).
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.config import Config
-from cellfree_gym.envs.per_ue.kernel.board import Board
-from cellfree_gym.envs.per_ue.kernel.experience import LEAST_RATE
+from cellfree_gym.envs.per_ue.kernel import LEAST_RATE
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
+from cellfree_gym.envs.per_ue.state import BatchState
+from cellfree_gym.interface.observation import row_of
 from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.physics.doppler import doppler_phase
 
+# Chosen on tuning seeds.
 _RECENT_SLOTS = 4
 _BLOCKING_SHARE = 0.3
 """Of the profit that a blocked UE misses. With all of it, the two keep ousting each other."""
+_HOPELESS_SHARE, _HOPELESS_POWER = 0.7, 4
+_ADMITTED_LOAD, _DEFICIT_SLOTS, _LOG_REJECTED = 0.95, 50, -10.0
 
 
-class Extension(Protocol):
-    def update(self, board: Board, view: ObservationView, usual_service: Floats32) -> None: ...
+class Briefing(NamedTuple):
+    """What is known between the env's slot and its assessment."""
+
+    slot: int
+    observations: Floats32
+    view: ObservationView
+    usual_service: Floats32
+    """What a slot without outage brings each UE, in bit/s/Hz."""
 
 
-class Past:
-    """What a UE's own transmissions say of a channel that fades slowly."""
+class ViewPart(ABC):
+    """What one extension or objective adds to an episode of the agents."""
 
-    def __init__(self, config: Config, view: ObservationView) -> None:
+    def __init__(self, config: Config, batch: BatchState) -> None:
+        self._config, self._batch = config, batch
+
+    @abstractmethod
+    def update(self, now: Briefing) -> None:
+        """Write into the batch's state, before each slot is assessed."""
+
+
+def view_parts(config: Config, batch: BatchState) -> list[ViewPart]:
+    """Those that the config turns on. The kernel itself has the weights of α-fair objectives."""
+    kinds: dict[type[ViewPart], bool] = {
+        _OnTimeWeights: config.objective == "on_time",
+        _AdmittedWeights: config.objective == "admission",
+        _FadingColumns: config.speed_mps is not None,
+        _QueueColumns: config.offered_bps is not None,
+        _ConflictTurns: config.association == "conflict_graph",
+    }
+    batch.is_fair = not (kinds[_OnTimeWeights] or kinds[_AdmittedWeights])
+    return [kind(config, batch) for kind, is_on in kinds.items() if is_on]
+
+
+class _OnTimeWeights(ViewPart):
+    """A weight grows as the oldest packet's time runs out, and falls once that is hopeless."""
+
+    def update(self, now: Briefing) -> None:
+        config = self._config
+        bits = now.usual_service * (config.bandwidth_hz * config.slot_seconds)
+        head = np.maximum(now.view.head_bits, bits)
+        share = np.ceil(head / bits) / (config.deadline_slots - now.view.head_age_slots)
+        weights = np.sqrt(share / head) / (1 + (share / _HOPELESS_SHARE) ** _HOPELESS_POWER)
+        self._batch.log_weights = np.log(weights, dtype=np.float32)
+
+
+class _AdmittedWeights(ViewPart):
+    """Admits the UEs that need the fewest slots to reach the target, while the places last.
+
+    Their weights grow with their deficits.
+    """
+
+    def __init__(self, config: Config, batch: BatchState) -> None:
+        super().__init__(config, batch)
+        self._owed = np.full(batch.turn.shape, config.target_throughput * config.episode_slots)
+
+    def update(self, now: Briefing) -> None:
+        config = self._config
+        self._owed -= now.view.service_rate
+        left = max(config.episode_slots - now.slot, 1)
+        expected = config.data_share * np.maximum(now.view.expected_rate, LEAST_RATE)
+        shares = np.maximum(self._owed, 0) / (left * expected)
+        ranked = np.sort(shares)
+        reach = 1 + left / config.episode_slots  # Rates rise in good sets, given time.
+        fits = (ranked.cumsum(axis=1) <= _ADMITTED_LOAD * config.max_active) & (ranked <= reach)
+        admitted = (shares <= (ranked * fits).max(axis=1, keepdims=True)) & (self._owed > 0)
+        deficits = (self._owed / config.target_throughput - left) / _DEFICIT_SLOTS
+        logs = np.where(admitted, deficits.clip(_LOG_REJECTED / 2, -_LOG_REJECTED), _LOG_REJECTED)
+        self._batch.log_weights = logs - np.log(now.usual_service)
+
+
+class _FadingColumns(ViewPart):
+    """Shows what a UE's own transmissions say of time-correlated fading."""
+
+    def __init__(self, config: Config, batch: BatchState) -> None:
+        super().__init__(config, batch)
         self._ageing = doppler_phase(config)
-        self._active = view.active
-        self._last = self._recent = _log(view.last_information)
+        column = row_of(config).places["last_information"]
+        assert isinstance(column, int)
+        batch.information_column = column
 
-    def update(self, board: Board, view: ObservationView, usual_service: Floats32) -> None:
-        last, rate, active = _log(view.last_information), _log(view.allocated_rate), view.active
+    def update(self, now: Briefing) -> None:
+        batch, view, active = self._batch, now.view, now.view.active
+        last, rate = np.log(np.maximum([view.last_information, view.allocated_rate], LEAST_RATE))
+        if now.slot == 0:
+            self._active, self._last, self._recent = active, last, last
         held = active & self._active
         self._recent = last + (1 - 1 / _RECENT_SLOTS) * (self._recent - last) * held
-        show(board, "freshness", np.exp(-self._ageing * (view.idle_slots + 1)))
-        show(board, "last_information", last - rate)
-        show(board, "recent_information", self._recent - rate)
-        show(board, "trend", (last - self._last) * held)
+        show(batch, "freshness", np.exp(-self._ageing * (view.idle_slots + 1)))
+        show(batch, "last_information", last - rate)
+        show(batch, "recent_information", self._recent - rate)
+        show(batch, "trend", (last - self._last) * held)
         self._active, self._last = active, last
 
 
-class Queues:
-    """A UE with an empty queue has no turn."""
+class _QueueColumns(ViewPart):
+    """Shows the queues. An idle UE has a turn in every slot, unless its queue is empty."""
 
-    def __init__(self, config: Config) -> None:
-        self._deadline_slots = config.deadline_slots
-        self._symbols = config.bandwidth_hz * config.slot_seconds
+    def __init__(self, config: Config, batch: BatchState) -> None:
+        super().__init__(config, batch)
+        batch.turns[:, 0] = True
 
-    def update(self, board: Board, view: ObservationView, usual_service: Floats32) -> None:
-        board.queued = waiting = view.queue_bits / self._symbols
-        show(board, "head_work", np.log1p(view.head_bits / (self._symbols * usual_service)))
-        show(board, "backlog", np.log1p(waiting / usual_service))
-        show(board, "time_left", np.log(self._deadline_slots - view.head_age_slots))
+    def update(self, now: Briefing) -> None:
+        batch, config, view = self._batch, self._config, now.view
+        symbols = config.bandwidth_hz * config.slot_seconds
+        batch.demand = waiting = view.queue_bits / symbols
+        show(batch, "head_work", np.log1p(view.head_bits / (symbols * now.usual_service)))
+        show(batch, "backlog", np.log1p(waiting / now.usual_service))
+        show(batch, "time_left", np.log(config.deadline_slots - view.head_age_slots))
 
 
-class Conflicts:
+class _ConflictTurns(ViewPart):
     """A UE has no turn while one that it conflicts with transmits, and that one pays for it."""
 
-    def __init__(self, views: list[ObservationView]) -> None:
-        pairs = [np.add(v.conflicts().nonzero(), n * len(v.active)) for n, v in enumerate(views)]
-        self._ues, self._others = np.concatenate(pairs, axis=1)
-
-    def update(self, board: Board, view: ObservationView, usual_service: Floats32) -> None:
-        holds = view.active & view.covered & (board.queued > 0)
-        in_the_way = holds.ravel()[self._others] & ~holds.ravel()[self._ues]
+    def update(self, now: Briefing) -> None:
+        batch, config = self._batch, self._config
+        periods = config.link_period_slots, config.association_period_slots
+        if now.slot == 0 or any(period and now.slot % period == 0 for period in periods):
+            graphs = (ObservationView(one, config).conflicts() for one in now.observations)
+            pairs = [np.add(graph.nonzero(), n * config.num_ues) for n, graph in enumerate(graphs)]
+            self._ues, self._others = np.concatenate(pairs, axis=1)
+        holds = (now.view.active & now.view.covered & (batch.demand > 0)).ravel()
+        in_the_way = holds[self._others] & ~holds[self._ues]
         blocked, blocking = self._ues[in_the_way], self._others[in_the_way]
-        missed = np.maximum(board.profit - board.price[:, None], 0).ravel()[blocked]
-        board.blocked[:] = False
-        board.blocked.flat[blocked] = True
-        board.blocking_harm.ravel()[:] = np.bincount(blocking, _BLOCKING_SHARE * missed, holds.size)
+        missed = np.maximum(batch.profit - batch.price[:, None], 0).ravel()[blocked]
+        batch.blocked[:] = False
+        batch.blocked.flat[blocked] = True
+        batch.blocking_cost.ravel()[:] = np.bincount(blocking, _BLOCKING_SHARE * missed, holds.size)
 
 
-def show(board: Board, column: str, values: Floats32) -> None:
-    board.rows[..., COLUMNS.index(column)] = np.minimum(np.maximum(values, -BOUND), BOUND)
-
-
-def _log(rates: Floats32) -> Floats32:
-    return np.log(np.maximum(rates, LEAST_RATE))
+def show(batch: BatchState, column: str, values: Floats32) -> None:
+    """Write one column of the agents' observations."""
+    batch.rows[..., COLUMNS.index(column)] = np.minimum(np.maximum(values, -BOUND), BOUND)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from cellfree_gym.config import Config
 
 COLUMNS = (
-    *("turn", "active", "worth", "chance", "harm", "price", "rate", "power"),
+    *("turn", "active", "marginal_utility", "success_probability", "interference_cost"),
+    *("price", "rate", "power"),
     *("freshness", "last_information", "recent_information", "trend"),
     *("head_work", "backlog", "time_left"),
 )

@@ -40,11 +40,11 @@ def play_randomly(engine, slots):
         yield before, actions, *step(engine, actions)
 
 
-def test_chances_harms_and_the_price_follow_their_formulas():
+def test_probabilities_costs_and_the_price_follow_their_formulas():
     engine = started(controls=("schedule", "power"))
     list(play_randomly(engine, 30))
     actions = np.column_stack([np.ones(50), np.linspace(-0.5, 0.2, 50)])
-    errors = engine._agents._sheets[0].error[:50].copy()
+    errors = engine._agents._networks[0].error[:50].copy()
     step(engine, actions)
     seen, view = columns(engine), view_of(engine)
     powers = view.active * 10 ** (2 * np.minimum(actions[:, 1], 0))
@@ -52,35 +52,38 @@ def test_chances_harms_and_the_price_follow_their_formulas():
     residual = estimate_nulling(around, 0.7, 0.8).residual
     sinr = (2 ** np.exp(seen["rate"]) - 1) * np.exp(errors) / np.where(view.active, powers, 1)
 
-    def chances(powers):
+    def probabilities(powers):
         heard = around.background + np.einsum("kn,knl->kl", powers[around.neighbours], residual)
-        loads = (2.8 + 1.1 * heard) * around.beams / around.signal
-        margins = (1.2 * around.beams * around.serving / (1 + sinr[:, None] * loads)).sum(axis=1)
+        inverse = (2.8 + 1.1 * heard) * around.beams / around.signal
+        margins = (1.2 * around.beams * around.serving / (1 + sinr[:, None] * inverse)).sum(axis=1)
         return margins**4 / (1 + margins**4)
 
-    worth, now, harms = np.exp(seen["worth"]), chances(powers), np.zeros(50)
+    utility, now, costs = np.exp(seen["marginal_utility"]), probabilities(powers), np.zeros(50)
     for ue, own in enumerate(np.eye(50, dtype=bool)):
-        flipped = chances(np.where(own, ~view.active[ue], powers))
-        harms[ue] = (worth * abs(flipped - now)) @ (view.active & ~own)
+        flipped = probabilities(np.where(own, ~view.active[ue], powers))
+        costs[ue] = (utility * abs(flipped - now)) @ (view.active & ~own)
     assert view.active.sum() == 20
-    assert seen["chance"] == pytest.approx(now, abs=1e-4)
-    assert seen["harm"] == pytest.approx(np.minimum(harms / worth, BOUND), abs=1e-3)
+    assert seen["success_probability"] == pytest.approx(now, abs=1e-4)
+    assert seen["interference_cost"] == pytest.approx(np.minimum(costs / utility, BOUND), abs=1e-3)
     assert seen["power"][view.active] == pytest.approx(np.minimum(actions[view.active, 1], 0))
-    price = np.sort(worth * now - harms)[-21] - engine._agents.board.rebate[0]
-    assert seen["price"] * worth == pytest.approx([max(price, 0)] * 50, abs=1e-3)
+    price = np.sort(utility * now - costs)[-21] - engine._agents.state.rebate[0]
+    assert seen["price"] * utility == pytest.approx([max(price, 0)] * 50, abs=1e-3)
 
 
-def test_the_credit_is_the_weighted_service_less_harm_and_price():
+def test_the_credit_is_the_weighted_service_less_cost_and_price():
     engine = started()
     totals = 100 * view_of(engine).throughput.astype(float)
     for before, _, credits, info in play_randomly(engine, 20):
-        after, worth = columns(engine), np.exp(before["worth"])
-        gain = worth * info["service_rates"] / (HALF.data_share * np.exp(before["rate"]))
-        costs = after["harm"] * np.exp(after["worth"]) + before["price"] * worth
+        after, utility = columns(engine), np.exp(before["marginal_utility"])
+        gain = utility * info["service_rates"] / (HALF.data_share * np.exp(before["rate"]))
+        costs = (
+            after["interference_cost"] * np.exp(after["marginal_utility"])
+            + before["price"] * utility
+        )
         assert credits == pytest.approx(info["active"] * (gain - costs), abs=1e-4)
         totals += info["service_rates"]
     fair = np.exp(after["rate"]) / totals
-    assert np.exp(after["worth"]) == pytest.approx(fair / fair.mean(), rel=1e-4)
+    assert np.exp(after["marginal_utility"]) == pytest.approx(fair / fair.mean(), rel=1e-4)
 
 
 def test_a_large_alpha_is_approached_toward_the_end():
@@ -91,9 +94,9 @@ def test_a_large_alpha_is_approached_toward_the_end():
     for slot, (*_, info) in enumerate(play_randomly(engine, 40), 1):
         seen, totals = columns(engine), totals + info["service_rates"]
         alpha = np.clip((5 + slot) / (42 - slot) ** 0.7, 1, 8)
-        worth = totals**-alpha * np.exp(seen["rate"] - 3 * (1 - alpha / 8) * strength)
-        shown = np.log(worth / worth.mean()).clip(-BOUND, BOUND)
-        assert seen["worth"] == pytest.approx(shown, abs=1e-4)
+        utility = totals**-alpha * np.exp(seen["rate"] - 3 * (1 - alpha / 8) * strength)
+        shown = np.log(utility / utility.mean()).clip(-BOUND, BOUND)
+        assert seen["marginal_utility"] == pytest.approx(shown, abs=1e-4)
     assert alpha == 8
 
 
@@ -109,13 +112,15 @@ def test_the_number_of_threads_changes_nothing(fields):
     assert np.array_equal(runs[0], runs[2])
 
 
-def test_the_chances_come_true():
+def test_the_probabilities_come_true():
     engine = started()
-    slots = [(i, columns(engine)["chance"]) for *_, i in play_randomly(engine, 300)][100:]
-    chances = np.concatenate([chance[info["active"]] for info, chance in slots])
+    slots = [(i, columns(engine)["success_probability"]) for *_, i in play_randomly(engine, 300)][
+        100:
+    ]
+    probabilities = np.concatenate([success[info["active"]] for info, success in slots])
     served = np.concatenate([info["service_rates"][info["active"]] > 0 for info, _ in slots])
-    for part in (chances < 0.6, chances > 0.85):
-        assert served[part].mean() == pytest.approx(chances[part].mean(), abs=0.06)
+    for part in (probabilities < 0.6, probabilities > 0.85):
+        assert served[part].mean() == pytest.approx(probabilities[part].mean(), abs=0.06)
 
 
 def test_only_a_turn_changes_anything_and_holders_keep_their_places():
@@ -140,7 +145,10 @@ def test_the_price_keeps_the_places_filled(shyness):
     engine, loads = started(), []
     for _ in range(200):
         seen = columns(engine)
-        _, info = step(engine, seen["chance"] - seen["harm"] - seen["price"] - shyness)
+        _, info = step(
+            engine,
+            seen["success_probability"] - seen["interference_cost"] - seen["price"] - shyness,
+        )
         loads.append(info["active"].sum())
     assert np.mean(loads[100:]) > 19
 

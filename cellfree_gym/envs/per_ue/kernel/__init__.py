@@ -1,1 +1,0 @@
-"""What is worked out for the agents in every slot, compiled."""
