@@ -5,7 +5,7 @@ import sys
 from cellfree_gym.evaluation import recorder
 from cellfree_gym.evaluation.comparison import evaluate
 from cellfree_gym.evaluation.results import Results, load_results
-from cellfree_gym.evaluation.trained.policy import Trained
+from cellfree_gym.evaluation.trained import Trained
 
 __all__ = ["Results", "Trained", "evaluate", "load_results"]
 

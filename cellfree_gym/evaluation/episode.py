@@ -18,9 +18,8 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.tally import Tally
-from cellfree_gym.evaluation.trained import Env
-from cellfree_gym.evaluation.trained.policy import TrainedPolicy
-from cellfree_gym.evaluation.trained.wrappers import keeping_spaces, only_watches, stacked
+from cellfree_gym.evaluation.trained import TrainedPolicy
+from cellfree_gym.evaluation.trained.wrappers import Env, keeping_spaces, only_watches, stacked
 from cellfree_gym.interface.policy import Policy, cautions_of, parameters_of
 from cellfree_gym.jobs.payload import Failure, Payload
 from cellfree_gym.jobs.tasks import FatalFailure
@@ -135,7 +134,7 @@ class EpisodeRun:
         with _global_generators_seeded(self._seed), one_thread():
             env = stacked(self.wrappers, tap)
             if isinstance(policy, TrainedPolicy):
-                env = policy.dress(env, self._agents_layers)
+                env = policy.wrap(env, self._agents_layers)
             with closing(env):
                 steps = play(env, policy, self._config, self._seed)
                 if not tap.started:

@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cellfree_gym.evaluation.trained.policy import Trained, as_policy
+from cellfree_gym.evaluation.trained import Trained, as_policy
 from cellfree_gym.interface.policy import Policy, construct, make_policy, policy_names, suggestion
 from cellfree_gym.jobs.payload import Failure
 from cellfree_gym.report.scores import MAX_NAME_LENGTH

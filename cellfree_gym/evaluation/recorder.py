@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 from cellfree_gym.base.arrays import Ints
 from cellfree_gym.envs.env import Outline
 from cellfree_gym.evaluation.tally import Tally
-from cellfree_gym.evaluation.trained.vectors import is_vec_env
+from cellfree_gym.evaluation.trained.wrappers import is_vec_env
 from cellfree_gym.interface.metrics import episode_metrics
 
 Info = dict[str, Any]

@@ -16,7 +16,7 @@ from cellfree_gym.base.text import printable
 from cellfree_gym.config import Config
 from cellfree_gym.evaluation.episode import probe, run_episode
 from cellfree_gym.evaluation.setting import Setting
-from cellfree_gym.evaluation.trained.policy import TrainedPolicy, as_policy
+from cellfree_gym.evaluation.trained import TrainedPolicy, as_policy
 from cellfree_gym.interface import observation
 from cellfree_gym.interface.metrics import SHARE_OBJECTIVES, episode_metrics
 from cellfree_gym.interface.policy import Policy

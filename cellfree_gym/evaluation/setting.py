@@ -9,10 +9,8 @@ import gymnasium as gym
 from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
-from cellfree_gym.evaluation.trained import Env
-from cellfree_gym.evaluation.trained.policy import TrainedPolicy
-from cellfree_gym.evaluation.trained.spaces import differences
-from cellfree_gym.evaluation.trained.wrappers import Wrapper, config_of, layers_of
+from cellfree_gym.evaluation.trained import TrainedPolicy, differences
+from cellfree_gym.evaluation.trained.wrappers import Env, Wrapper, config_of, layers_of
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.payload import Payload
 from cellfree_gym.physics import Uplink

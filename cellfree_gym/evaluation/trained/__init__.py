@@ -1,7 +1,289 @@
-"""Runs a model or a function as it was trained, behind the same wrappers."""
+"""Runs a model or a function as it was trained: on its task, and behind the same wrappers."""
 
-from typing import Any, TypeAlias
+import copy
+import inspect
+import math
+import os
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-Env: TypeAlias = gym.Env[Any, Any]
+from cellfree_gym.config import Config
+from cellfree_gym.envs.per_ue import PerUePolicy
+from cellfree_gym.envs.per_ue.spaces import COLUMNS, is_per_ue
+from cellfree_gym.evaluation.trained.actor import Actor, statistics_of
+from cellfree_gym.evaluation.trained.wrappers import (
+    WRAP_LINE,
+    Env,
+    Training,
+    Unbatched,
+    Wrapper,
+    is_env,
+    is_vec_env,
+    layers_of,
+    only_watches,
+    read_training,
+    stacked,
+    vec_layers,
+)
+from cellfree_gym.interface.observation import observation_space
+from cellfree_gym.interface.policy import Parameters, Policy, construct
+
+_HARMLESS_FIELDS = {"episode_slots", "warmup_slots", "reward_window_slots", "backend"}
+_ADVICE = f"Give the config or the env id of its training, and any wrappers as {WRAP_LINE}"
+_NORMALIZE_LINE = "cellfree_gym.Trained(model, wrap=the_vec_normalize_env)"
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A model, and how it was trained, for `evaluate`.
+
+    Args:
+        model: anything with Stable-Baselines3's `predict`, a function of the observation, or a
+            `Policy`.
+        wrap: a function that puts the training's wrappers on an env, or the training env itself,
+            whose wrappers are then copied. By default, those of the model's own env. Running
+            statistics are frozen. A per-UE env here marks a function as one of the agents' rows.
+        deterministic: whether to take the model's likeliest action, as by default, or to sample as
+            in training. A function gets it as a keyword, if it is given and the function has one.
+    """
+
+    model: Any
+    _: KW_ONLY
+    wrap: Any = None
+    deterministic: bool | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, str | os.PathLike):
+            raise ValueError(
+                f"Trained takes a model, not {self.model!r:.60}: load it first, as with PPO.load "
+                "or make_policy. A path samples its actions as 'PATH:deterministic=false'"
+            )
+        if not (self.wrap is None or is_env(self.wrap) or callable(self.wrap)):
+            raise ValueError(f"wrap={self.wrap!r:.60}: must be a function of an env, or an env")
+        if not isinstance(self.deterministic, bool | None):
+            raise ValueError(f"deterministic={self.deterministic!r:.60}: must be True or False")
+
+
+def as_policy(thing: Any) -> Policy:
+    """A policy as it is, a class made without arguments, or what runs a model or a function."""
+    if inspect.isclass(thing):
+        thing = construct(thing.__name__, thing, {})
+    if isinstance(thing, Policy):
+        return thing
+    return TrainedPolicy(thing if isinstance(thing, Trained) else Trained(thing))
+
+
+class TrainedPolicy:
+    """A policy for the env that its `wrap` returns."""
+
+    def __init__(self, trained: Trained) -> None:
+        model, wrap = trained.model, trained.wrap
+        self.actor = Actor(model, trained.deterministic)
+        own_env = model.get_env() if hasattr(model, "get_env") else None
+        self.training = read_training(wrap if is_env(wrap) else own_env)
+        self._own_wrap: Callable[[Any], Any] | None = None if is_env(wrap) else wrap
+        self._lacks_normalizer = _lacks_its_normalizer(model, self.training)
+        self._cautions: list[str] = []
+        self._names: list[str] = []
+        self._agents: PerUePolicy | None = None
+        self._is_per_ue = self.training.is_per_ue or _sees_one_ue(self.actor.spaces()[0])
+        if self._own_wrap is not None:
+            self.training.wrappers = None
+        elif self.training.obstacle:
+            raise ValueError(f"{self.training.obstacle}. Put them on yourself: {WRAP_LINE}")
+        elif self._lacks_normalizer:
+            raise ValueError(
+                "it was trained under VecNormalize, whose statistics a model does not hold. Give "
+                f"the path of the zip, with vecnormalize.pkl beside it, or {_NORMALIZE_LINE}"
+            )
+
+    def wrap(self, env: Env, agents_layers: list[Wrapper]) -> Env:
+        """The task's `env` as the model knows it. `agents_layers` are the rest of its wrappers."""
+        self._cautions = []
+        training, config = self.training, env.get_wrapper_attr("config")
+        if training.config and type(env.get_wrapper_attr("physics")) is not type(training.physics):
+            self._cautions.append("it was trained with other physics.")
+        if self._is_per_ue:
+            self._prepare_agents(config)
+            return env
+        if training.config is not None and self._own_wrap is None:
+            if observation_space(training.config).shape != env.observation_space.shape:
+                raise ValueError(
+                    f"it was trained with {differences(training.config, config)}, whose "
+                    f"observations do not fit {_sizes(config)}: use its training config"
+                )
+        else:
+            env = stacked(agents_layers, env)
+        if training.wrappers is not None:
+            env = training.wrappers.attach(env)
+        self.actor.filters = training.filters
+        layers: list[Any] = layers_of(env)
+        if self._own_wrap is not None:
+            env, layers = self._wrapped(self._own_wrap(env), len(layers))
+        for layer in layers:
+            self._freeze(layer)
+        self._names = [type(layer).__name__ for layer in layers if not only_watches(layer)]
+        self._names += [part.name for part in self.actor.filters]
+        self._check_normalized(self._names)
+        if training.config is None or self._own_wrap is not None:
+            self._check_spaces(env)
+        return env
+
+    def reset(self, config: Config, seed: int | None) -> None:
+        self._agents = PerUePolicy(self.actor) if self._is_per_ue else None
+        (self._agents or self.actor).reset(config, seed)
+        if (trained := self.training.config) and (changes := differences(trained, config)):
+            self._cautions.append(f"it was trained with {changes}.")
+
+    def act(self, observation: Any) -> Any:
+        return self._agents.act(observation) if self._agents else self.actor(observation)
+
+    def parameters(self) -> Parameters:
+        wrappers = {"wrappers": "+".join(self._names)} if self._names else {}
+        face = {"agents": "per UE"} if self._is_per_ue else {}
+        return {**face, **self.actor.parameters(), **wrappers}
+
+    def cautions(self) -> list[str]:
+        return self.actor.cautions() + self._cautions
+
+    def flipped(self) -> "TrainedPolicy | None":
+        """The same model with its actions taken the other way, if it has two."""
+        if not self.actor.has_two_ways:
+            return None
+        other = copy.copy(self)
+        other.actor = copy.copy(self.actor)
+        other.actor.deterministic = not self.actor.deterministic
+        return other
+
+    def _prepare_agents(self, config: Config) -> None:
+        """A per-UE model's wrappers are those of a vector env, and act on the agents' rows."""
+        filters, actions = self.training.filters, self.actor.spaces()[1]
+        if actions is not None and math.prod(actions.shape or ()) not in (1, len(config.controls)):
+            raise ValueError(
+                f"its agents' actions are {actions}, but this task has controls={config.controls}: "
+                "name the task of its training, with env= or --env"
+            )
+        if self.training.config is None and config.controls == ("schedule", "power"):
+            self._cautions.append("its second action is taken as the power, and not as the rate.")
+        if self._own_wrap is not None:
+            from cellfree_gym.envs.per_ue.sb3 import PerUeVecEnv
+
+            with closing(PerUeVecEnv(1, config=config)) as envs:
+                wrapped = self._own_wrap(envs)
+                for layer in vec_layers(wrapped)[1]:
+                    self._freeze(layer)
+                given = read_training(wrapped)
+            if given.obstacle or not given.is_per_ue:
+                raise ValueError(
+                    "for a per-UE model, wrap gets a PerUeVecEnv, and may add VecNormalize and "
+                    f"VecFrameStack; but {given.obstacle or 'it returned something else'}"
+                )
+            filters = given.filters
+        self.actor.filters, self._names = filters, [part.name for part in filters]
+        self._check_normalized(self._names)
+
+    def _check_normalized(self, names: list[str]) -> None:
+        needs = self._lacks_normalizer or "VecNormalize" in self.training.statistics
+        if needs and "VecNormalize" not in names:
+            self._cautions.append("it was trained under VecNormalize, and `wrap` has none.")
+
+    def _wrapped(self, wrapped: Any, given: int) -> tuple[Env, list[Any]]:
+        """What `wrap` made of an env with `given` layers, as one env, and all of its layers."""
+        if not is_env(wrapped):
+            raise ValueError(f"wrap must return an env, not {wrapped!r:.60}")
+        base, outer = vec_layers(wrapped)
+        layers = [*layers_of(base.envs[0] if hasattr(base, "envs") else base), *outer]
+        added = [type(layer).__name__ for layer in layers[given:] if not only_watches(layer)]
+        # A `wrap` that repeats just the model's Gymnasium wrappers leaves SB3's to us.
+        if added != self.training.names:
+            self.actor.filters = []
+        return wrapped if isinstance(wrapped, gym.Env) else Unbatched(wrapped), layers
+
+    def _freeze(self, layer: Any) -> None:
+        name = type(layer).__name__
+        switch = "training" if is_vec_env(layer) else "update_running_mean"
+        if not (switch in dir(layer) and getattr(layer, switch)):
+            return
+        setattr(layer, switch, False)
+        moments = statistics_of(layer).values()
+        if moments and not any(np.any(part.mean) for part in moments):
+            if name in self.training.statistics:
+                layer.obs_rms = self.training.statistics[name]
+            elif self._own_wrap is not None or self.training.config is None:
+                raise ValueError(
+                    f"its {name} is new, and lacks the statistics of the training. Give the env "
+                    "that has them: cellfree_gym.Trained(model, wrap=training_env)"
+                )
+
+    def _check_spaces(self, env: Env) -> None:
+        """A saved model shows its wrappers only by its spaces."""
+        observations, actions = self.actor.spaces()
+        if self.actor.filters:
+            observations = self.training.unfiltered_space
+        vouched = self._own_wrap is not None or not self.actor.is_sb3  # SB3's spaces are its env's.
+        if doubt := _misfit(observations, actions, env, vouched=vouched):
+            self._cautions.append(f"{doubt}: `wrap` may lack a wrapper.")
+
+
+def differences(theirs: Config, ours: Config) -> str:
+    """Their values of the fields that differ and would change what a model learns."""
+    return ", ".join(
+        "another layout" if name == "layout" else f"{name}={value!r}"
+        for name, value in theirs
+        if name not in _HARMLESS_FIELDS and value != getattr(ours, name)
+    )
+
+
+def _lacks_its_normalizer(model: Any, training: Training) -> bool:
+    """An SB3 model keeps its last observations, also in a zip, and the raw ones if those differ."""
+    if getattr(model, "_last_original_obs", None) is None or any(
+        part.name == "VecNormalize" for part in training.filters
+    ):
+        return False
+    seen, low = model._last_obs, getattr(model.observation_space, "low", None)
+    if seen is not None and is_per_ue(model.observation_space):
+        return not np.isin(seen[:, COLUMNS.index("active")], (0, 1)).all()
+    # Only rewards were normalised, if columns that cannot be negative never are.
+    return seen is None or low is None or not (low == 0).any() or bool(np.any(seen < low))
+
+
+def _sees_one_ue(space: Any) -> bool:
+    """Whether this is one agent's observation space, or a `VecFrameStack` of it."""
+    if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
+        return False
+    frames = max(1, space.shape[0] // len(COLUMNS))
+    return is_per_ue(gym.spaces.Box(space.low[::frames], space.high[::frames]))
+
+
+def _misfit(observations: Any, actions: Any, env: Env, *, vouched: bool) -> str | None:
+    """Refuse spaces that are not the env's. A space of None is not known, and fits.
+
+    If the user has `vouched` for the model, bounds may differ, and other actions are only named.
+    """
+    bare: Any = env.unwrapped
+    known_actions = [None, env.action_space]
+    if isinstance(env, gym.Wrapper) and env.action_space == bare.action_space:
+        ues = bare.config.num_ues
+        known_actions += [gym.spaces.MultiBinary(ues), gym.spaces.Box(-1, 1, (ues,))]
+    if observations is not None and observations.shape != env.observation_space.shape:
+        raise ValueError(
+            f"it takes observations of shape {observations.shape}, but gets "
+            f"{env.observation_space.shape} with {_sizes(bare.config)}. {_ADVICE}"
+        )
+    if actions not in known_actions:
+        problem = f"its actions are {actions}, but the env takes {env.action_space}"
+        if vouched:
+            return problem
+        raise ValueError(f"{problem}. {_ADVICE}")
+    if not vouched and observations not in (None, env.observation_space):
+        raise ValueError(f"its observations have other bounds than the env's. {_ADVICE}")
+    return None
+
+
+def _sizes(config: Config) -> str:
+    return f"num_ues={config.num_ues} and observed_links={config.observed_links}"

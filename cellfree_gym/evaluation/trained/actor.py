@@ -1,14 +1,15 @@
-"""Asks a model, a function or a policy for its action."""
+"""Asks a model, a function or a policy for its action, on observations filtered as in training."""
 
+import copy
 import inspect
 import sys
+from collections import deque
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation.trained.vectors import Filter
 from cellfree_gym.interface.policy import Parameters, Policy, cautions_of, parameters_of
 
 
@@ -91,3 +92,72 @@ def _takes_deterministic(function: Any) -> bool:
         return "deterministic" in inspect.signature(function).parameters
     except (TypeError, ValueError):
         return False
+
+
+class Filter:
+    """What a vector env's wrapper does to an observation, or to a batch of them."""
+
+    def __init__(self, wrapper: Any) -> None:
+        self.name = type(wrapper).__name__
+
+    def reset(self) -> None:
+        """Forget the last episode."""
+
+    def __call__(self, observation: Any) -> Any:
+        if isinstance(observation, dict):
+            return {key: self._apply(key, value) for key, value in observation.items()}
+        return self._apply(None, observation)
+
+    def _apply(self, key: str | None, values: Any) -> Any:
+        raise NotImplementedError
+
+
+class Normalize(Filter):
+    def __init__(self, wrapper: Any) -> None:
+        super().__init__(wrapper)
+        self._clip = getattr(wrapper, "clip_obs", np.inf)
+        self._moments = {
+            key: (moments.mean.copy(), np.sqrt(moments.var + wrapper.epsilon))
+            for key, moments in statistics_of(wrapper).items()
+        }
+
+    def _apply(self, key: str | None, values: Any) -> Any:
+        if key not in self._moments:
+            return values
+        mean, deviation = self._moments[key]
+        return np.clip((values - mean) / deviation, -self._clip, self._clip).astype(np.float32)
+
+
+class FrameStack(Filter):
+    def __init__(self, wrapper: Any) -> None:
+        super().__init__(wrapper)
+        stack = wrapper.stacked_obs
+        self._depth = stack.n_stack
+        self._axes = {
+            key: -len(part.observation_space.shape) if part.channels_first else -1
+            for key, part in getattr(stack, "sub_stacked_observations", {None: stack}).items()
+        }
+        self.reset()
+
+    def reset(self) -> None:
+        self._frames: dict[str | None, deque[Any]] = {}
+
+    def _apply(self, key: str | None, values: Any) -> Any:
+        if key not in self._frames:
+            self._frames[key] = deque([np.zeros_like(values)] * self._depth, self._depth)
+        self._frames[key].append(copy.copy(values))
+        return np.concatenate(self._frames[key], axis=self._axes[key])
+
+
+FILTERS = {
+    "VecNormalize": Normalize,
+    "NormalizeObservation": Normalize,
+    "VecFrameStack": FrameStack,
+}
+
+
+def statistics_of(wrapper: Any) -> dict[str | None, Any]:
+    """A normaliser's running moments of the observation, by key. Other wrappers have none."""
+    attributes = vars(wrapper)
+    moments = attributes.get("obs_rms", {}) if attributes.get("norm_obs", True) else {}
+    return moments if isinstance(moments, dict) else {None: moments}

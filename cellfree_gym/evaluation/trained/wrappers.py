@@ -1,22 +1,32 @@
-"""Gymnasium's wrappers: which of them matter, and how they move to another env."""
+"""Reads the task and the wrappers off a training env, and moves the wrappers to another env.
 
+Nothing here imports Stable-Baselines3: whoever has one of its objects has loaded it.
+"""
+
+import copy
 import io
 import pickle
+import re
+import sys
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from types import CodeType
 from typing import Any, TypeAlias
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.outside import is_stock
+from cellfree_gym.envs.per_ue.engine import Face
 from cellfree_gym.envs.spec import StatedLength
-from cellfree_gym.evaluation.trained import Env
+from cellfree_gym.evaluation.trained.actor import FILTERS, Filter, statistics_of
 
+Env: TypeAlias = gym.Env[Any, Any]
 Wrapper: TypeAlias = gym.Wrapper[Any, Any, Any, Any]
-
+WRAP_LINE = "cellfree_gym.Trained(model, wrap=lambda env: ...)"
 WATCHERS = frozenset(
     {
         *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "RecordEpisodeStatistics"),
@@ -28,6 +38,98 @@ WATCHERS = frozenset(
 """The libraries' wrappers that change neither what an agent sees nor what it does."""
 
 
+@dataclass
+class Training:
+    """What a training env says about how to run its model. All is empty without an env."""
+
+    config: Config | None = None
+    physics: Any = None
+    is_per_ue: bool = False
+    names: list[str] = field(default_factory=list)
+    """Of Gymnasium's wrappers, the innermost first."""
+    wrappers: "Detached | None" = None
+    filters: list[Filter] = field(default_factory=list)
+    unfiltered_space: Any = None
+    statistics: dict[str, Any] = field(default_factory=dict)
+    """Each normaliser's `obs_rms`, by the name of its class."""
+    obstacle: str | None = None
+    """Why the wrappers above are not all that the model needs."""
+
+
+def read_training(env: Any) -> Training:
+    """Read one env, a vector env or a `VecEnv`, wrapped or not. It is left as it is."""
+    training = Training()
+    env, layers = vec_layers(env)
+    training.is_per_ue = isinstance(env, Face)
+    training.unfiltered_space = getattr(
+        env, "single_observation_space", getattr(env, "observation_space", None)
+    )
+    training.statistics = _copied_statistics(layers)
+    for layer in layers:
+        if (name := type(layer).__name__) in FILTERS:
+            training.filters.append(FILTERS[name](layer))
+        elif not only_watches(layer) and not _change_only_rewards([name]):
+            training.obstacle = f"its wrapper {name} cannot be copied"
+    if isinstance(env, gym.Env):
+        _read_env(env, training)
+    elif hasattr(env, "envs"):
+        _read_env(env.envs[0], training)
+    elif hasattr(env, "processes"):
+        _read_processes(env, training)
+    elif isinstance(getattr(env, "config", None), Config):
+        training.config, training.physics = env.config, getattr(env, "physics", None)
+    return training
+
+
+def _copied_statistics(layers: list[Any]) -> dict[str, Any]:
+    return {type(w).__name__: copy.deepcopy(w.obs_rms) for w in layers if statistics_of(w)}
+
+
+def _read_env(env: Env, training: Training) -> None:
+    training.config = config_of(env)
+    if training.config is None:
+        return
+    training.physics = env.unwrapped.physics  # type: ignore[attr-defined]
+    layers = [layer for layer in layers_of(env) if not only_watches(layer)]
+    training.names = [type(layer).__name__ for layer in layers]
+    training.statistics |= _copied_statistics(layers)
+    try:
+        training.wrappers = None if _change_only_rewards(training.names) else Detached(env)
+    except Exception as error:  # Pickling can raise anything.
+        training.obstacle = f"its wrappers ({', '.join(training.names)}) cannot be copied: {error}"
+
+
+def _read_processes(envs: Any, training: Training) -> None:
+    """Read envs in other processes. To ask a worker for what it cannot pickle would end it."""
+    if envs.closed:  # Then the model is as good as a saved one, and its spaces must tell.
+        return
+    call = envs.env_method if is_vec_env(envs) else envs.call
+    names = re.findall(r"<(\w+)", call("__str__")[0])
+    if (bare := CellFreeUplinkEnv.__name__) in names:
+        training.config, training.physics = (envs.get_attr(n)[0] for n in ("config", "physics"))
+        training.names = [name for name in names[: names.index(bare)][::-1] if name not in WATCHERS]
+        if not _change_only_rewards(training.names):
+            training.obstacle = f"its wrappers ({', '.join(training.names)}) are in other processes"
+
+
+def _change_only_rewards(names: list[str]) -> bool:
+    """Whether a model acts the same without these wrappers. Other processes tell only the names."""
+    kinds: list[Any] = [gym.RewardWrapper]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    plain = [k for k in kinds if (k.step, k.reset) == (kinds[0].step, kinds[0].reset)]
+    return set(names) <= {"NormalizeReward", *(kind.__name__ for kind in plain)}
+
+
+def is_env(thing: object) -> bool:
+    return is_vec_env(thing) or isinstance(thing, gym.Env | gym.vector.VectorEnv | Face)
+
+
+def is_vec_env(thing: object) -> bool:
+    sb3 = sys.modules.get("stable_baselines3.common.vec_env")
+    return sb3 is not None and issubclass(type(thing), sb3.VecEnv)
+
+
 def only_watches(wrapper: object) -> bool:
     return type(wrapper).__name__ in WATCHERS and is_stock(wrapper)
 
@@ -35,6 +137,17 @@ def only_watches(wrapper: object) -> bool:
 def layers_of(env: Env) -> list[Wrapper]:
     """The env's wrappers, the innermost first."""
     return [*layers_of(env.env), env] if isinstance(env, gym.Wrapper) else []
+
+
+def vec_layers(venv: Any) -> tuple[Any, list[Any]]:
+    """The env beneath a `VecEnv`'s or a vector env's wrappers, and those, the innermost first."""
+    if "venv" in getattr(venv, "__dict__", ()):
+        base, layers = vec_layers(venv.venv)
+    elif isinstance(venv, gym.vector.VectorWrapper):
+        base, layers = vec_layers(venv.env)
+    else:
+        return venv, []
+    return base, [*layers, venv]
 
 
 def stacked(layers: Iterable[Wrapper], env: Env) -> Env:
@@ -99,7 +212,7 @@ class _StandIn:
 
 
 def _copy(thing: Any, stand_ins: dict[int, _StandIn]) -> Any:
-    """Unlike `deepcopy`, a pickle also reaches what a lambda has captured."""
+    """A copy with stand-ins. Unlike `deepcopy`, a pickle reaches what a lambda has captured."""
     kept: list[object] = []
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -116,3 +229,34 @@ def _copy(thing: Any, stand_ins: dict[int, _StandIn]) -> Any:
     buffer = io.BytesIO()
     Pickler(buffer).dump(thing)
     return Unpickler(io.BytesIO(buffer.getvalue())).load()
+
+
+class Unbatched(gym.Env[Any, Any]):
+    """A `VecEnv` of Stable-Baselines3 or a vector env of Gymnasium, of one env, as that env."""
+
+    def __init__(self, envs: Any) -> None:
+        if envs.num_envs != 1:
+            raise ValueError(f"wrap must return the one env that it is given, not {envs.num_envs}")
+        self._envs, self._is_sb3 = envs, is_vec_env(envs)
+        prefix = "" if self._is_sb3 else "single_"
+        self.observation_space = getattr(envs, f"{prefix}observation_space")
+        self.action_space = getattr(envs, f"{prefix}action_space")
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        if not self._is_sb3:
+            return _first(self._envs.reset(seed=seed)[0]), {}
+        self._envs.seed(seed)
+        return _first(self._envs.reset()), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observations, rewards, *ends, _ = self._envs.step(np.asarray(action)[None])
+        return _first(observations), rewards[0], False, any(end[0] for end in ends), {}
+
+    def close(self) -> None:
+        self._envs.close()
+
+
+def _first(batch: Any) -> Any:
+    if isinstance(batch, dict):
+        return {key: _first(values) for key, values in batch.items()}
+    return tuple(map(_first, batch)) if isinstance(batch, tuple) else batch[0]
