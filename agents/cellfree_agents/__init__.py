@@ -2,12 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from cellfree_agents.dispatcher import Dispatcher
 from cellfree_agents.extras import require_train_extra
 from cellfree_agents.per_ue import PerUeScheduler
-from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
-from cellfree_agents.tracker import Tracker
+from cellfree_agents.search import Dispatcher, Planner, Tracker
 
 if TYPE_CHECKING:
     from cellfree_agents.ppo.policy import SchedulingPolicy as SchedulingPolicy

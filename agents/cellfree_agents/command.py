@@ -78,23 +78,22 @@ def train(
     env = env or _OWN_TASKS.get(agent)
     config = build_config(settings, config_file, layout_file, env)
 
-    from cellfree_agents.training.agents import trainer_class
-    from cellfree_agents.training.run import Plan, run_training
+    from cellfree_agents.training.run import TRAINERS, RunPlan, run_training
     from cellfree_agents.training.trainer import Job
 
-    steps = trainer_class(agent.value).default_steps if steps is None else steps
+    steps = TRAINERS[agent].default_steps if steps is None else steps
     options = _config_options(env, settings, config_file, layout_file, names_only=True)
     words = ["cellfree-gym", "train", agent.value, "--steps", str(steps), "--seed", str(seed)]
     words += ["--discount", str(discount)] if discount is not None else []
-    plan = Plan(agent.value, shlex.join(words + options), evaluations, episodes, env)
+    plan = RunPlan(agent.value, shlex.join(words + options), evaluations, episodes, env)
     folder = Path("runs", f"{agent.value}-{seed}") if out is None else out
     run_training(plan, Job(config, seed, steps, threads, discount), folder, overwrite=overwrite)
 
     options = _config_options(env, settings, config_file, layout_file, names_only=False)
     # A bare folder name could be taken for a scheduler's.
     spec = f"./{folder}" if len(folder.parts) == 1 and not folder.is_absolute() else str(folder)
-    rivals = [usual_reference(config), "greedy"]
-    print(f"Next: {_for_this_shell(['cellfree-gym', 'compare', *rivals, spec, *options])}")
+    baselines = [usual_reference(config), "greedy"]
+    print(f"Next: {_for_this_shell(['cellfree-gym', 'compare', *baselines, spec, *options])}")
 
 
 def _config_options(

@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_agents import weights
-from cellfree_agents.dispatcher import Dispatcher
 from cellfree_agents.per_ue import PerUeScheduler
-from cellfree_agents.planner import Planner
 from cellfree_agents.ppo.scheduler import PPOScheduler
-from cellfree_agents.tracker import Tracker
+from cellfree_agents.search import Dispatcher, Planner, Tracker
 from cellfree_agents.zips import load_zip, with_its_wrappers
 from cellfree_gym import Policy
 from cellfree_gym.jobs.store import read_document

@@ -11,11 +11,14 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pydantic
 
+from cellfree_agents.distribution import Ranges, Setting, shifted_fields
+from cellfree_agents.layers import Shapes
+from cellfree_gym import Config
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.base.atomic import atomic_write
 
@@ -29,7 +32,8 @@ MAX_BYTES = 16 * 2**20
 """Of the file, and of its content once unpacked."""
 MAX_ARRAYS = 1_000
 
-Setting: TypeAlias = bool | int | float | str | None
+SHIPPED = Path(__file__).with_name("shipped")
+"""The folder of the shipped weights, each under its agent's name."""
 
 
 class Recipe(pydantic.BaseModel):
@@ -46,10 +50,6 @@ class Recipe(pydantic.BaseModel):
     """The version of cellfree-gym."""
     config: dict[str, Setting]
     """The fields of the training config, with a digest in place of a layout."""
-
-    def parameters(self) -> dict[str, float | int | str]:
-        """What a policy reports of it in a comparison."""
-        return {"training_steps": self.steps, "training_seed": self.seed}
 
 
 class _Header(pydantic.BaseModel):
@@ -68,27 +68,50 @@ class Weights:
     source: str = field(default="the weights", repr=False)
     """What error messages call them."""
 
-    def require(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        """Refuse weights that lack exactly these arrays."""
-        found = {name: array.shape for name, array in self.arrays.items()}
-        for name in sorted({*shapes, *found}):
-            if found.get(name) != shapes.get(name):
-                raise ValueError(
-                    f"{self.source}: the array {name!r} has shape {found.get(name, 'none')}, "
-                    f"but {self.agent} needs {shapes.get(name, 'no such array')}"
-                )
-
 
 WeightsSource: TypeAlias = Weights | str | os.PathLike[str]
 
 
-def open_weights(source: WeightsSource, agent: str) -> Weights:
-    """The weights of `agent`, from a file or a training folder."""
+class TrainedAgent:
+    """Tells a comparison how a scheduler's weights were made, and where they may not hold."""
+
+    _weights: Weights
+    _config: Config | None = None
+    _ignored: ClassVar[tuple[str, ...]] = ()
+    """The config fields that its training does not depend on."""
+    _ranges: ClassVar[Ranges] = {}
+
+    def parameters(self) -> dict[str, float | int | str]:
+        """The budget and the seed of the training run."""
+        recipe = self._weights.recipe
+        return {"training_steps": recipe.steps, "training_seed": recipe.seed}
+
+    def cautions(self) -> list[str]:
+        """What in the config is far from the one that the weights were trained on."""
+        config, trained = self._config, self._weights.recipe.config
+        if not (far := config and shifted_fields(trained, config, self._ignored, self._ranges)):
+            return []
+        return [
+            f"this config is far from what the agent was trained on: {', '.join(far)}; "
+            f"`cellfree-gym train {self._weights.agent}` trains it on this one"
+        ]
+
+
+def open_weights(source: WeightsSource | None, agent: str, shapes: Shapes) -> Weights:
+    """Open the weights of `agent`, which must hold exactly these arrays. None: the shipped ones."""
+    source = SHIPPED / f"{agent}.npz" if source is None else source
     if not isinstance(source, Weights | str | os.PathLike):
         raise ValueError(f"weights must be the path of a file or a training folder, not {source!r}")
     weights = source if isinstance(source, Weights) else load_weights(source)
     if weights.agent != agent:
         raise ValueError(f"{weights.source}: these are weights of {weights.agent!r}, not {agent!r}")
+    found = {name: array.shape for name, array in weights.arrays.items()}
+    for name in sorted({*shapes, *found}):
+        if found.get(name) != shapes.get(name):
+            raise ValueError(
+                f"{weights.source}: the array {name!r} has shape {found.get(name, 'none')}, "
+                f"but {agent} needs {shapes.get(name, 'no such array')}"
+            )
     return weights
 
 

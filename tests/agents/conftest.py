@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cellfree_agents.familiarity import describe_config
+from cellfree_agents.distribution import describe_config
 from cellfree_agents.weights import Recipe, Weights
 from cellfree_gym import Config, Simulator
 

@@ -6,13 +6,11 @@ from scipy.special import expit
 from scipy.stats import binom
 
 from cellfree_agents import Dispatcher, Planner
-from cellfree_agents.dispatcher import targets, trainer
-from cellfree_agents.dispatcher.experience import Episode, History
-from cellfree_agents.dispatcher.gains import CONTEXT_FEATURES, slot_gain
-from cellfree_agents.dispatcher.policy import SHIPPED_WEIGHTS
-from cellfree_agents.dispatcher.prices import Prices
+from cellfree_agents.dispatcher import CONTEXT_FEATURES, Prices, slot_gain
 from cellfree_agents.loading import load_model
-from cellfree_agents.weights import load_weights
+from cellfree_agents.training import dispatcher as trainer
+from cellfree_agents.training.dispatcher import QueueHistory, Replay
+from cellfree_agents.weights import SHIPPED, load_weights
 from cellfree_baselines import Greedy
 from cellfree_gym import TRAINING_SEEDS, TUNING_SEEDS, Config, Simulator
 from cellfree_gym.cli import main
@@ -22,7 +20,7 @@ TRAFFIC = {"offered_bps": 6e6, "objective": "on_time"}
 
 @pytest.fixture(scope="module")
 def arrays():
-    return load_weights(SHIPPED_WEIGHTS).arrays
+    return load_weights(SHIPPED / "dispatcher.npz").arrays
 
 
 def play(policy, config, slots):
@@ -32,10 +30,10 @@ def play(policy, config, slots):
     return [simulator.step(policy.act(simulator.observation())) for _ in range(slots)]
 
 
-def lone_packet(carried, left, slots=targets.SLOTS + 1, **columns):
+def lone_packet(carried, left, slots=trainer.SLOTS + 1, **columns):
     """One UE, whose only packet has `left` slots to go at first. The price is 1."""
     marks, ones = np.arange(1, 11), np.ones(slots)
-    history = History(
+    history = QueueHistory(
         **dict.fromkeys(["length", "offer", "price", "reliability"], ones),
         **dict.fromkeys(["carried", "usual"], carried * ones),
         **dict.fromkeys(["active", "served"], ones > 0),
@@ -43,22 +41,22 @@ def lone_packet(carried, left, slots=targets.SLOTS + 1, **columns):
         context=np.zeros((CONTEXT_FEATURES, slots), np.float32),
         arrived=0 * ones,
     )
-    return Episode(history._replace(**columns), marks, 1)
+    return Replay(history._replace(**columns), marks, 1)
 
 
 @pytest.mark.parametrize(("needed", "left"), [(1, 3), (3, 6), (4, 3)])
-def test_a_slot_gains_the_chance_that_it_decides_the_packet(arrays, monkeypatch, needed, left):
+def test_a_slot_gains_the_probability_that_it_decides_the_packet(arrays, monkeypatch, needed, left):
     """It does if the other slots bring exactly one success too few, whatever the network says."""
     episode, count = lone_packet(1.01 / needed, left), 4000
-    monkeypatch.setattr(episode, "chance", lambda at, *gains: np.full(len(at), 0.4))
-    monkeypatch.setattr(targets, "_TRACE", 1.0)
-    found = targets.examples(arrays, episode, count, np.random.default_rng(0))
+    monkeypatch.setattr(episode, "probability", lambda at, *gains: np.full(len(at), 0.4))
+    monkeypatch.setattr(trainer, "_TRACE", 1.0)
+    found = trainer.examples(arrays, episode, count, np.random.default_rng(0))
     first_slot = found.gain[-count:] * 1.01 / needed
     assert first_slot.mean() == pytest.approx(binom.pmf(needed - 1, left - 1, 0.4), abs=0.02)
 
 
 def test_in_a_packets_last_slot_the_gain_is_exact(arrays):
-    now = lone_packet(0.3, left=1).situation(np.zeros(3, np.int64))
+    now = lone_packet(0.3, left=1).state(np.zeros(3, np.int64))
     assert list(slot_gain(arrays, now, np.array([0.0, 0.2, 0.4]))) == [0, 1, 0]
 
 
@@ -68,10 +66,10 @@ def test_twins_get_the_places_that_their_offers_would_have_got():
     active = offer > threshold
     episode = lone_packet(1, 5, slots, offer=offer, active=active, served=active)
     gain = np.full(slots, 1.3)
-    chance = episode.chance(np.arange(slots), gain, gain)
-    assert chance.mean() == pytest.approx(expit(np.log(1.3) / 0.25), abs=0.02)
-    assert chance[active & (offer < 1.2)].min() > 0.99
-    assert chance[~active & (offer > 1.4)].max() < 0.01
+    probability = episode.probability(np.arange(slots), gain, gain)
+    assert probability.mean() == pytest.approx(expit(np.log(1.3) / 0.25), abs=0.02)
+    assert probability[active & (offer < 1.2)].min() > 0.99
+    assert probability[~active & (offer > 1.4)].max() < 0.01
 
 
 def test_prices_find_each_ues_threshold():

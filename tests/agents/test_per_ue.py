@@ -4,8 +4,8 @@ import torch
 
 from cellfree_agents import PerUeScheduler
 from cellfree_agents.loading import load_model
-from cellfree_agents.per_ue import network
-from cellfree_agents.per_ue.trainer import TRACE_DECAY, PerUeTrainer
+from cellfree_agents.per_ue import forward
+from cellfree_agents.training.per_ue import TRACE_DECAY, PerUeTrainer
 from cellfree_agents.training.trainer import Job
 from cellfree_agents.weights import load_weights
 from cellfree_gym import TUNING_SEEDS, Config, evaluate
@@ -66,7 +66,7 @@ def test_training_from_nothing_beats_pfs_and_leaves_unused_parts_at_zero(make_we
     config = Config(**HALF | {"episode_slots": 200, "warmup_slots": 100})
     torch.manual_seed(0)
     trainer, done = PerUeTrainer(Job(config, 0, 3200)), 0
-    assert not network.forward(trainer.arrays(), np.ones((1, len(COLUMNS)))).any()
+    assert not forward(trainer.arrays(), np.ones((1, len(COLUMNS)))).any()
     while done < 3200:
         done += sum(p.steps for p in trainer.run_round(done, np.random.default_rng(done)))
     arrays = trainer.arrays()

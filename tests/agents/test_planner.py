@@ -8,16 +8,12 @@ import pytest
 import torch
 
 from cellfree_agents import Planner
-from cellfree_agents.planner import experience, trainer
-from cellfree_agents.planner.features import describe, describe_network
-from cellfree_agents.planner.muon import Muon
-from cellfree_agents.planner.network import SHAPES
-from cellfree_agents.planner.policy import SHIPPED_WEIGHTS, predict
-from cellfree_agents.planner.trainer import PlannerTrainer
-from cellfree_agents.planner.twin import service_logits
-from cellfree_agents.training.trainer import Job
-from cellfree_agents.variations import vary
-from cellfree_agents.weights import load_weights
+from cellfree_agents.distribution import vary_radio
+from cellfree_agents.planner import SHAPES, describe, describe_network, predict
+from cellfree_agents.training import planner as trainer
+from cellfree_agents.training.planner import PlannerTrainer, service_logits
+from cellfree_agents.training.trainer import Job, Muon
+from cellfree_agents.weights import SHIPPED, load_weights
 from cellfree_baselines.greedy.search import SetPool, sharpness
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator
 from cellfree_gym.interface.interference import find_neighbourhood
@@ -27,7 +23,7 @@ SMALL = Config(num_ues=20, num_rus=4, max_active=8, area_side_m=30)
 
 @pytest.fixture(scope="module")
 def shipped():
-    return load_weights(SHIPPED_WEIGHTS)
+    return load_weights(SHIPPED / "planner.npz")
 
 
 def start(config):
@@ -49,11 +45,11 @@ def best_set(arrays, around, config, thresholds):
 @pytest.mark.parametrize(
     "config", [Config(), SMALL.replace(num_antennas=32, observed_links=3, resource_blocks=5)]
 )
-def test_the_compiled_chances_equal_the_torch_twins(shipped, config, monkeypatch):
+def test_the_compiled_probabilities_equal_the_torch_twins(shipped, config, monkeypatch):
     monkeypatch.setattr("cellfree_baselines.greedy.model._PAIRS_AT_ONCE", 350)
     _, view, around = start(config)
     thresholds = 2**view.allocated_rate - 1
-    members, chances = best_set(shipped.arrays, around, config, thresholds)
+    members, probabilities = best_set(shipped.arrays, around, config, thresholds)
     logits = service_logits(
         {name: torch.from_numpy(array) for name, array in shipped.arrays.items()},
         describe(around, describe_network(config)),
@@ -61,17 +57,17 @@ def test_the_compiled_chances_equal_the_torch_twins(shipped, config, monkeypatch
         torch.from_numpy(thresholds[:, None, None]),
         sharpness(config),
     )
-    np.testing.assert_allclose(chances, logits.sigmoid().ravel(), atol=1e-4)
+    np.testing.assert_allclose(probabilities, logits.sigmoid().ravel(), atol=1e-4)
 
 
 def test_the_shipped_weights_predict_the_outages_of_a_set_that_they_pick(shipped):
     simulator, view, around = start(Config())
-    members, chances = best_set(
+    members, probabilities = best_set(
         shipped.arrays, around, Config(), 2 ** (1.2 * view.allocated_rate) - 1
     )
     information = np.array([simulator.step(members).mutual_information for _ in range(1500)])
     measured = np.mean(information > 1.2 * view.allocated_rate, axis=0)[members]
-    assert np.sqrt(np.mean((chances[members] - measured) ** 2)) < 0.5 * measured.std()
+    assert np.sqrt(np.mean((probabilities[members] - measured) ** 2)) < 0.5 * measured.std()
 
 
 def test_the_model_does_not_depend_on_the_order_of_ues_or_rus(shipped):
@@ -138,13 +134,11 @@ def test_cautions_name_what_is_far_from_training(fields, named):
 def test_training_lowers_the_loss_on_other_layouts_and_resumes_exactly(monkeypatch):
     monkeypatch.setattr(trainer, "_ROUND_EPISODES", 24)
     torch.manual_seed(0)
-    job = Job(SMALL, seed=0, steps=2 * 24 * experience.EPISODE_SLOTS)
+    job = Job(SMALL, seed=0, steps=2 * 24 * trainer.EPISODE_SLOTS)
     first, resumed = PlannerTrainer(job), PlannerTrainer(job)
-    short = SMALL.replace(episode_slots=experience.EPISODE_SLOTS)
-    envs = dataclasses.replace(job, config=short).make_envs(6)
-    held_out = experience.join(
-        experience.play(envs, short, first.arrays(), np.random.default_rng(9))
-    )
+    short = SMALL.replace(episode_slots=trainer.EPISODE_SLOTS)
+    with job.make_envs(6, short) as envs:
+        held_out = trainer.join(trainer.play(envs, short, first.arrays(), np.random.default_rng(9)))
 
     def loss():
         torch.manual_seed(0)
@@ -192,10 +186,10 @@ def test_training_names_why_it_cannot_learn(fields, cause):
 def test_variations_are_valid_configs_and_spare_a_fixed_layout():
     rng = np.random.default_rng(0)
     for config in (Config(), Config(num_ues=1, num_rus=1, num_antennas=1024, tx_power_dbm=40)):
-        varied = [config.replace(**vary(config, rng)) for _ in range(100)]
+        varied = [vary_radio(config, rng) for _ in range(100)]
         assert len({each.num_rus for each in varied}) > 1
     fixed = Config(layout=Layout(snr_db=np.zeros((1, 1)), angles_rad=np.zeros((1, 1))))
-    assert not any(vary(fixed, rng) for _ in range(20))
+    assert all(vary_radio(fixed, rng) is fixed for _ in range(20))
 
 
 @pytest.mark.parametrize("shape", [(5, 9), (9, 5)])

@@ -10,10 +10,10 @@ from stable_baselines3 import PPO
 
 import cellfree_agents
 from cellfree_agents import PPOScheduler, SchedulingPolicy
-from cellfree_agents.ppo import critic, features, formulas, network, scheduler
-from cellfree_agents.ppo.rollout import Rollout
-from cellfree_agents.ppo.trainer import advantages
-from cellfree_agents.weights import load_weights
+from cellfree_agents.ppo import network, scheduler
+from cellfree_agents.ppo.policy import as_tensors, embed
+from cellfree_agents.training.ppo import Rollout, advantages, difference_rewards, predict_sinr
+from cellfree_agents.weights import SHIPPED, load_weights
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, evaluate
 from cellfree_gym.interface.observation import LINK_COLUMNS, UE_COLUMNS
 from cellfree_gym.network.links import angular_support
@@ -114,8 +114,8 @@ def test_the_graph_holds_the_shared_beams(observe, antennas, spread):
         for ru in range(4):
             own = beams[victim, ru]
             expected[source, victim] += len(own & beams[source, ru]) / len(own)
-    graph, found = features.read_graph(view, config), np.zeros((12, 12))
-    found[graph.source, graph.victim] = np.bincount(graph.pair, graph.overlap[:, 0])
+    graph, found = network.read_graph(view, config), np.zeros((12, 12))
+    found[graph.source, graph.victim] = np.bincount(graph.pair, graph.shared[:, 0])
     assert expected.any()
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
@@ -124,11 +124,11 @@ def test_the_graph_holds_the_shared_beams(observe, antennas, spread):
 def test_reading_the_graph_in_parts_changes_no_score(observe, monkeypatch, dense_ues):
     config = TINY.replace(num_antennas=2)
     observation = observe(config)
-    monkeypatch.setattr(features, "MAX_SOURCES_PER_RU", 5)
+    monkeypatch.setattr(network, "MAX_SOURCES_PER_RU", 5)
     expected, _ = shipped_policy(config).predict(observation, deterministic=True)
-    monkeypatch.setattr(features, "_CANDIDATES_AT_ONCE", 100)
+    monkeypatch.setattr(network, "_CANDIDATES_AT_ONCE", 100)
     monkeypatch.setattr(scheduler, "_MAX_DENSE_UES", dense_ues)
-    parts = features.read_graph_in_parts(ObservationView(observation, config), config)
+    parts = network.read_graph_in_parts(ObservationView(observation, config), config)
     assert [len(part.ues) for part in parts] == [5, 5, 2]
     np.testing.assert_allclose(twin_action(config, observation), expected, atol=2e-3)
 
@@ -144,26 +144,26 @@ def test_the_scheduler_follows_links_that_change(observe):
 
 def test_the_critic_credits_each_ue_with_the_difference_that_it_makes(observe):
     view = ObservationView(observe(TINY), TINY)
-    arrays = load_weights(scheduler.SHIPPED_WEIGHTS).arrays
+    arrays = load_weights(SHIPPED / "ppo.npz").arrays
     parameters = {name: torch.tensor(array) for name, array in arrays.items()}
-    embedding = network.embed(parameters, [features.read_graph(view, TINY)])
+    embedding = embed(parameters, [network.read_graph(view, TINY)])
     batch = ObservationView(observe(TINY)[None, None], TINY)
-    state = network.as_tensors(features.read_state(batch, TINY))
+    state = as_tensors(network.read_state(batch, TINY))
 
-    def slot_worth(active):
-        channels, sharpness = critic.predict(parameters, embedding, state, active)
-        sinr = channels.sum(-2) + formulas.MIN_SINR
+    def slot_utility(active):
+        channels, sharpness = predict_sinr(parameters, embedding, state, active)
+        sinr = channels.sum(-2) + network.MIN_SINR
         success = 1 / (1 + ((2**state.allocated_rate - 1) / sinr) ** sharpness)
-        rates = state.allocated_rate * success + formulas.OPTIMISM * sinr.log1p()
+        rates = state.allocated_rate * success + network.INFORMATION_WEIGHT * sinr.log1p()
         return (active * state.weight * rates).sum()
 
     active = (torch.arange(12) % 3 == 0).float()[None, None]
     expected = [
-        slot_worth(active.index_fill(-1, ue, 1)) - slot_worth(active.index_fill(-1, ue, 0))
+        slot_utility(active.index_fill(-1, ue, 1)) - slot_utility(active.index_fill(-1, ue, 0))
         for ue in torch.arange(12)
     ]
-    prediction = critic.predict(parameters, embedding, state, active)
-    found = critic.contributions(*prediction, embedding.harm, state, active)
+    prediction = predict_sinr(parameters, embedding, state, active)
+    found = difference_rewards(*prediction, embedding.interference, state, active)
     torch.testing.assert_close(found[0, 0], torch.stack(expected), atol=1e-4, rtol=0)
 
 

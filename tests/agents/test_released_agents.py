@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 import torch
 
+from cellfree_agents import Dispatcher, distribution
 from cellfree_agents.loading import load_model
+from cellfree_agents.training import run
 from cellfree_gym import TUNING_SEEDS, Simulator, make_policy
 from cellfree_gym.cli import main
 from cellfree_gym.envs.tasks import task_config
@@ -43,7 +45,7 @@ def record(policy, config, slots=40):
     for _ in range(slots):
         action = policy.act(simulator.observation())
         simulator.step(action)
-        offers = policy._learned.bids.offers if hasattr(policy, "_learned") else []
+        offers = policy._ue_weights.bids.offers if isinstance(policy, Dispatcher) else []
         rows.append(np.append(action, offers))
     return np.float32(rows)
 
@@ -97,6 +99,19 @@ def test_a_released_training_folder_opens_and_resumes(runs, agent, capsys):
     pair = [torch.cat([each[name].ravel() for name in matrices]) for each in (old, new)]
     assert torch.cosine_similarity(*pair, dim=0) > 0.9  # A new start would give about 0.
     assert not torch.equal(*pair)
+
+
+def test_a_released_folder_resumes_after_the_config_gains_a_field(runs, monkeypatch, capsys):
+    command = shlex.split(json.loads((runs / "commands.json").read_text())["ppo"])
+    command += ["--out", str(runs / "ppo")]
+    describe = distribution.describe_config
+    monkeypatch.setattr(distribution, "describe_config", lambda c: describe(c) | {"rain": False})
+    monkeypatch.setattr(run, "describe_config", lambda c: describe(c) | {"rain": True})
+    assert main(command) == 1
+    assert "rain is False there and True here" in capsys.readouterr().err
+    monkeypatch.setattr(run, "describe_config", distribution.describe_config)
+    assert main(command) == 0
+    assert "Resuming at step 128" in capsys.readouterr().err
 
 
 def tensors_in(state, path=()):

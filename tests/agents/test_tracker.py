@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 from cellfree_agents import Tracker
-from cellfree_agents.tracker.experience import play, until_leaving
-from cellfree_agents.tracker.outlook import best_rates
-from cellfree_agents.tracker.policy import SHIPPED_WEIGHTS
-from cellfree_agents.weights import load_weights
+from cellfree_agents.tracker import best_rates
+from cellfree_agents.training.tracker import index_loss, log_sinr_loss, play, until_leaving
+from cellfree_agents.weights import SHIPPED, load_weights
 from cellfree_baselines import Greedy
 from cellfree_baselines.controls import rate_at
 from cellfree_gym import TUNING_SEEDS, Config, Simulator
@@ -30,16 +30,16 @@ def throughputs(policy, config):
 
 def test_the_best_rate_of_a_mixture_against_a_fine_grid():
     rng = np.random.default_rng(0)
-    levels, shares = rng.uniform(0, 4, 30), rng.dirichlet([8, 4, 1], 30)
+    log_sinrs, shares = rng.uniform(0, 4, 30), rng.dirichlet([8, 4, 1], 30)
     centres = rng.normal([0, -0.1, -0.8], 0.05, (30, 3))
     widths = rng.uniform(0.5, 2, (30, 1)) * [0.05, 0.15, 0.4]
 
     def service(rates):
-        errors = np.log(2**rates - 1) - levels
+        errors = np.log(2**rates - 1) - log_sinrs
         return rates * np.vecdot(shares, stats.logistic.sf(errors[..., None], centres, widths))
 
-    best = service(rate_at(levels + np.linspace(-2, 1, 600)[:, None])).max(axis=0)
-    reached = service(best_rates(levels, shares, centres, widths)) / best
+    best = service(rate_at(log_sinrs + np.linspace(-2, 1, 600)[:, None])).max(axis=0)
+    reached = service(best_rates(log_sinrs, shares, centres, widths)) / best
     assert np.quantile(reached, 0.1) > 0.999
     assert reached.min() > 0.95  # A second peak below the drops lies beyond the rates tried.
 
@@ -50,19 +50,16 @@ def test_sums_end_when_a_ue_leaves():
     assert sums.tolist() == [1 + 1, 2, 4 + 4 + 8, 8 + 16, 16, 32]
 
 
-def test_the_shipped_networks_beat_greedys_tracks_on_both_losses():
-    """Stored weights go stale if the features or greedy's tracks change."""
-    torch = pytest.importorskip("torch")
-    from cellfree_agents.tracker.trainer import level_loss, prospect_loss
-
-    arrays = load_weights(SHIPPED_WEIGHTS).arrays
+def test_the_shipped_networks_beat_greedys_filter_on_both_losses():
+    """Stored weights go stale if the features or greedy's filter change."""
+    arrays = load_weights(SHIPPED / "tracker.npz").arrays
     rows = play(Config(**MOBILE, episode_slots=300), arrays, TUNING_SEEDS[500], discount=0.75)
     rows = rows._make(map(torch.from_numpy, rows))
     trained = {name: torch.from_numpy(array) for name, array in arrays.items()}
     blank = {name: array * ("_out" not in name) for name, array in trained.items()}
-    assert level_loss(trained, rows) < level_loss(blank, rows) - 0.1
-    assert prospect_loss(trained, rows) < prospect_loss(blank, rows)
-    assert rows.service.sum() / (rows.slots * rows.hoped).sum() == pytest.approx(1, abs=0.1)
+    assert log_sinr_loss(trained, rows) < log_sinr_loss(blank, rows) - 0.1
+    assert index_loss(trained, rows) < index_loss(blank, rows)
+    assert rows.service.sum() / (rows.slots * rows.predicted).sum() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +89,6 @@ def test_with_nothing_to_track_it_is_greedy_and_says_so(tiny):
 
 
 def test_the_command_trains_weights_that_run(tmp_path, tiny_options, capsys):
-    pytest.importorskip("torch")
     words = ["train", "tracker", *tiny_options, "--steps", "100", "--evaluations", "0"]
     for name, more in (("a", []), ("b", ["--discount", "0"])):
         assert main([*words, "--out", str(tmp_path / name), *more]) == 0

@@ -14,8 +14,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from cellfree_agents import PPOScheduler, command
 from cellfree_agents.loading import load_model
-from cellfree_agents.ppo import trainer as ppo_trainer
-from cellfree_agents.training import curve, folder, stock
+from cellfree_agents.training import curve, run, stock
+from cellfree_agents.training import ppo as ppo_trainer
 from cellfree_agents.training.trainer import Job
 from cellfree_agents.weights import load_weights
 from cellfree_gym import TRAINING_SEEDS, TUNING_SEEDS, evaluate
@@ -99,7 +99,7 @@ def test_compare_takes_the_folder_and_the_file(finished, capsys):
 )
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, quick, agent, failure):
     assert train(tmp_path / "whole", agent=agent) == 0
-    save = folder.RunFolder.save_checkpoint
+    save = run.RunFolder.save_checkpoint
 
     def fail_later(self, content):
         if content["steps"] > 128:
@@ -107,7 +107,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, quick, agen
         save(self, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(folder.RunFolder, "save_checkpoint", fail_later)
+        patch.setattr(run.RunFolder, "save_checkpoint", fail_later)
         assert train(tmp_path / "broken", agent=agent) != 0
     with pytest.warns(UserWarning, match="unfinished: 128 of 384"):
         load_model(tmp_path / "broken")

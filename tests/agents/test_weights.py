@@ -10,10 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as st_numpy
 
 from cellfree_agents import PPOScheduler
-from cellfree_agents.familiarity import training_cautions
 from cellfree_agents.loading import load_model
 from cellfree_agents.weights import MAX_BYTES, load_weights, save_weights
-from cellfree_gym import Config, Layout
 
 SAMPLE = Path(__file__).parent / "samples" / "weights-v1.npz"
 
@@ -149,39 +147,3 @@ def test_the_loader_leaves_other_paths_alone(tmp_path):
     (tmp_path / "cut.zip").write_bytes(SAMPLE.read_bytes()[:100])
     with pytest.raises(ValueError, match=r"cut\.zip: damaged"):
         load_model(tmp_path / "cut.zip")
-
-
-@pytest.mark.parametrize(
-    "fields",
-    [
-        {},
-        {"num_ues": 50, "max_active": 20, "num_rus": 6, "area_side_m": 35.4},
-        {"num_ues": 200, "max_active": 80, "num_rus": 24, "area_side_m": 70.7},
-        {"episode_slots": 10, "action_mode": "mask", "backend": "numpy", "objective": 1},
-    ],
-)
-def test_a_near_config_gets_no_caution(make_weights, fields):
-    assert training_cautions(make_weights(), Config(**fields)) == []
-
-
-@pytest.mark.parametrize(
-    ("fields", "words"),
-    [
-        ({"num_antennas": 32}, "num_antennas is 32 (trained on 8)"),
-        ({"num_ues": 1000}, "num_ues is 1000 (trained on 100)"),
-        ({"max_active": 80}, "active UEs per RU is 6.667 (trained on 3.333)"),
-        ({"objective": "max_min"}, "objective is max_min (trained on proportional_fair)"),
-        ({"observed_links": 0}, "observed_links is 0"),
-        ({"area_side_m": 500}, "area per RU"),
-        ({"layout": Layout([[1.0]], [[0.0]])}, "layout is Layout"),
-    ],
-)
-def test_a_far_config_is_named(make_weights, fields, words):
-    config = Config(**fields)
-    (caution,) = training_cautions(make_weights(), config)
-    assert words in caution
-    assert training_cautions(make_weights(config), config) == []
-
-
-def test_an_agent_may_ignore_a_field(make_weights):
-    assert training_cautions(make_weights(), Config(objective=2), ignore=["objective"]) == []

@@ -1,8 +1,9 @@
-"""The network as a Stable-Baselines3 policy."""
+"""The network in torch, over batches from any mix of layouts, and as a Stable-Baselines3 policy."""
 
 import math
 from collections import OrderedDict
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,10 +17,16 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor, nn
 
-from cellfree_agents.ppo import formulas
-from cellfree_agents.ppo.features import NEED_FEATURES, UE_FEATURES, Graph, read_graph, read_state
-from cellfree_agents.ppo.network import TORCH, as_tensors, embed, new_parameters
-from cellfree_agents.ppo.scheduler import SHIPPED_WEIGHTS
+from cellfree_agents.layers import Shapes, join
+from cellfree_agents.ppo import network
+from cellfree_agents.ppo.network import (
+    NEED_FEATURES,
+    UE_FEATURES,
+    OverlapGraph,
+    UeState,
+    read_graph,
+    read_state,
+)
 from cellfree_agents.weights import WeightsSource, open_weights
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Floats32
@@ -61,15 +68,14 @@ class SchedulingPolicy(ActorCriticPolicy):
             if options.get(name):
                 raise ValueError(f"SchedulingPolicy has a fixed design: it takes no {name}")
         self.config = config
-        self._graphs: OrderedDict[bytes, Graph] = OrderedDict()
+        self._graphs: OrderedDict[bytes, OverlapGraph] = OrderedDict()
         super().__init__(
             observation_space, action_space, lr_schedule, log_std_init=log_std_init, **options
         )
 
     def load_weights(self, weights: WeightsSource | None = None) -> None:
         """Take the actor from a weights file or a training folder. None: the shipped weights."""
-        opened = open_weights(SHIPPED_WEIGHTS if weights is None else weights, "ppo")
-        opened.require(formulas.FILE_SHAPES)
+        opened = open_weights(weights, "ppo", network.FILE_SHAPES)
         with torch.no_grad():
             for name, parameter in {**self.actor, "log_std": self.log_std}.items():
                 parameter.copy_(torch.tensor(opened.arrays[name]))
@@ -79,7 +85,7 @@ class SchedulingPolicy(ActorCriticPolicy):
         return {**state, "_graphs": OrderedDict()}
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.actor = new_parameters(formulas.POLICY_SHAPES)
+        self.actor = new_parameters(network.POLICY_SHAPES)
         self.log_std = nn.Parameter(torch.tensor(float(self.log_std_init)))
         self.ue_value_net = nn.Sequential(
             nn.Linear(UE_FEATURES + NEED_FEATURES + 1, _VALUE_WIDTH), nn.Tanh()
@@ -134,14 +140,16 @@ class SchedulingPolicy(ActorCriticPolicy):
         state = as_tensors(read_state(view, self.config), self.device)
         embedding = embed(self.actor, graphs)
         places = min(self.config.max_active, self.config.num_ues)
-        scores = formulas.scores(TORCH, self.actor, *embedding, state, places)
+        scores = score_batch(self.actor, embedding, state, places)
 
         throughput = torch.tensor(view.throughput, device=self.device)[..., None]
-        inputs = TORCH.join(embedding.ues, torch.cat([state.needs, throughput], dim=-1))
+        inputs = join(embedding.ues, torch.cat([state.needs, throughput], dim=-1))
         values = self.value_net(self.ue_value_net(inputs).mean(-2))
         return scores.flatten(0, 1)[where], values.flatten(0, 1)[where]
 
-    def _group_by_layout(self, observations: Floats32) -> tuple[list[Graph], list[list[int]]]:
+    def _group_by_layout(
+        self, observations: Floats32
+    ) -> tuple[list[OverlapGraph], list[list[int]]]:
         view = ObservationView(observations, self.config)
         fixed = (view.link_ru, view.link_snr_db, view.link_angle_rad, view.covered)
         groups: dict[bytes, list[int]] = {}
@@ -176,3 +184,75 @@ def _check_spaces(
             f"the env's actions are {action_space}, but the config has "
             f"action_mode={config.action_mode!r}: pass the env's own config"
         )
+
+
+class Embedding(NamedTuple):
+    """Some layouts as the network sees them. States that go with it are (layout, slot, UE)."""
+
+    ues: Tensor
+    """(layout, 1, UE, feature)."""
+    interference: Tensor
+    """(layout, source, channel × victim)."""
+
+
+def new_parameters(shapes: Shapes) -> nn.ParameterDict:
+    """Random layers, but for the policy's corrections to its formulas, which start at zero."""
+    parameters = {name: torch.zeros(shape) for name, shape in shapes.items()}
+    for name, values in parameters.items():
+        if "_weight" in name and name != "taste_weight1":
+            scale = 1.0 if name.endswith("0") else 0.3
+            values.normal_(std=scale / math.sqrt(values.shape[1]))
+    return nn.ParameterDict({name: nn.Parameter(values) for name, values in parameters.items()})
+
+
+def embed(parameters: nn.ParameterDict, graphs: Sequence[OverlapGraph]) -> Embedding:
+    """Run the part of the network that depends on the links alone."""
+    device = parameters["pair_bias0"].device
+    ues, matrices = [], []
+    for arrays in graphs:
+        graph = OverlapGraph(*(torch.as_tensor(array, device=device) for array in arrays))
+        count = len(graph.ues)
+        interference = network.pair_interference(parameters, graph)
+        matrix = interference.new_zeros(count * count, network.CHANNELS)
+        matrix = matrix.index_copy(0, graph.source * count + graph.victim, interference)
+        matrices.append(matrix.view(count, count, -1).transpose(1, 2))
+        ues.append(graph.ues)
+    return Embedding(torch.stack(ues)[:, None], torch.stack(matrices).flatten(2))
+
+
+def as_tensors(state: UeState, device: torch.device | None = None) -> UeState:
+    return UeState(*(torch.as_tensor(np.ascontiguousarray(part), device=device) for part in state))
+
+
+def score_batch(
+    actor: nn.ParameterDict, embedding: Embedding, state: UeState, places: int
+) -> Tensor:
+    """The (layout, slot, UE) scores."""
+    scores: Tensor = network.scores(actor, *embedding, state, places, _run_rounds)
+    return scores
+
+
+def _run_rounds(
+    terms: network.RoundTerms, interference: Tensor, places: int
+) -> tuple[Tensor, Tensor]:
+    """The rounds of soft selection. `scheduler.py` has their compiled twin."""
+    base, sharpness, threshold, now, later, bonus, covered, logit, settings = terms
+    steepness, least_variance = now * sharpness, 0.005 * covered
+    for step, keep, idle_cost, active_cost in settings:
+        active = logit.sigmoid() * covered
+        channels = (base - (active @ interference).reshape(base.shape)).exp()
+        sinr = channels.sum(-2) + network.MIN_SINR
+        success, above_one = (sharpness * (sinr.log() - threshold)).sigmoid(), 1 + sinr
+        # The cost of a UE is the derivative of the others' utility by its `active`.
+        slope = steepness * success * (1 - success) / sinr + later / above_one
+        exposure = (active * slope)[..., None, :] * channels
+        cost = exposure.flatten(-2) @ interference.mT
+        cost = cost * (idle_cost + (active_cost - idle_cost) * active)
+        gain = now * success + later * above_one.log() + bonus - cost
+
+        # A common price, by one Newton step, keeps the sum of `active` within the places.
+        change = (1.1 * keep - 1) * logit + 2.2 * step * gain
+        variance = active * (1.02 - active) + least_variance
+        excess = (active + variance * change).sum(-1) - places
+        logit = logit + change - (excess / (variance.sum(-1) + 1e-6)).relu()[..., None]
+    return logit, gain

@@ -1,16 +1,23 @@
-"""The learning curve: the objective on tuning layouts, beside the reference scheduler's."""
+"""What a run shows: its learning curve on tuning layouts, and its numbers for TensorBoard."""
 
 import csv
 import io
+import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cellfree_agents.training.folder import CURVE
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
 from cellfree_gym import TUNING_SEEDS, Config, evaluate
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.interface.metrics import usual_reference
 from cellfree_gym.rendering.style import display_name, line_styles, new_figure, save_figure
 
+CURVE, TENSORBOARD = "curve", "tensorboard"
+"""In the run's folder."""
 _OBJECTIVES = {
     0.0: "Mean throughput",
     1.0: "Geometric mean throughput",
@@ -83,3 +90,27 @@ class Curve:
         seeds = TUNING_SEEDS[: self._episodes]
         results = evaluate({"it": policy}, seeds=seeds, config=self._config, progress=False)
         return {m: float(results.values("it", m).mean()) for m in ("objective", *_FAIRNESS)}
+
+
+class EventLog:
+    """A new event file, which hides what earlier ones logged from `first_step` on.
+
+    TensorBoard's own writer works in a thread, which answers a full disk with a traceback.
+    """
+
+    def __init__(self, folder: Path, first_step: int) -> None:
+        folder.mkdir(exist_ok=True)
+        self._path = folder / f"events.out.tfevents.{time.time():.6f}"
+        self._write(file_version="brain.Event:2")
+        self._write(step=first_step, session_log=SessionLog(status=SessionLog.START))
+
+    def add(self, group: str, scalars: Mapping[str, float], step: int) -> None:
+        values = [Summary.Value(tag=f"{group}/{k}", simple_value=v) for k, v in scalars.items()]
+        self._write(step=step, summary=Summary(value=values))
+
+    def _write(self, **fields: Any) -> None:
+        try:
+            with self._path.open("ab") as file:
+                RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self._path)) from error

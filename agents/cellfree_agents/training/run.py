@@ -1,7 +1,9 @@
-"""Runs a trainer round by round, with its checkpoints, logs and evaluations."""
+"""Runs a trainer round by round, in a folder that holds its checkpoints, logs and evaluations."""
 
+import io
 import sys
 import time
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,22 +15,49 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from cellfree_agents.familiarity import describe_config
-from cellfree_agents.training.agents import export, trainer_class
-from cellfree_agents.training.curve import Curve
-from cellfree_agents.training.folder import TENSORBOARD, RunFolder
-from cellfree_agents.training.logs import Log
-from cellfree_agents.training.trainer import Job, Progress, Trainer, draw_training_seed
-from cellfree_agents.weights import Recipe
+from cellfree_agents import weights
+from cellfree_agents.distribution import describe_config, with_defaults
+from cellfree_agents.loading import MODEL_NAME, RUN_FORMAT, RUN_NAME
+from cellfree_agents.training.curve import CURVE, TENSORBOARD, Curve, EventLog
+from cellfree_agents.training.dispatcher import DispatcherTrainer
+from cellfree_agents.training.per_ue import PerUeTrainer
+from cellfree_agents.training.planner import PlannerTrainer
+from cellfree_agents.training.ppo import PPOTrainer
+from cellfree_agents.training.stock import StockTrainer
+from cellfree_agents.training.tracker import TrackerTrainer
+from cellfree_agents.training.trainer import (
+    Job,
+    Progress,
+    Trainer,
+    draw_training_seed,
+)
 from cellfree_gym import Simulator
-from cellfree_gym.jobs.store import locked
+from cellfree_gym.base.atomic import atomic_write
+from cellfree_gym.jobs.store import locked, read_document, write_document
 from cellfree_gym.jobs.tasks import progress_bar
 
+TRAINERS: dict[str, type[Trainer]] = {
+    "per-ue": PerUeTrainer,
+    "ppo": PPOTrainer,
+    "planner": PlannerTrainer,
+    "tracker": TrackerTrainer,
+    "dispatcher": DispatcherTrainer,
+    "mlp": StockTrainer,
+}
 _CHECKPOINT_INTERVAL_S = 5.0
+CHECKPOINT, CHECKPOINT_VERSION = "checkpoint.pt", 1
+_OUTPUTS = (
+    *(CHECKPOINT, weights.FILE_NAME, MODEL_NAME),
+    *(f"{CURVE}.{suffix}" for suffix in ("csv", "png", "pdf")),
+    f"{TENSORBOARD}/events.out.tfevents.*",
+)
+_SAFE_TORCH = "2.10"
+"""Before it, loading with `weights_only` could be made to run code."""
+_WAY_OUT = "Choose another folder, or start anew with --overwrite"
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """What the command adds to a trainer's `Job`."""
 
     agent: str
@@ -38,7 +67,7 @@ class Plan:
     env: str | None = None
 
 
-def run_training(plan: Plan, job: Job, path: Path, *, overwrite: bool = False) -> None:
+def run_training(plan: RunPlan, job: Job, path: Path, *, overwrite: bool = False) -> None:
     """Train into the folder `path`, from its checkpoint if it has one."""
     facts = {"agent": plan.agent, "seed": job.seed, "steps": job.steps, "episodes": plan.episodes}
     facts |= {"discount": job.discount, "env": plan.env or "CellFreeUL-v0"}
@@ -46,7 +75,7 @@ def run_training(plan: Plan, job: Job, path: Path, *, overwrite: bool = False) -
     with _thread_limit(job.threads):
         # Before the folder is touched, so that a config that cannot be trained on loses nothing.
         Simulator(job.config).reset(draw_training_seed(_seed_round(job, 0)))
-        trainer = trainer_class(plan.agent)(job)
+        trainer = TRAINERS[plan.agent](job)
         with locked(path):
             run = _Run(plan, trainer, RunFolder(path, facts, overwrite=overwrite))
             try:
@@ -58,7 +87,7 @@ def run_training(plan: Plan, job: Job, path: Path, *, overwrite: bool = False) -
 
 
 class _Run:
-    def __init__(self, plan: Plan, trainer: Trainer, folder: RunFolder) -> None:
+    def __init__(self, plan: RunPlan, trainer: Trainer, folder: "RunFolder") -> None:
         self._plan, self._trainer, self._folder = plan, trainer, folder
         job = self._job = trainer.job
         self._curve = Curve(plan.agent, job.config, plan.episodes)
@@ -76,7 +105,7 @@ class _Run:
             self._export()
             if self._curve.points:
                 self._curve.save(self._folder.path)
-        log = Log(self._folder.path / TENSORBOARD, self.steps + 1)
+        log = EventLog(self._folder.path / TENSORBOARD, self.steps + 1)
         if self._evaluation_is_due():  # Cut off during this evaluation.
             self._checkpoint_and_evaluate(log, evaluate=True)
         with progress_bar(self._plan.agent, self._job.steps, self.steps, shown=True) as advance:
@@ -104,7 +133,7 @@ class _Run:
         total, count = self._job.steps, self._plan.evaluations
         return min(last, total) * count // total < min(self.steps, total) * count // total
 
-    def _checkpoint_and_evaluate(self, log: Log, *, evaluate: bool) -> None:
+    def _checkpoint_and_evaluate(self, log: EventLog, *, evaluate: bool) -> None:
         self._save_checkpoint()
         policy = self._export()
         if evaluate:
@@ -121,7 +150,7 @@ class _Run:
         self.saved_steps = self.steps
 
     def _export(self) -> Any:
-        recipe = Recipe(
+        recipe = weights.Recipe(
             command=self._plan.command,
             seed=self._job.seed,
             steps=self.steps,
@@ -129,7 +158,7 @@ class _Run:
             release=version("cellfree-gym"),
             config=describe_config(self._job.config),
         )
-        return export(self._plan.agent, self._trainer, recipe, self._folder.path)
+        return self._trainer.export(self._plan.agent, recipe, self._folder.path)
 
 
 def _seed_round(job: Job, number: int) -> np.random.Generator:
@@ -147,3 +176,81 @@ def _thread_limit(threads: int) -> Iterator[None]:
             yield
         finally:
             torch.set_num_threads(before)
+
+
+class RunFolder:
+    """Claims a `locked` folder for the run that `facts` define, or raises `ValueError`."""
+
+    def __init__(self, path: Path, facts: dict[str, Any], *, overwrite: bool) -> None:
+        self.path = path
+        self._facts = facts
+        outputs = [file for pattern in _OUTPUTS for file in path.glob(pattern)]
+        if overwrite:
+            for file in outputs:
+                file.unlink()
+        elif conflict := self._conflict(outputs):
+            raise ValueError(f"{path} holds another run: {conflict}. {_WAY_OUT}")
+        write_document(path / RUN_NAME, RUN_FORMAT, self._facts)
+
+    def save_checkpoint(self, content: dict[str, Any]) -> None:
+        stream = io.BytesIO()
+        torch.save({"version": CHECKPOINT_VERSION, "run": self._facts, **content}, stream)
+        with atomic_write(self.path / CHECKPOINT) as file:
+            file.write(stream.getvalue())
+
+    def load_checkpoint(self) -> dict[str, Any] | None:
+        """The last checkpoint, if the run has begun. Only tensors and plain values are read."""
+        file = self.path / CHECKPOINT
+        if not file.exists():
+            if any((self.path / name).exists() for name in (weights.FILE_NAME, MODEL_NAME)):
+                raise ValueError(
+                    f"{self.path} holds a trained agent, but no {file.name}. {_WAY_OUT}"
+                )
+            return None
+        if torch.__version__ < _SAFE_TORCH:
+            raise ValueError(
+                f"{file} is not opened, as torch {torch.__version__} could run code from it: "
+                f"upgrade torch to {_SAFE_TORCH} or later"
+            )
+        stream = io.BytesIO(file.read_bytes())
+        try:
+            if zipfile.ZipFile(stream).testzip() is not None:  # torch skips the checksums.
+                raise zipfile.BadZipFile
+            stream.seek(0)
+            content: dict[str, Any] = torch.load(stream, weights_only=True)
+            version, run = int(content["version"]), dict(content.get("run", {}))
+        except MemoryError:
+            raise
+        except Exception:  # zipfile and torch raise many types on bad bytes.
+            raise ValueError(f"{file} is damaged. {_WAY_OUT}") from None
+        if version > CHECKPOINT_VERSION:
+            raise ValueError(
+                f"{file} has format version {version}, but this release reads up to "
+                f"{CHECKPOINT_VERSION}: upgrade cellfree-gym"
+            )
+        if change := _first_change(run, self._facts):
+            raise ValueError(f"{file} belongs to another run: {change}. {_WAY_OUT}")
+        return content
+
+    def _conflict(self, outputs: list[Path]) -> str | None:
+        if not (self.path / RUN_NAME).exists():
+            return f"it has a {outputs[0].name} of other origin" if outputs else None
+        try:
+            stored = read_document(self.path / RUN_NAME, RUN_FORMAT)
+        except ValueError as error:
+            return str(error)
+        # A run that failed before it wrote anything has nothing to lose.
+        begun = any(file.parent == self.path for file in outputs)
+        return _first_change(stored, self._facts) if begun else None
+
+
+def _first_change(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """Describe a difference. What is newer than the stored run had its default there."""
+    old, new = {"discount": None} | stored, wanted | wanted["config"]
+    old.pop("env", None)  # The config holds all that the id stands for.
+    if isinstance(old.get("config"), dict):
+        old |= with_defaults(old.pop("config"))
+    for name, value in old.items():
+        if value != new.get(name):
+            return f"{name} is {value!r:.60} there and {new.get(name)!r:.60} here"
+    return None

@@ -2,13 +2,22 @@
 
 import io
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
-from cellfree_agents.training.trainer import Job, Progress, Trainer, draw_training_seed
+from cellfree_agents.loading import MODEL_NAME
+from cellfree_agents.training.trainer import (
+    Job,
+    Progress,
+    Trainer,
+    draw_training_seed,
+)
+from cellfree_agents.weights import Recipe
+from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.sb3 import CellFreeVecEnv
 
 ENVS = 8
@@ -49,7 +58,9 @@ class StockTrainer(Trainer):
         self.model.set_parameters(state["parameters"])
         self.model.num_timesteps = state["steps"]
 
-    def as_zip(self) -> bytes:
+    def export(self, agent: str, recipe: Recipe, folder: Path) -> Any:
         content = io.BytesIO()
         self.model.save(content)
-        return content.getvalue()
+        with atomic_write(folder / MODEL_NAME) as file:
+            file.write(content.getvalue())
+        return self.model
