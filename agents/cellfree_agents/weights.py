@@ -5,13 +5,12 @@ It is an .npz archive of float32 arrays with one more member, `header.json`.
 
 import io
 import json
-import math
 import os
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pydantic
@@ -21,6 +20,7 @@ from cellfree_agents.layers import Shapes
 from cellfree_gym import Config
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.base.atomic import atomic_write
+from cellfree_gym.files.arrays import Npz
 
 FORMAT = "cellfree-gym weights"
 FORMAT_VERSION = 1
@@ -31,6 +31,7 @@ FILE_NAME = "weights.npz"
 MAX_BYTES = 16 * 2**20
 """Of the file, and of its content once unpacked."""
 MAX_ARRAYS = 1_000
+_TOO_LARGE = f"too large: weights have at most {MAX_BYTES >> 20} MiB and {MAX_ARRAYS:,} arrays"
 
 SHIPPED = Path(__file__).with_name("shipped")
 """The folder of the shipped weights, each under its agent's name."""
@@ -52,7 +53,12 @@ class Recipe(pydantic.BaseModel):
     """The fields of the training config, with a digest in place of a layout."""
 
 
-class _Header(pydantic.BaseModel):
+class _Stamp(pydantic.BaseModel):
+    format: str
+    format_version: int = pydantic.Field(strict=True, ge=1)
+
+
+class _Header(_Stamp):
     agent: str
     arrays: list[str]
     recipe: Recipe
@@ -117,11 +123,11 @@ def open_weights(source: WeightsSource | None, agent: str, shapes: Shapes) -> We
 
 def save_weights(weights: Weights, path: Path) -> None:
     """Write the file atomically. Equal weights give equal bytes."""
-    header = _Header(agent=weights.agent, arrays=list(weights.arrays), recipe=weights.recipe)
-    stamped = {"format": FORMAT, "format_version": FORMAT_VERSION} | header.model_dump()
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "agent": weights.agent}
+    header |= {"arrays": list(weights.arrays), "recipe": weights.recipe.model_dump()}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(stamped, indent=1))
+        archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header, indent=1))
         for name, array in weights.arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
                 np.save(member, np.asarray(array, dtype="<f4", order="C"))
@@ -141,76 +147,47 @@ def load_weights(path: str | os.PathLike[str]) -> Weights:
         return _parse(file.read(MAX_BYTES + 1), str(path))
 
 
-class _RefusedError(Exception):
-    """A cause that is worth more to the user than "damaged"."""
-
-
 def _parse(content: bytes, source: str) -> Weights:
     try:
-        members = _unpack(content)
-        header = _read_header(members)
-        arrays = {name: _read_array(name, members) for name in header.arrays}
-    except _RefusedError as error:
+        if len(content) > MAX_BYTES:
+            raise ValueError(_TOO_LARGE)
+        archive = Npz(io.BytesIO(content))
+        sizes = [member.file_size for member in archive.members.values()]
+        if len(sizes) > MAX_ARRAYS + 1 or sum(sizes) > MAX_BYTES:
+            raise ValueError(_TOO_LARGE)
+        header = _read_header(archive)
+        arrays = {name: _read_array(archive, name) for name in header.arrays}
+    except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
-    except Exception as error:  # zipfile, zlib, json and NumPy raise a dozen types on bad bytes.
-        raise ValueError(f"{source}: damaged, or not a weights file ({_cause(error)})") from None
     return Weights(header.agent, arrays, header.recipe, source)
 
 
-def _cause(error: Exception) -> str:
-    if isinstance(error, pydantic.ValidationError):
+def _read_header(archive: Npz) -> _Header:
+    if HEADER not in archive.members:
+        raise ValueError(f"not a weights file: it has no {HEADER}")
+    text = archive.read_bytes(HEADER, MAX_BYTES)
+    try:
+        stamp = _Stamp.model_validate_json(text)
+        if stamp.format != FORMAT:
+            raise ValueError(f"its {HEADER} does not name the format {FORMAT!r}")
+        if stamp.format_version > FORMAT_VERSION:
+            raise ValueError(
+                f"written in the newer weights format {stamp.format_version}, and this release "
+                f"reads up to {FORMAT_VERSION}: upgrade cellfree-gym"
+            )
+        return _Header.model_validate_json(text)
+    except pydantic.ValidationError as error:
         problem = error.errors()[0]
-        return f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}"
-    return f"{error!s:.100}" or type(error).__name__
+        place = ".".join(map(str, problem["loc"])) or HEADER
+        raise ValueError(f"damaged, or not a weights file ({place}: {problem['msg']})") from None
 
 
-def _unpack(content: bytes) -> dict[str, bytes]:
-    too_large = f"too large: weights have at most {MAX_BYTES >> 20} MiB and {MAX_ARRAYS:,} arrays"
-    if len(content) > MAX_BYTES:
-        raise _RefusedError(too_large)
-    members = {}
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        entries = archive.infolist()
-        if len(entries) > MAX_ARRAYS + 1 or sum(e.file_size for e in entries) > MAX_BYTES:
-            raise _RefusedError(too_large)
-        for entry in entries:
-            # The other methods unpack without bound, whatever size the entry declares.
-            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ValueError("unknown compression")
-            with archive.open(entry) as member:
-                members[entry.filename] = member.read(entry.file_size + 1)
-    return members
-
-
-def _read_header(members: dict[str, bytes]) -> _Header:
-    if HEADER not in members:
-        raise ValueError(f"it has no {HEADER}")
-    data: Any = json.loads(members[HEADER])
-    if not isinstance(data, dict) or data.get("format") != FORMAT:
-        raise ValueError(f"its {HEADER} does not name the format {FORMAT!r}")
-    version = data.get("format_version")
-    if type(version) is not int or version < 1:
-        raise ValueError(f"format_version is {version!r}")
-    if version > FORMAT_VERSION:
-        raise _RefusedError(
-            f"written in the newer weights format {version}, and this release reads up to "
-            f"{FORMAT_VERSION}: upgrade cellfree-gym"
-        )
-    return _Header.model_validate(data)
-
-
-def _read_array(name: str, members: dict[str, bytes]) -> Floats32:
-    if f"{name}.npy" not in members:
+def _read_array(archive: Npz, name: str) -> Floats32:
+    if name not in archive.arrays:
         raise ValueError(f"the array {name!r} is missing")
-    stream = io.BytesIO(members[f"{name}.npy"])
-    np.lib.format.read_magic(stream)
-    shape, by_column, dtype = np.lib.format.read_array_header_1_0(stream)
-    values = stream.read()
-    if dtype != np.dtype("<f4"):
-        raise ValueError(f"the array {name!r} holds {dtype}, not float32")
-    if len(values) != 4 * math.prod(shape):
-        raise ValueError(f"the array {name!r} does not fill its shape {shape}")
-    array = np.frombuffer(values, dtype).reshape(shape, order="F" if by_column else "C")
+    array = archive.arrays[name]().load()
+    if array.dtype != np.dtype("<f4"):
+        raise ValueError(f"the array {name!r} holds {array.dtype}, not float32")
     if not np.isfinite(array).all():
-        raise _RefusedError(f"the array {name!r} holds NaN or infinity")
+        raise ValueError(f"the array {name!r} holds NaN or infinity")
     return np.array(array, dtype=np.float32, order="C")

@@ -101,7 +101,10 @@ def test_a_changed_file_is_refused_or_reads_the_same(tmp_path_factory, place, re
         ({"matrix": None}, "'matrix' is missing"),
         ({"matrix": npy(np.float32([1, np.nan]))}, "'matrix' holds NaN"),
         ({"matrix": npy(np.zeros(2))}, "float64, not float32"),
-        ({"matrix": npy(np.array([{}]), allow_pickle=True)}, "object, not float32"),
+        (
+            {"matrix": npy(np.array([{}]), allow_pickle=True)},
+            "pickled objects, which are never loaded",
+        ),
         ({"matrix": npy(np.zeros(9, "f4")).replace(b"(9,), }   ", b"(9999,), }")}, "not fill"),
         ({"matrix": bytes(MAX_BYTES), "compression": zipfile.ZIP_DEFLATED}, "too large"),
         ({"compression": zipfile.ZIP_BZIP2}, "unknown compression"),
