@@ -46,7 +46,7 @@ def best_set(arrays, around, config, thresholds):
     "config", [Config(), SMALL.replace(num_antennas=32, observed_links=3, resource_blocks=5)]
 )
 def test_the_compiled_probabilities_equal_the_torch_twins(shipped, config, monkeypatch):
-    monkeypatch.setattr("cellfree_baselines.greedy.model._PAIRS_AT_ONCE", 350)
+    monkeypatch.setattr("cellfree_baselines.greedy.search._PAIRS_AT_ONCE", 350)
     _, view, around = start(config)
     thresholds = 2**view.allocated_rate - 1
     members, probabilities = best_set(shipped.arrays, around, config, thresholds)
