@@ -2,6 +2,7 @@
 
 import random
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
@@ -13,7 +14,7 @@ from typing import Any, TypeAlias, cast
 import gymnasium as gym
 import numpy as np
 
-from cellfree_gym.base.seeds import TUNING_SEEDS
+from cellfree_gym.base.seeds import TUNING_SEEDS, policy_seed
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.evaluation.setting import Setting
@@ -29,6 +30,7 @@ from cellfree_gym.physics.checked import PhysicsError
 
 Steps: TypeAlias = Iterator[tuple[dict[str, Any], float]]
 """Each step's info, and the seconds that the policy took to decide on it."""
+_GLOBAL_GENERATORS = threading.RLock()
 _PROBE_SLOTS = 8
 _PROBE_WARMUP_SLOTS = 20
 _LEAVE_IT_OUT = (
@@ -40,7 +42,7 @@ _LEAVE_IT_OUT = (
 def play(env: Env, policy: Policy, config: Config, seed: int) -> Steps:
     """Reset the env and the policy now. The steps run as they are asked for, until the end."""
     observation, _ = env.reset(seed=seed)
-    policy.reset(config, seed)
+    policy.reset(config, policy_seed(seed))
     return _steps(env, policy, observation)
 
 
@@ -163,10 +165,10 @@ def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) ->
     simulator = run.tap.bare.simulator
     run.tap.on_reset = lambda: tally.start(simulator.covered, simulator.delay_counts)
     run.tap.on_slot = tally.add
-    decisions = run.decisions()
-    first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.
-    for seconds in decisions:
-        later_s, later = later_s + seconds, later + 1
+    with closing(run.decisions()) as decisions:
+        first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.
+        for seconds in decisions:
+            later_s, later = later_s + seconds, later + 1
     parameters, cautions = parameters_of(policy), cautions_of(policy)
     if names := [type(layer).__name__ for layer in run.wrappers if not only_watches(layer)]:
         parameters.setdefault("wrappers", "+".join(names))
@@ -199,9 +201,12 @@ def probe(payload: Payload, setting: Setting) -> list[bytes] | None:
 
 @contextmanager
 def _global_generators_seeded(seed: int) -> Iterator[None]:
-    """So that a policy which calls `np.random.rand` repeats too. The caller's states come back."""
+    """Seed them, so that a policy which calls `np.random.rand` repeats, and then restore them.
+
+    Threads share these generators, and so take turns.
+    """
     words = np.random.SeedSequence(seed).generate_state(3).tolist()
-    with ExitStack() as stack:
+    with _GLOBAL_GENERATORS, ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         random.seed(words[0])
         stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002

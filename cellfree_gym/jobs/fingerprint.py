@@ -102,7 +102,8 @@ def _function(function: FunctionType) -> list[Any]:
 
 def _members(thing: type | ModuleType) -> dict[str, Any]:
     """Its attributes, but for the data under double underscores, such as the file's name."""
-    members = sorted(vars(thing).items())
+    # From Python 3.14, annotations are a function that holds the whole class, line number and all.
+    members = sorted(item for item in vars(thing).items() if not item[0].startswith("__annotate"))
     return {k: v for k, v in members if not k.startswith("__") or type(v) is FunctionType}
 
 
@@ -116,7 +117,18 @@ def _global_names(code: CodeType) -> Iterator[str]:
 
 @cache
 def _library(module: str) -> str:
-    """An installed module's name, and a digest of the source in its folder."""
+    """An installed module's name, and a digest of the source of the whole package around it."""
     file = Path(source_file(module) or "")
-    files = sorted(file.parent.glob("*.py")) if (file.parent / "__init__.py").exists() else [file]
-    return f"{module} {fingerprint(*files) if file.name else ''}"
+    packages = [folder for folder in file.parents[: module.count(".") + 1] if _is_package(folder)]
+    return f"{module} {_source(packages[-1] if packages else file) if file.name else ''}"
+
+
+def _is_package(folder: Path) -> bool:
+    return (folder / "__init__.py").exists()
+
+
+@cache
+def _source(path: Path) -> str:
+    """A digest of a file, or of every Python file in and below a folder."""
+    files = sorted(filter(Path.is_file, path.rglob("*.py"))) if path.is_dir() else [path]
+    return fingerprint(*files)

@@ -14,6 +14,7 @@ from cellfree_baselines.paper.claims import check_claims
 from cellfree_baselines.paper.experiments import AllActive, Scheduled, measure
 from cellfree_baselines.paper.report import OUTPUTS
 from cellfree_gym import Config
+from cellfree_gym.base.seeds import policy_seed
 from cellfree_gym.cli import main
 from cellfree_gym.jobs.store import Store
 
@@ -124,7 +125,7 @@ def test_a_run_reports_the_second_half_of_the_envs_episode(make):
     result = experiments.scheduled_run(make(), SMALL, 3, 400, 400)
     env, policy, served = gym.make("CellFreeUL-v0", config=SMALL), make(), []
     observation, _ = env.reset(seed=3)
-    policy.reset(SMALL, 3)
+    policy.reset(SMALL, policy_seed(3))
     for _ in range(400):
         observation, *_, info = env.step(policy.act(observation))
         served.append(info["service_rates"])

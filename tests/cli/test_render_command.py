@@ -4,6 +4,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 from cellfree_gym import Config, ObservationView, make_policy
+from cellfree_gym.base.seeds import policy_seed
 from cellfree_gym.cli import main
 from cellfree_gym.cli.commands import snapshots
 
@@ -42,7 +43,7 @@ def test_the_episode_is_the_envs():
     shots = list(snapshots("random", policy, config, 7, {2, 5}))
     env = gym.make("CellFreeUL-v0", config=config)
     observation, _ = env.reset(seed=7)
-    policy.reset(config, 7)
+    policy.reset(config, policy_seed(7))
     for _ in range(5):
         observation = env.step(policy.act(observation))[0]
     assert [snapshot.slot for snapshot in shots] == [2, 5]

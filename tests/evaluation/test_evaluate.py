@@ -1,6 +1,8 @@
 import os
 import random
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import ClassVar
 
@@ -10,7 +12,17 @@ import pytest
 import threadpoolctl
 
 from cellfree_baselines import HFS, PFS
-from cellfree_gym import TUNING_SEEDS, Config, Layout, LayoutSet, Site, load_results
+from cellfree_gym import (
+    TRAINING_SEEDS,
+    TUNING_SEEDS,
+    Config,
+    Layout,
+    LayoutSet,
+    Simulator,
+    Site,
+    load_results,
+)
+from cellfree_gym.base.seeds import policy_seed
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.interface.metrics import METRICS
 from cellfree_gym.interface.policy import policy_names
@@ -28,7 +40,7 @@ class FirstFew:
 
     def reset(self, config, seed):
         self.seeds_seen.append((self.count, seed))
-        if seed == self.fails_on:
+        if self.fails_on is not None and seed == policy_seed(self.fails_on):
             raise KeyError("no table")
         self.action = np.arange(config.num_ues) < self.count
 
@@ -119,7 +131,8 @@ def test_tuning_picks_the_best_on_tuning_seeds_alone(tiny):
     scores = [by_hand.estimate(name).mean for name in by_hand.names]
     assert [score for _, score in results.tuning("few")[0]] == pytest.approx(scores)
     assert np.argmax(scores) == 1
-    assert [run for run in seen if run[1] not in TUNING_SEEDS] == [(8, 4)]
+    tuning = set(map(policy_seed, TUNING_SEEDS[:2]))
+    assert [run for run in seen if run[1] not in tuning] == [(8, policy_seed(4))]
     assert results.parameters("few") == [[{"count": 8}]]
     assert "count=8 is at the edge" in str(results)
 
@@ -268,3 +281,40 @@ def test_a_set_of_layouts_and_its_doubts_are_kept(tiny, tmp_path):
     assert loaded.doubts == [str(warning.message) for warning in caught]
     assert "Doubt about the network" in (tmp_path / "table.md").read_text("utf-8")
     assert "2 of the 3 layouts" in " ".join(str(loaded).split())
+
+
+def test_a_policys_own_simulator_does_not_replay_the_episode(tiny):
+    class Planning(FirstFew):
+        def reset(self, config, seed):
+            super().reset(config, seed)
+            model = Simulator(config)
+            model.reset(seed)
+            slots = [model.step(self.action) for _ in range(config.episode_slots)]
+            self.forecast = np.mean([slot.service_rates.sum() for slot in slots])
+
+        def parameters(self):
+            return {"forecast": self.forecast}
+
+    layout = Layout(np.full((2, 8), 5.0), np.zeros((2, 8)))
+    results = evaluate({"it": Planning(3)}, range(3), config=tiny, layout=layout)
+    forecasts = [values["forecast"] for values in results.parameters("it")[0]]
+    assert not np.isclose(forecasts, results.values("it", "sum_throughput")).any()
+
+
+def test_policy_seeds_are_distinct_training_seeds():
+    seeds = [policy_seed(seed) for seed in [*range(1000), *TUNING_SEEDS[:1000], 2**64 - 1]]
+    assert len(set(seeds)) == len(seeds)
+    assert all(seed in TRAINING_SEEDS for seed in seeds)
+    assert policy_seed(np.int64(7)) == seeds[7]
+
+
+def test_comparisons_on_threads_repeat_a_policy_that_uses_global_generators(tiny):
+    def drawing(_):
+        time.sleep(1e-4)  # Another thread gets its turn.
+        return np.random.rand(8) - random.random()  # noqa: NPY002
+
+    def score(_):
+        return evaluate({"it": drawing}, [0], config=tiny, progress=False).estimate("it").mean
+
+    with ThreadPoolExecutor(2) as pool:
+        assert set(pool.map(score, range(4))) == {score(0)}

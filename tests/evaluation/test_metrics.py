@@ -9,6 +9,7 @@ from scipy import stats
 
 from cellfree_baselines import PFS
 from cellfree_gym import Config
+from cellfree_gym.base.seeds import policy_seed
 from cellfree_gym.evaluation import evaluate, tally
 from cellfree_gym.interface.metrics import fair_mean, throughput_metrics
 
@@ -81,7 +82,7 @@ def test_the_tally_matches_brute_force_across_its_blocks(seed, slots, block_entr
 def test_evaluate_measures_the_episode_that_the_env_plays(tiny, burn_in):
     env, policy = gym.make("CellFreeUL-v0", config=tiny), PFS()
     observation, _ = env.reset(seed=7)
-    policy.reset(tiny, 7)
+    policy.reset(tiny, policy_seed(7))
     infos, truncated = [], False
     while not truncated:
         observation, _, _, truncated, info = env.step(policy.act(observation))

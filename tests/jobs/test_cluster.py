@@ -19,6 +19,7 @@ LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.
 KILLER = """
 import os
 import numpy as np
+from cellfree_gym.base.seeds import policy_seed
 
 class Killer:
     '''Kills one process, once: the first but `spared` that reaches seed 4.'''
@@ -28,7 +29,8 @@ class Killer:
 
     def reset(self, config, seed):
         self.rng = np.random.default_rng(seed)
-        if seed == 4 and os.getpid() != self.spared and not os.path.exists(self.marker):
+        is_due = seed == policy_seed(4)
+        if is_due and os.getpid() != self.spared and not os.path.exists(self.marker):
             open(self.marker, "w").close()
             os.kill(self.process or os.getpid(), 9)
 

@@ -1,6 +1,7 @@
 """Nothing is lost, and nothing foreign is mixed in."""
 
 import errno
+import importlib
 import json
 import os
 import shutil
@@ -15,6 +16,7 @@ import pytest
 from cellfree_baselines import PFS
 from cellfree_gym import Layout, Simulator
 from cellfree_gym.evaluation import evaluate, load_results
+from cellfree_gym.jobs.fingerprint import _library, fingerprint
 from cellfree_gym.jobs.store import Store
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -22,6 +24,7 @@ SAMPLES = Path(__file__).parent / "samples"
 STOPPER = """
 import os, time
 import numpy as np
+from cellfree_gym.base.seeds import policy_seed
 
 class Stopper:
     names = {"a", "b", "c", "d"}
@@ -31,7 +34,7 @@ class Stopper:
 
     def reset(self, config, seed):
         self.rng = np.random.default_rng(seed)
-        if seed == 3 and os.environ.get("STALL"):
+        if seed == policy_seed(3) and os.environ.get("STALL"):
             print("stalled", flush=True)
             time.sleep(600)
 
@@ -299,3 +302,28 @@ def test_a_worker_leaves_ctrl_c_to_its_parent(tiny):
     except KeyboardInterrupt:
         pytest.fail("a worker acted on Ctrl-C")
     assert results.values("mine", "sum_throughput").all()
+
+
+@pytest.mark.parametrize("decorator", ["", "@dataclasses.dataclass"])
+def test_a_comment_above_a_class_with_annotations_is_no_change(decorator):
+    source = f"import dataclasses\n{decorator}\nclass Mine:\n    gain: float = 2.0"
+    assert fingerprint(define(f"# A comment\n{source}")) == fingerprint(define(source))
+    assert fingerprint(define(source.replace("2.0", "3.0"))) != fingerprint(define(source))
+
+
+@pytest.mark.parametrize("edited", ["rules/deep/sums.py", "other/sums.py", "top.py"])
+def test_an_edit_anywhere_in_an_installed_package_counts(edited, tmp_path, monkeypatch):
+    def digest(release, level):
+        package = tmp_path / release / "site-packages/lab"
+        files = {"__init__.py": "", "rules/__init__.py": "class Mine: pass", edited: f"X = {level}"}
+        for name, text in files.items():
+            (package / name).parent.mkdir(parents=True, exist_ok=True)
+            (package / name).write_text(text)
+        monkeypatch.syspath_prepend(package.parent)
+        try:
+            return fingerprint(importlib.import_module("lab.rules").Mine())
+        finally:
+            del sys.modules["lab"], sys.modules["lab.rules"]
+            _library.cache_clear()
+
+    assert digest("a", 1) == digest("b", 1) != digest("c", 2)

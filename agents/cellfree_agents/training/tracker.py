@@ -21,6 +21,7 @@ from cellfree_baselines.controls import bounded, can_track, level_for, rate_at
 from cellfree_baselines.greedy.rates import RatePredictor
 from cellfree_gym import Config, ObservationView, Simulator
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.base.seeds import policy_seed
 
 _DISCOUNT = 0.75
 _EPISODE_SLOTS, _ROUND_EPISODES, _MOST_ROWS = 500, 12, 400_000
@@ -158,7 +159,7 @@ def play(
     """Play an episode with the tracker as it is. None if no UE was ever covered."""
     simulator, explorer = Simulator(config), _TrackerExplorer(tracker=arrays)
     simulator.reset(seed)
-    explorer.reset(config, seed)
+    explorer.reset(config, policy_seed(seed))
     steps = range(config.episode_slots)
     slots = [simulator.step(explorer.act(simulator.observation())) for _ in steps]
     if explorer.recorder is None:

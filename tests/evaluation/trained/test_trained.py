@@ -24,6 +24,7 @@ from stable_baselines3.common.vec_env import (
 
 from cellfree_baselines import PFS, RoundRobin
 from cellfree_gym import Config, ObservationView, Trained, evaluate
+from cellfree_gym.base.seeds import policy_seed
 from cellfree_gym.envs.per_ue import PerUeVectorEnv
 from cellfree_gym.physics import Uplink
 from cellfree_gym.sb3 import CellFreeVecEnv, PerUeVecEnv
@@ -48,7 +49,7 @@ def make(**fields):
 def by_hand(wrap, act):
     recorder = Recorder(make())
     recorder.rates, env, ended = [], wrap(recorder), False
-    torch.manual_seed(SEED)
+    torch.manual_seed(policy_seed(SEED))
     if isinstance(env, gym.Env):
         observation, _ = env.reset(seed=SEED)
         while not ended:
@@ -227,8 +228,8 @@ def test_sampled_actions_are_the_hand_loops_and_the_better_way_is_named():
 def test_dqn_explores_when_it_samples():
     model = DQN("MlpPolicy", pick_one(make()), buffer_size=10, policy_kwargs={"net_arch": []})
     model.exploration_rate = 0.5
-    np.random.seed(SEED)  # noqa: NPY002
-    model.action_space.seed(SEED)
+    np.random.seed(policy_seed(SEED))  # noqa: NPY002
+    model.action_space.seed(policy_seed(SEED))
     right = by_hand(pick_one, lambda observation: model.predict(observation)[0])
     np.testing.assert_allclose(scored(Trained(model, deterministic=False)), right)
 
