@@ -17,7 +17,7 @@ def parallel_env(**keywords: Any) -> Any:
         config: A `Config`. Any of its fields is a keyword too, and overrides it.
         physics: As for the env.
         team_reward: Whether all agents get the env's reward, in place of their own credit.
-        render_mode: None or "rgb_array".
+        render_mode: None, "rgb_array", or "human" for a window that follows every slot.
     """
     from cellfree_gym.envs.per_ue.parallel import PerUeParallelEnv
 

@@ -96,6 +96,11 @@ class Engine:
             credits[...] = group["reward"]
         return packed
 
+    def reset_info(self) -> Info:
+        """The keys of a slot's info, with zeros."""
+        infos = self.batch.reset_infos
+        return {key: np.concatenate([info[key] for info in infos]) for key in self.info_keys}
+
     @property
     def env_observations(self) -> Floats32:
         """(network, entry), as a new array."""
@@ -180,15 +185,17 @@ class PerUeVectorEnv(Face, VectorEnv[Floats32, ArrayLike, Any]):
         if not np.all((options or {}).get("reset_mask", True)):
             raise ValueError("options['reset_mask'] must be all True: the agents reset together")
         warn_of_options(options, OPTIONS_ADVICE)
-        return self._reset(seed), {}
+        super().reset(seed=checked_seed(seed))
+        return self._reset(seed), self._masked(self._engine.reset_info())
 
     def step(self, actions: ArrayLike) -> Step:
         engine = self._engine
         if engine.ended:
             if self.autoreset_mode == AutoresetMode.DISABLED:
                 raise RuntimeError("the episodes have ended, and autoreset is disabled: call reset")
+            observations, infos = self._reset(), self._masked(engine.reset_info())
             rewards = np.zeros(self.num_envs, np.float32)
-            return self._reset(), rewards, self._all(False), self._all(False), {}
+            return observations, rewards, self._all(False), self._all(False), infos
         observations, rewards, terminated, truncated, infos = engine.step(actions, self._packed)
         if engine.ended and self.autoreset_mode == AutoresetMode.SAME_STEP:
             final = np.fromiter(observations, object, self.num_envs)

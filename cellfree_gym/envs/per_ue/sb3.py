@@ -60,7 +60,9 @@ class PerUeVecEnv(Face, VecEnv):
         return self._engine.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """The attribute of each agent's network, such as its `layout`."""
+        """Each agent's space, or else the attribute of its network, such as its `layout`."""
+        if attr_name in ("observation_space", "action_space"):
+            return [getattr(self, attr_name) for _ in self._get_indices(indices)]
         networks, size = self._engine.batch.envs, self.config.num_ues
         return [getattr(networks[index // size], attr_name) for index in self._get_indices(indices)]
 

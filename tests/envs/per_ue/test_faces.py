@@ -6,6 +6,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecMonitor
@@ -193,3 +194,59 @@ def test_stock_ppo_learns_on_the_papers_network():
         progress=False,
     )
     assert results.gain("model").mean > 0.05
+
+
+@each_variant
+@pytest.mark.filterwarnings("ignore:0 of 8 UEs are covered")
+def test_a_reset_gives_the_keys_and_types_of_a_slots_info(tiny, fields):
+    config = tiny.replace(**fields)
+    zoo, vector = parallel_env(config=config), PerUeVectorEnv(2, config=config, episode_slots=1)
+    first = zoo.reset(seed=0)[1]["ue_3"]
+    later = zoo.step(dict.fromkeys(zoo.agents, 1))[4]["ue_3"]
+    assert first == dict.fromkeys(later, 0)
+    assert [*map(type, first.values())] == [*map(type, later.values())]
+    infos = [vector.reset(seed=0)[1], *(vector.step(np.ones(16))[4] for _ in range(2))]
+    forms = [{key: (own.shape, own.dtype) for key, own in info.items()} for info in infos]
+    assert forms[0] == forms[1] == forms[2]
+
+
+def test_np_random_is_the_generator_of_the_episodes(tiny):
+    zoo, twin = parallel_env(config=tiny), parallel_env(config=tiny)
+    zoo.np_random = np.random.default_rng(5)
+    np.testing.assert_equal(zoo.reset(), twin.reset(seed=5))
+    assert zoo.np_random.random() == twin.np_random.random()
+    vector = PerUeVectorEnv(config=tiny)
+    vector.reset(seed=5)
+    assert vector.np_random_seed == 5
+
+
+def test_the_human_mode_shows_each_slot(tiny, monkeypatch):
+    shown = []
+    monkeypatch.setattr("cellfree_gym.rendering._Window.show", lambda _, frame: shown.append(frame))
+    monkeypatch.setattr(FigureCanvasAgg, "required_interactive_framework", "headless")
+    monkeypatch.setattr("matplotlib.backend_bases.FigureManagerBase.show", lambda self: None)
+    zoo, twin = (parallel_env(config=tiny, render_mode=mode) for mode in ("human", "rgb_array"))
+    for each in (zoo, twin):
+        each.reset(seed=0)
+    twin.render()
+    for each in (zoo, twin):
+        each.step(dict.fromkeys(each.agents, 1))
+    assert len(shown) == 2
+    np.testing.assert_array_equal(shown[1], twin.render())
+    zoo.close()
+
+
+def test_get_attr_gives_the_agents_spaces(tiny):
+    env = PerUeVecEnv(2, config=tiny)
+    assert env.get_attr("action_space") == [gym.spaces.Discrete(2)] * 16
+    assert env.get_attr("observation_space", 9)[0].shape == (15,)
+
+
+def test_copies_that_are_reset_at_once_play_their_own_networks(tiny):
+    env = parallel_env(config=tiny)
+    env.reset(seed=0)
+    first, second, stepped = (pickle.loads(pickle.dumps(env)) for _ in range(3))
+    assert not np.array_equal(first.reset()[0]["ue_0"], second.reset()[0]["ue_0"])
+    for each in (env, stepped):
+        each.step(dict.fromkeys(each.agents, 1))
+    np.testing.assert_equal(stepped.reset(), env.reset())

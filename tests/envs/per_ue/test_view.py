@@ -195,3 +195,59 @@ def test_the_view_follows_walking_ues():
     afresh = type(engine._agents)(engine.config, engine.env_observations)
     assert np.array_equal(engine._agents._links[0].suffered, afresh._links[0].suffered)
     assert first.sum() != pytest.approx(afresh._links[0].suffered.sum())
+
+
+def test_the_manuals_equations_hold_with_queues_powers_and_conflicts():
+    fields = {
+        "offered_bps": 9e6,
+        "association": "conflict_graph",
+        "pilot_length": 6,
+        "max_active": 6,
+    }
+    engine = started(controls=("schedule", "power"), **fields)
+    state, config, rebate, prices = engine._agents.state, engine.config, 0.0, []
+    rng, short_queues = np.random.default_rng(0), 0
+    for _ in range(40):
+        before, view = columns(engine), view_of(engine)
+        utility, price = engine._agents._networks[0].utility[:50].copy(), state.price[0]
+        actions = rng.uniform(-1, 0.2, (50, 2))
+        asking = np.where(before["turn"], actions[:, 0] > 0, view.active & (view.queue_bits > 0))
+        credits, info = step(engine, actions)
+        usual, queue = config.data_share * np.exp(before["rate"]), view.queue_bits / 10_000
+        share = np.minimum(info["service_rates"] / np.maximum(np.minimum(usual, queue), 1e-9), 16)
+        after = engine._agents._networks[0]
+        cost = after.cost[:50]
+        assert credits == pytest.approx(info["active"] * (utility * share - cost - price), abs=1e-4)
+
+        rebate = np.clip(rebate + 0.1 * (1 - asking.sum() / 6), 0, 0.5)
+        view = view_of(engine)
+        waits = view.queue_bits > 0
+        blocked = ~(view.active & waits) & (view.conflicts() @ (view.active & waits) > 0)
+        profits = (after.utility * after.success)[:50] - cost
+        bar = np.sort(profits * (waits & ~blocked))[-7]
+        assert state.price[0] == pytest.approx(max(bar - rebate, 0), abs=1e-5)
+        assert after.utility[:50][waits].mean() == pytest.approx(1, abs=1e-5)
+        prices.append([rebate, price])
+        short_queues += np.sum(info["active"] & (queue < usual))
+    assert short_queues > 0
+    assert np.count_nonzero(prices, axis=0).min() > 5
+
+
+@pytest.mark.parametrize(("shyness", "power"), [(0.3, 0), (0, -1)], ids=["stalls", "whispers"])
+def test_a_ue_that_holds_back_sums_more_credit_for_less_service(shyness, power):
+    """So the credit must not be discounted."""
+    deviates = np.arange(50) % 10 == 0
+
+    def totals(shyness, power):
+        engine, sums = started(controls=("schedule", "power"), episode_slots=400), 0
+        for slot in range(400):
+            seen = columns(engine)
+            profit = seen["success_probability"] - seen["interference_cost"] - seen["price"]
+            actions = [profit - shyness * deviates, power * deviates * (slot < 200)]
+            credits, info = step(engine, np.transpose(actions))
+            sums += np.array([credits, info["service_rates"]]) @ deviates
+        return sums
+
+    credit, service = totals(shyness, power) / totals(0, 0)
+    assert credit > 1.5
+    assert service < 0.95
