@@ -7,10 +7,10 @@ from cellfree_gym.envs.per_ue import PerUePolicy, PerUeVectorEnv, parallel_env
 from cellfree_gym.envs.registration import register_envs as _register_envs
 from cellfree_gym.evaluation import Results, Trained, evaluate, load_results
 from cellfree_gym.evaluation.recorder import EpisodeMetrics
+from cellfree_gym.extensions import ObservationView
 from cellfree_gym.files.layouts import load_layout
 from cellfree_gym.files.saved import save_layout
 from cellfree_gym.interface.policy import Policy, make_policy
-from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.layout import Layout, LayoutSet, Site
 from cellfree_gym.simulator import Simulator
 

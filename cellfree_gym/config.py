@@ -4,14 +4,14 @@ import difflib
 import math
 import numbers
 import re
-from typing import Annotated, Any, Literal, Self, get_args
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field
 
 from cellfree_gym.base import limits
-from cellfree_gym.base.memory import check_memory as check_memory
 from cellfree_gym.files.layouts import open_layout
 from cellfree_gym.layout import AnyLayout, Layout, check_size, members
 
@@ -33,7 +33,7 @@ _Float = Annotated[float, BeforeValidator(_not_a_flag)]
 
 
 class Config(pydantic.BaseModel):
-    """Frozen and validated. Each field is also a keyword of `gym.make`.
+    """The settings of an env, frozen and validated. Each field is also a keyword of `gym.make`.
 
     A bad value or an unknown field raises `ValueError`. docs/environment.md explains the fields.
     """
@@ -41,6 +41,9 @@ class Config(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
     )
+
+    checks: ClassVar[list[Callable[["Config"], None]]] = []
+    """The refusals of the layers above, which extensions/__init__.py enters."""
 
     # The network
     num_ues: _Int = Field(default=100, ge=1, le=limits.MAX_UES)
@@ -166,59 +169,19 @@ class Config(pydantic.BaseModel):
                 f"coherence_symbols={self.coherence_symbols}"
             )
         check_size(self.num_rus, self.num_ues)
-        check_memory(self)
         gains = [member for member in members(self.layout) if isinstance(member, Layout)]
         if self.tx_power_dbm is not None and any(g.tx_power_dbm is None for g in gains):
             raise ValueError(
                 f"tx_power_dbm={self.tx_power_dbm:g} cannot apply: the layout's snr_db already "
                 "includes a transmit power, and does not say which. Leave tx_power_dbm out"
             )
-        for is_wrong, reason in _senseless_pairs(self, has_fixed_gains=bool(gains)):
-            if is_wrong:
-                raise ValueError(reason)
+        if self.action_mode == "mask" and len(self.controls) > 1:
+            raise ValueError(
+                f"action_mode='mask' cannot hold controls={self.controls}: use action_mode='scores'"
+            )
+        for check in self.checks:
+            check(self)
         return self
-
-
-def _senseless_pairs(config: Config, has_fixed_gains: bool) -> list[tuple[bool, str]]:
-    moves, lasts = config.mobility != "static", config.association == "conflict_graph"
-    return [
-        (
-            moves and config.speed_mps is None,
-            f"mobility={config.mobility!r} needs a speed_mps",
-        ),
-        (
-            moves and has_fixed_gains,
-            f"mobility={config.mobility!r} cannot apply to a layout of fixed gains, which can fade "
-            "but not move: set mobility='static', or give a Site",
-        ),
-        (
-            config.action_mode == "mask" and len(config.controls) > 1,
-            f"action_mode='mask' cannot hold controls={config.controls}: use action_mode='scores'",
-        ),
-        (
-            config.association_period_slots is not None and not lasts,
-            "association_period_slots needs association='conflict_graph'",
-        ),
-        (
-            lasts and config.pilot_choice == "first_free",
-            "pilot_choice='first_free' would give all UEs one pilot under "
-            "association='conflict_graph', where every pilot is free",
-        ),
-        (
-            config.objective == "on_time" and config.offered_bps is None,
-            "objective='on_time' needs packets: set offered_bps",
-        ),
-        (
-            mean_arrivals(config) > limits.MAX_ARRIVALS,
-            f"offered_bps × slot_seconds / packet_bits is {mean_arrivals(config):.3g} packets in a "
-            f"slot, but the limit is {limits.MAX_ARRIVALS:,}: use larger packets",
-        ),
-    ]
-
-
-def mean_arrivals(config: Config) -> float:
-    """Packets for each UE and slot."""
-    return (config.offered_bps or 0) * config.slot_seconds / config.packet_bits
 
 
 def merged_config(config: Config | None, fields: dict[str, Any]) -> Config:

@@ -19,7 +19,6 @@ from hypothesis import HealthCheck, settings
 from cellfree_gym import Config
 from cellfree_gym.cli import main
 from cellfree_gym.interface.metrics import METRICS
-from cellfree_gym.kernel import slot
 
 settings.register_profile(
     "seeded",
@@ -31,14 +30,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 TINY = {"num_ues": 8, "num_rus": 2, "max_active": 3, "episode_slots": 40, "warmup_slots": 20}
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _compile_side_by_side():
-    """Or else one worker would wait for the other at each build."""
-    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
-        assert slot.EXTENDED.compiled
-        assert slot.GENERAL.compiled
 
 
 @pytest.fixture(scope="session")

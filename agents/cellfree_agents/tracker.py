@@ -16,8 +16,8 @@ from cellfree_baselines.greedy.rates import Plan
 from cellfree_baselines.greedy.tracking import LinkAdaptation, SinrTracker
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.extensions.mobility.fading import doppler_phase
 from cellfree_gym.interface.interference import Neighbourhood
-from cellfree_gym.physics.doppler import doppler_phase
 
 _SAMPLES, _TOP_LINKS = 6, 4
 _PAIR_KINDS, _GROUPS = 5, 6

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
-from cellfree_gym.interface.action import RATE_RANGE, checked_action
+from cellfree_gym.extensions.controls import RATE_RANGE
+from cellfree_gym.interface.action import checked_action
 
 LEAST_RATE, LARGEST_RATE = 1e-9, 40.0
 """In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""

@@ -19,9 +19,9 @@ from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
 from cellfree_baselines.scheduler import checked_count, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
-from cellfree_gym.interface.action import RATE_RANGE
+from cellfree_gym.extensions.controls import RATE_RANGE
+from cellfree_gym.extensions.mobility.fading import doppler_phase
 from cellfree_gym.interface.observation import EXPECTED_RATE
-from cellfree_gym.physics.doppler import doppler_phase
 
 _PER_DB = math.log(10) / 10
 _LARGEST_OFFSET_DB = 20.0

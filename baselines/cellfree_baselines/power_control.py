@@ -7,8 +7,8 @@ from cellfree_baselines.controls import Part, action_rows
 from cellfree_baselines.scheduler import LinkWatch, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
-from cellfree_gym.interface.action import POWER_RANGE_DB
-from cellfree_gym.interface.observation import GAIN_SCALE_DB, row_of
+from cellfree_gym.extensions.controls import POWER_RANGE_DB
+from cellfree_gym.interface.observation import GAIN_SCALE_DB, observation_rows
 
 _FRACTION = 0.3
 
@@ -68,6 +68,6 @@ def fractional_powers_db(view: ObservationView, fraction: float) -> Floats:
 def at_powers(observation: Floats32, powers_db: Floats, config: Config) -> Floats32:
     """A copy of the observation, with the links' SNRs at these powers."""
     rows = np.array(observation, np.float32).reshape(config.num_ues, -1)
-    snrs = rows[:, row_of(config).places["link_snr_db"]]
+    snrs = rows[:, observation_rows(config).places["link_snr_db"]]
     np.maximum(snrs + powers_db[:, None] / GAIN_SCALE_DB, -2, out=snrs, casting="same_kind")
     return rows.ravel()

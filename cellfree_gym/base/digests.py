@@ -15,16 +15,16 @@ from pathlib import Path
 
 
 def folder_digest(folder: Path) -> str:
-    """Of every Python file in and below the folder."""
+    """Hash every Python file in and below the folder."""
     files = sorted(filter(Path.is_file, folder.rglob("*.py")))  # An editor's lock is a dead link.
     if not files:
         raise FileNotFoundError(f"{folder} holds no Python source to digest")
     return _digest(map(_read, files))
 
 
-def import_digest(module: str) -> str:
-    """Of a loaded module and all that it imports, at any depth, but for other people's packages."""
-    found, pending = {module}, [module]
+def import_digest(module: str, *others: str) -> str:
+    """Hash loaded modules and all that they import, at any depth, but other people's packages."""
+    found, pending = {module, *others}, [module, *others]
     home = _root(module)
     while pending:
         for name in _imports(pending.pop()) - found:

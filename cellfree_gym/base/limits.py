@@ -14,6 +14,3 @@ MAX_SNR_DB = 130.0
 
 MAX_RATE = 128.0
 """In bit/s/Hz. It bounds the mutual information of any network within the limits above."""
-
-MAX_ARRIVALS = 1_000_000
-"""The mean number of packets for one UE in one slot."""

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.base.threads import Threads, usable_cores
-from cellfree_gym.config import Config, check_memory
+from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv, checked_render_mode, checked_seed
 from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.interface.action import checked_action
+from cellfree_gym.interface.checks import check_memory
 from cellfree_gym.interface.info import info_keys
 from cellfree_gym.physics import Uplink
 from cellfree_gym.simulator.group import Copier, Group, Packed
@@ -72,7 +73,7 @@ class Batch:
             self._threads.share(work, len(indices))
         finally:
             self.adopt_episodes()
-        return self.group["observation"].reshape(len(self.envs), -1).copy()
+        return self.group["observation"].copy()
 
     def step(
         self,
@@ -95,7 +96,7 @@ class Batch:
     @cached_property
     def _copier(self) -> Copier:
         group = self.group
-        observations = group["observation"].reshape(len(self.envs), -1)
+        observations = group["observation"]
         return Copier(observations, group["reward"][:, 0], *(group[k] for k in self._info_keys))
 
     @cached_property

@@ -15,7 +15,7 @@ from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
 from cellfree_gym.envs.tasks import DEFAULT_TASK
 from cellfree_gym.interface.action import action_space
 from cellfree_gym.interface.info import info_keys
-from cellfree_gym.interface.observation import observation_space, row_of
+from cellfree_gym.interface.observation import observation_rows, observation_space
 from cellfree_gym.layout import Layout
 from cellfree_gym.physics import Uplink
 from cellfree_gym.simulator import Simulator
@@ -166,8 +166,8 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
             self.close()  # The viewer is for the old config.
         if self.render_mode == "human":
             self.render()
-        service = self.simulator._current().service
-        info = {key: np.zeros_like(getattr(service, key)) for key in info_keys(self.config)}
+        records = self.simulator._current().info
+        info = {key: np.zeros_like(getattr(records[key], key)) for key in info_keys(self.config)}
         return self.simulator.observation(), info
 
     def step(self, action: ArrayLike) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
@@ -176,7 +176,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         if self.render_mode == "human":
             self.render()
         truncated = service.slots.item() >= episode.config.episode_slots
-        return service.observation.ravel().copy(), service.reward.item(), False, truncated, info
+        return service.observation.copy(), service.reward.item(), False, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -206,11 +206,11 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
 
 def _fits(config: Config, first: Config) -> bool:
     """Whether an env with the spaces of `first` can run `config`."""
-    new, old = row_of(config), row_of(first)
+    new, old = observation_rows(config), observation_rows(first)
     return (
-        (config.num_ues, new.places) == (first.num_ues, old.places)
+        (config.num_ues, new.size, new.places) == (first.num_ues, old.size, old.places)
         and action_space(config) == action_space(first)
-        and all(a.high <= b.high for a, b in zip(new.columns, old.columns, strict=True))
+        and bool((new.bounds()[1] <= old.bounds()[1]).all())
     )
 
 

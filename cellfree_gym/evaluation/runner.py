@@ -233,8 +233,9 @@ def _act_once(payload: Payload, config: Config, made_up: Floats32) -> str:
 def _made_up_observation(config: Config) -> Floats32:
     layout = draw_layout(config, np.random.default_rng(TUNING_SEEDS[0]))
     links = make_links(layout, config)
-    rows = np.zeros((config.num_ues, observation.row_width(config)), dtype=np.float32)
-    observation.show_links(rows, layout, links, config)
+    form = observation.observation_rows(config)
+    made_up = np.zeros(form.size, dtype=np.float32)
+    observation.show_links(form.ue_rows(made_up), layout, links, config)
     for name in ("expected_rate", "allocated_rate", "throughput", "covered"):
-        rows[:, observation.row_of(config).places[name]] = links.covered
-    return rows.ravel()
+        form.column(made_up, name)[:] = links.covered
+    return made_up

@@ -1,4 +1,4 @@
-"""The action: its columns, its space, and what is accepted as one."""
+"""The action: its rows, its space, and what is accepted as one."""
 
 from typing import Any
 
@@ -7,26 +7,29 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cellfree_gym.config import Config
+from cellfree_gym.interface.extension import extensions_of, per_config
+from cellfree_gym.interface.rows import Block, Column, Rows
 
-RATE_RANGE = 4.0
-"""A value a in the column "rate" multiplies the allocated rate by this to the power a."""
-POWER_RANGE_DB = 20.0
-"""A value a < 0 in the column "power" lowers the power by |a| times this."""
+_SCORE = Block((Column("schedule", -1),))
+
+
+@per_config
+def action_rows(config: Config) -> Rows:
+    """The score, and then the columns of the extensions that are on, named as their controls."""
+    blocks = [block for each in extensions_of(config) for block in each.action_blocks()]
+    return Rows([_SCORE, *blocks], config)
 
 
 def action_column(config: Config, control: str) -> int:
     """A control's place in a UE's row. The score's is 0, which also stands for "not offered"."""
-    return config.controls.index(control) if control in config.controls else 0
-
-
-def action_size(config: Config) -> int:
-    return config.num_ues * len(config.controls)
+    column: int = action_rows(config).places.get(control, 0)
+    return column
 
 
 def action_space(config: Config) -> gym.Space[Any]:
     if config.action_mode == "mask":
-        return gym.spaces.MultiBinary(action_size(config))
-    return gym.spaces.Box(-1, 1, (action_size(config),), np.float32)
+        return gym.spaces.MultiBinary(config.num_ues)
+    return gym.spaces.Box(*action_rows(config).bounds(), dtype=np.float32)
 
 
 def checked_action(action: ArrayLike, shape: tuple[int, ...], config: Config) -> NDArray[Any]:
@@ -41,11 +44,8 @@ def checked_action(action: ArrayLike, shape: tuple[int, ...], config: Config) ->
     kind = values.dtype.kind
     is_whole = values.shape == shape
     if not is_whole and values.shape != (*shape[:-1], config.num_ues):
-        rule = "one number per UE"
-        if len(config.controls) > 1:
-            rule = f"a flat row of {', '.join(config.controls)} per UE, or {config.num_ues} scores"
         raise ValueError(
-            f"the action has shape {values.shape}, but must have shape {shape}: {rule}"
+            f"the action has shape {values.shape}, but must have shape {shape}: {_form(config)}"
         )
     if kind == "f":
         peak = values.argmax()  # It finds a NaN first, several times faster than `isnan` does.
@@ -56,5 +56,14 @@ def checked_action(action: ArrayLike, shape: tuple[int, ...], config: Config) ->
         raise ValueError(f"the action must hold real numbers or booleans, not {values.dtype}")
     if not is_whole:
         scores, values = values, np.zeros(shape)
-        values[..., :: len(config.controls)] = scores
+        action_rows(config).column(values, "schedule")[...] = scores
     return values
+
+
+def _form(config: Config) -> str:
+    """Say in words what an action holds."""
+    owners = action_rows(config).per
+    if len(owners) == 1:
+        return "one number per UE"
+    ue, ru = (", ".join(name for name in owners if owners[name] == per) for per in ("ue", "ru"))
+    return f"a flat row of {ue} per UE{ru and f', then {ru} per RU'}, or {config.num_ues} scores"

@@ -1,13 +1,19 @@
-"""The info: what a step reports about each UE."""
+"""The info: what a step reports."""
 
+from collections import namedtuple
+from functools import cache
 from typing import Any, NamedTuple
 
-from cellfree_gym.base.arrays import Bools, Floats, Ints
+from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.config import Config
+from cellfree_gym.interface.extension import extensions_of
 
 
 class Slot(NamedTuple):
-    """What happened in one slot. The arrays have length K, and rates are in bit/s/Hz."""
+    """What happened in one slot. The arrays have length K, and rates are in bit/s/Hz.
+
+    Extensions append their own fields.
+    """
 
     active: Bools
     allocated_rates: Floats
@@ -17,22 +23,19 @@ class Slot(NamedTuple):
     service_rates: Floats
 
 
-class TrafficSlot(NamedTuple):
-    """The same with `offered_bps`. The packets that arrive can be sent from the next slot on."""
-
-    active: Bools
-    allocated_rates: Floats
-    mutual_information: Floats
-    service_rates: Floats
-    arrived_packets: Ints
-    delivered_packets: Ints
-    dropped_packets: Ints
-
-
-def report_type(config: Config) -> Any:
-    """The named tuple whose fields are the info's keys."""
-    return Slot if config.offered_bps is None else TrafficSlot
-
-
 def info_keys(config: Config) -> tuple[str, ...]:
-    return tuple(report_type(config)._fields)
+    return Slot._fields + tuple(key for each in extensions_of(config) for key in each.info_keys())
+
+
+def as_slot(info: dict[str, Any]) -> Slot:
+    """The info as a named tuple."""
+    slot: Slot = _slot_type(tuple(info))(**info)
+    return slot
+
+
+@cache
+def _slot_type(keys: tuple[str, ...]) -> Any:
+    if keys == Slot._fields:
+        return Slot
+    members = {"__slots__": (), "__reduce__": lambda slot: (as_slot, (slot._asdict(),))}
+    return type("Slot", (namedtuple("Slot", keys),), members)

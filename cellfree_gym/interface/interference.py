@@ -13,7 +13,7 @@ from scipy import sparse
 
 from cellfree_gym.base.arrays import Floats32, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.interface.view import ObservationView
+from cellfree_gym.interface.view import BaseView
 from cellfree_gym.network.links import angular_support
 
 LINKS = 10
@@ -56,7 +56,7 @@ class Neighbourhood(NamedTuple):
         return Neighbourhood._make(column[ues] for column in self)
 
 
-def find_neighbourhood(view: ObservationView, config: Config) -> Neighbourhood:
+def find_neighbourhood(view: BaseView, config: Config) -> Neighbourhood:
     """Find each UE's strongest interferers. It needs an observed link and a covered UE."""
     ru = _strongest(view.link_ru[view.covered], -1)
     snr_db = _strongest(view.link_snr_db[view.covered], -np.inf)

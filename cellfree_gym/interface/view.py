@@ -7,41 +7,28 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.interface.observation import GAIN_SCALE_DB, WAIT_SCALE_SLOTS, row_of
+from cellfree_gym.interface.observation import GAIN_SCALE_DB, WAIT_SCALE_SLOTS, observation_rows
 from cellfree_gym.network.beams import Beams, stakes
 from cellfree_gym.network.links import angular_support
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_EXTENSIONS = {
-    **dict.fromkeys(["last", "idle"], "speed_mps"),
-    **dict.fromkeys(["pilot", "cluster"], "association='conflict_graph'"),
-    **dict.fromkeys(["queue", "head"], "offered_bps"),
-}
-"""What turns a column on, by its first word."""
 
+class BaseView:
+    """The paper's columns. `ObservationView` adds a subclass for each extension."""
 
-class ObservationView:
-    """An observation's columns by name, in physical units.
-
-    UE columns have shape (K,) and link columns (K, `observed_links`), strongest link first.
-    A batch of observations gives the same with its leading axes.
-    """
-
-    __slots__ = ("_config", "_places", "_rows")
+    __slots__ = ("_config", "_flat", "_form", "_rows")
 
     def __init__(self, observation: ArrayLike, config: Config) -> None:
         flat = np.asarray(observation, dtype=np.float32)
-        columns, self._places = row_of(config)
-        width = len(columns)
-        if flat.shape[-1:] != (config.num_ues * width,):
+        self._form = form = observation_rows(config)
+        if flat.shape[-1:] != (form.size,):
             raise ValueError(
                 f"the observation has shape {flat.shape}, but num_ues={config.num_ues} and "
-                f"observed_links={config.observed_links} give {config.num_ues * width} numbers"
+                f"observed_links={config.observed_links} give {form.size} numbers"
             )
-        self._rows = flat.reshape(*flat.shape[:-1], config.num_ues, width)
-        self._config = config
+        self._flat, self._rows, self._config = flat, form.ue_rows(flat), config
 
     @property
     def expected_rate(self) -> Floats32:
@@ -104,57 +91,6 @@ class ObservationView:
         """|S|, the number of beams in the link's angular support."""
         return self._support()[1]
 
-    @property
-    def last_information(self) -> Floats32:
-        """With `speed_mps`: I[k] when the UE last transmitted, in bit/s/Hz."""
-        return self._column("last_information")
-
-    @property
-    def idle_slots(self) -> Ints:
-        """With `speed_mps`: the slots since then. 0 means that it transmitted in the last one."""
-        return self._slots("idle_slots")
-
-    @property
-    def pilot(self) -> Ints:
-        """With pilots that last: the UE's, or −1."""
-        return self._index("pilot", self._config.pilot_length)
-
-    @property
-    def cluster_ru(self) -> Ints:
-        """With pilots that last: the RUs of the UE's cluster, filled up with −1."""
-        return self._index("cluster_ru", self._config.num_rus)
-
-    @property
-    def queue_bits(self) -> Floats32:
-        """With `offered_bps`: the bits that wait."""
-        return self._column("queue_bits") * np.float32(self._config.packet_bits)
-
-    @property
-    def head_bits(self) -> Floats32:
-        """With `offered_bps`: the bits that are left of the oldest packet, or 0."""
-        return self._column("head_bits") * np.float32(self._config.packet_bits)
-
-    @property
-    def head_age_slots(self) -> Ints:
-        """With `offered_bps`: the slots that the oldest packet has had so far."""
-        return self._index("head_age_slots", self._config.deadline_slots)
-
-    def conflicts(self) -> "csr_array":
-        """With pilots that last: sparse (K, K) booleans for the pairs that cannot both transmit.
-
-        They hold one pilot, and share a beam at an RU that serves both.
-        """
-        config, ru = self._config, self._single(self.cluster_ru, "conflicts")
-        first = self._index("cluster_first_beam", config.num_antennas)
-        count = self._index("cluster_beam_count", config.num_antennas)
-        # An RU counts as another one for each pilot.
-        _, site = np.unique(ru * config.pilot_length + self.pilot[:, None], return_inverse=True)
-        beams = Beams(
-            np.where(ru < 0, -1, site.reshape(ru.shape)), first, count, config.num_antennas
-        )
-        pairs: csr_array = beams.meetings(np.ones(ru.shape), np.ones(ru.shape)).astype(np.bool_)
-        return pairs
-
     def coupling(self) -> "csr_array":
         """Sparse (K, K): [k, j] is j's mean interference over k's signal, by the links shown.
 
@@ -173,20 +109,21 @@ class ObservationView:
     def _support(self) -> tuple[Ints, Ints]:
         return angular_support(self.link_angle_rad.astype(np.float64), self._config)
 
-    def _column(self, name: str) -> Floats32:
-        try:
-            return self._rows[..., self._places[name]]
-        except KeyError:
-            needed = _EXTENSIONS[name.partition("_")[0]]
-            raise AttributeError(f"the observation has no {name}: that needs {needed}") from None
+    def _column(self, name: str, needs: str = "") -> Floats32:
+        """A column as it stands in the array. `needs` is the field that turns it on."""
+        per = self._form.per.get(name)
+        if per is None:
+            raise AttributeError(f"the observation has no {name}: that needs {needs}")
+        rows = self._rows if per == "ue" else self._form.ru_rows(self._flat)
+        return rows[..., self._form.places[name]]
 
-    def _slots(self, name: str) -> Ints:
-        squashed = self._column(name).astype(np.float64)
+    def _slots(self, name: str, needs: str = "") -> Ints:
+        squashed = self._column(name, needs).astype(np.float64)
         slots = WAIT_SCALE_SLOTS * squashed / np.maximum(1 - squashed, 2.0**-25)
         return np.rint(slots).astype(np.int64)
 
-    def _index(self, name: str, count: int) -> Ints:
-        return np.maximum(np.rint(self._column(name) * count), -1).astype(np.int64)
+    def _index(self, name: str, count: int, needs: str = "") -> Ints:
+        return np.maximum(np.rint(self._column(name, needs) * count), -1).astype(np.int64)
 
     def _single(self, by_link: Ints, method: str) -> Ints:
         if by_link.ndim != 2:

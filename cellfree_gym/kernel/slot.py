@@ -1,104 +1,160 @@
-"""The compiled slot, which the single env, the vector env and the start-up phase all call."""
+"""A slot as a list of stages, which the radio model and the extensions put together.
 
-from collections.abc import Callable
-from typing import TypeAlias
+Each compiled stage is an entry of its own, so a task compiles and runs only the stages that it
+has. `Program` calls them by address, so a whole slot is still one call from Python.
+"""
 
-from cellfree_gym.kernel.compiler import Entry, entry
-from cellfree_gym.kernel.radio.association import (
-    choose_leaders,
-    grow_clusters,
-    is_narrow,
-)
-from cellfree_gym.kernel.radio.doppler import advance_time, filter_knots, has_past
-from cellfree_gym.kernel.radio.draws import draw_normals
-from cellfree_gym.kernel.radio.lasting import pilots_last
-from cellfree_gym.kernel.radio.narrow import receive_narrow
-from cellfree_gym.kernel.radio.state import Radio, SingleRadio
-from cellfree_gym.kernel.radio.wide import combine_wide, estimate_wide
-from cellfree_gym.kernel.service.controls import apply_controls
-from cellfree_gym.kernel.service.feedback import (
-    observe,
-    observe_past,
-    observe_queues,
-    track_past,
-    track_service,
-)
-from cellfree_gym.kernel.service.queues import run_queues
-from cellfree_gym.kernel.service.rate_memory import remember, serve
-from cellfree_gym.kernel.service.reward import fair_reward, task_reward
-from cellfree_gym.kernel.service.selection import choose_ues, choose_without_conflicts
-from cellfree_gym.kernel.service.state import FAIR, Service
+import importlib
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from inspect import get_annotations
+from itertools import groupby
+from typing import Annotated, Any, TypeAlias
 
-# The parts of a slot, in their order, as bits.
-CHOOSE, ASSOCIATE, RECEIVE, SERVE, QUEUE, TRACK, REMEMBER, OBSERVE = (1 << n for n in range(8))
-START_UP_SLOT = CHOOSE | ASSOCIATE | RECEIVE | REMEMBER
-WHOLE_SLOT = START_UP_SLOT | SERVE | QUEUE | TRACK | OBSERVE
+import numpy as np
 
-Runner: TypeAlias = Entry[Callable[..., None]]
-_service_at, _radio_at, _single_at = Service.at, Radio.at, SingleRadio.at
+from cellfree_gym.base.arrays import Ints
+from cellfree_gym.config import Config
+from cellfree_gym.kernel.compiler import Record, address_of, call, entry, entry_of_stage
+from cellfree_gym.kernel.reference import Reference
+from cellfree_gym.kernel.state import Radio, Service
+from cellfree_gym.layout import Layout
+from cellfree_gym.network.drop import Drop
+from cellfree_gym.network.links import Links
+from cellfree_gym.physics.uplink import Uplink
+
+_FIRST_STREAMS = ("keys", "movement", "pilot order", "physics")
 
 
-def _runner(general: bool, single: bool, purpose: str) -> Runner:
-    """The two flags are constants to the compiler, so a build holds no stage that it never runs."""
+class Phase(Enum):
+    """The parts of a slot, in their order."""
 
-    @entry("void(int64, int64, int64, int64)", purpose)
-    def run_slots(radio_address: int, service_address: int, parts: int, slots: int) -> None:
-        """Run some parts of a slot, `slots` times."""
-        radio = _single_at(radio_address) if single else _radio_at(radio_address)
-        service = _service_at(service_address)
-        for _ in range(slots):
-            if parts & CHOOSE:
-                if general and pilots_last(radio):
-                    choose_without_conflicts(service, radio)
-                else:
-                    choose_ues(service, radio)
-                if general:
-                    apply_controls(service, radio)
-            if parts & ASSOCIATE and not pilots_last(radio):
-                choose_leaders(radio)
-                grow_clusters(radio)
-            if parts & RECEIVE:
-                if general and has_past(radio):
-                    advance_time(radio)
-                for block in range(radio.blocks):
-                    draw_normals(radio)
-                    if general and has_past(radio):
-                        filter_knots(radio, block)
-                    if not single and not is_narrow(radio):
-                        estimate_wide(radio)
-                        combine_wide(radio)
-                    else:
-                        receive_narrow(radio)
-            if parts & SERVE:
-                serve(service, radio)
-            if general and parts & QUEUE and service.queue_column:
-                run_queues(service)
-            if parts & TRACK:
-                track_service(service)
-            if parts & REMEMBER:
-                remember(service, radio)
-                if general and service.past_column:
-                    track_past(service, radio)
-            if parts & OBSERVE:
-                if general and service.past_column:
-                    observe_past(service)
-                if general and service.queue_column:
-                    observe_queues(service)
-                observe(service)
-                if general and service.objective != FAIR:
-                    task_reward(service)
-                else:
-                    fair_reward(service)
-
-    return run_slots
+    PREPARE = auto()
+    """Decides which links may serve."""
+    SELECT = auto()
+    """Applies the action rule, and reads the action's other columns."""
+    ASSOCIATE = auto()
+    """Steps 1 and 2: pilots and clusters."""
+    FADE = auto()
+    """Draws the fading and the pilot noise."""
+    COMBINE = auto()
+    """Steps 3 to 6: channels, estimates and combiners."""
+    TRANSMIT = auto()
+    """Step 7: the mutual information."""
+    SERVE = auto()
+    """Step 8: the service rates."""
+    TRACK = auto()
+    """Counts the slot, and moves the averages."""
+    REMEMBER = auto()
+    """Step 9: the rate memory."""
+    OBSERVE = auto()
+    REWARD = auto()
+    """Each stage adds one term to the reward."""
 
 
-PAPER = _runner(False, True, "the simulator")
-EXTENDED = _runner(True, True, "the simulator for other tasks")
-GENERAL = _runner(True, False, "the simulator for strong links and wide supports")
+class Compiled:
+    """A function that is marked `@stage`, with the one to three records that it takes.
+
+    It is compiled for the records' own classes. Where it asks for a plain `Radio`, all radio
+    models share one build.
+    """
+
+    def __init__(self, function: Any, *records: Record) -> None:
+        self.function, self.records = function, records
+
+    def row(self) -> list[int]:
+        """Its row in a `Program`."""
+        hints = get_annotations(self.function.py_func).values()
+        pairs = zip(hints, self.records, strict=False)
+        classes: list[Any] = [Radio if hint is Radio else type(own) for hint, own in pairs]
+        address = address_of(entry_of_stage(self.function, *classes))
+        return [address, *(record.address for record in self.records), 0, 0][:4]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the function by its name. Numba would make another one, and compile it anew."""
+        return _named_stage, (self.function.__module__, self.function.__name__, *self.records)
 
 
-def runner_for(radio: Radio, service: Service) -> Runner:
-    columns = service.action_width > 1 or service.past_column or service.queue_column
-    extended = columns or service.objective != FAIR or len(radio.lasting_pilot)
-    return (EXTENDED if extended else PAPER) if isinstance(radio, SingleRadio) else GENERAL
+def _named_stage(module: str, name: str, *records: Record) -> Compiled:
+    return Compiled(getattr(importlib.import_module(module), name), *records)
+
+
+Stage: TypeAlias = Compiled | Callable[[], None]
+"""A Python function is a stage too. That is how the NumPy back end runs its twins."""
+
+
+class Program(Record):
+    """Compiled stages that run one after the other. The stages must outlive it."""
+
+    calls: Annotated[Ints, "stage", "address"]
+    """The address of a function, then those of its records, filled up with 0."""
+
+    def __init__(self, stages: Iterable[Any]) -> None:
+        rows = [stage.row() for stage in stages]
+        super().__init__(stage=len(rows), address=4)
+        self.calls[:] = rows
+
+    def __call__(self, times: int = 1) -> None:
+        run_program.compiled(self.address, times)
+
+
+_program_at = Program.at
+
+
+@entry("void(int64, int64)")
+def run_program(address: int, times: int) -> None:
+    calls = _program_at(address).calls
+    for _ in range(times):
+        for row in range(len(calls)):
+            if calls[row, 3]:
+                call(calls[row, 0], calls[row, 1], calls[row, 2], calls[row, 3])
+            elif calls[row, 2]:
+                call(calls[row, 0], calls[row, 1], calls[row, 2])
+            else:
+                call(calls[row, 0], calls[row, 1])
+
+
+def link(stages: Iterable[Stage]) -> Callable[[int], None]:
+    """Make a function that runs the stages so many times: a `Program`, if all are compiled."""
+    steps: list[Any] = []
+    for is_compiled, group in groupby(stages, lambda stage: isinstance(stage, Compiled)):
+        run = list(group)
+        steps += [Program(run)] if is_compiled else run
+
+    def run_steps(times: int) -> None:
+        for step in steps * times:
+            step()
+
+    return steps[0] if len(steps) == 1 and isinstance(steps[0], Program) else run_steps
+
+
+@dataclass(eq=False)
+class EpisodeState:
+    """What an extension may read and change in a running episode."""
+
+    config: Config
+    entropy: list[int]
+    network: Layout | Drop
+    """As it was drawn at the reset."""
+    layout: Layout
+    links: Links
+    radio: Radio
+    service: Service
+    uplink: Uplink
+    reference: Reference | None
+    """The NumPy radio model, or None on the compiled back end."""
+    stages: dict[Phase, list[Stage]] = field(default_factory=dict)
+    """The first of each phase is the paper's. An extension replaces it, or appends its own."""
+    reward_terms: dict[str, Stage] = field(default_factory=dict)
+    """By name. They make up the phase `REWARD`."""
+    info: dict[str, Record] = field(default_factory=dict)
+    """For each key of the info, the record that has an array of that name."""
+
+
+def seeds_for(purpose: str, entropy: list[int]) -> np.random.SeedSequence:
+    """An episode's random stream for one purpose. Streams of other purposes do not affect it."""
+    known = purpose in _FIRST_STREAMS
+    number = _FIRST_STREAMS.index(purpose) if known else zlib.crc32(purpose.encode())
+    return np.random.SeedSequence(entropy, spawn_key=(number,))

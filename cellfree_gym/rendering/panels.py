@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.interface.view import ObservationView
+from cellfree_gym.extensions import ObservationView
 from cellfree_gym.layout import Layout
 from cellfree_gym.simulator import Simulator
 

@@ -10,6 +10,7 @@ from cellfree_gym.base.intervals import Estimate, difference_interval, gain_inte
 from cellfree_gym.base.seeds import TEST_SEEDS
 from cellfree_gym.base.text import count, printable
 from cellfree_gym.config import Config
+from cellfree_gym.interface.extension import extensions_of
 from cellfree_gym.interface.metrics import ALL_METRICS, FLOOR, PACKET_METRICS, headline_metric
 from cellfree_gym.interface.policy import Parameters
 from cellfree_gym.layout import Layout, LayoutSet
@@ -186,22 +187,8 @@ def note_lines(scores: Scores) -> Iterator[str]:
 
 def _extensions(config: Config) -> str:
     """What the task has beyond the paper's."""
-    parts = []
-    if config.speed_mps is not None:
-        moving = "fading as" if config.mobility == "static" else "UEs move"
-        parts.append(f"{moving} at {config.speed_mps:g} m/s")
-    if len(config.controls) > 1:
-        parts.append(f"control of {' and '.join(config.controls[1:])}")
-    if config.resource_blocks > 1:
-        parts.append(count(config.resource_blocks, "resource block"))
-    if config.association != "per_slot":
-        parts.append("pilots that last")
-    if config.offered_bps is not None:
-        parts.append(
-            f"{config.offered_bps / 1e6:g} Mbit/s per UE in packets of {config.packet_bits:,} "
-            f"bits, due in {count(config.deadline_slots, 'slot')}"
-        )
-    return "".join(f"; {part}" for part in parts)
+    parts = (extension.description() for extension in extensions_of(config))
+    return "".join(f"; {part}" for part in parts if part)
 
 
 def _starvation(scores: Scores, name: str) -> Iterator[str]:

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
-from cellfree_gym.config import Config, check_memory, merged_config
-from cellfree_gym.interface.info import Slot, report_type
+from cellfree_gym.config import Config, merged_config
+from cellfree_gym.interface.checks import check_memory
+from cellfree_gym.interface.info import Slot, as_slot
 from cellfree_gym.layout import Layout
 from cellfree_gym.network.plausibility import warn_of_doubts
 from cellfree_gym.physics.checked import check_physics
@@ -38,13 +39,11 @@ class Simulator:
 
     def step(self, action: ArrayLike) -> Slot:
         """Run one slot. The `max_active` UEs with the highest positive numbers transmit."""
-        episode = self._current()
-        report: Slot = report_type(episode.config)(**episode.advance(action))
-        return report
+        return as_slot(self._current().advance(action))
 
     def observation(self) -> Floats32:
         """The env's flat observation, as a new array."""
-        return self._current().service.observation.flatten()
+        return self._current().service.observation.copy()
 
     @property
     def slots(self) -> int:
@@ -68,7 +67,7 @@ class Simulator:
 
     def delay_counts(self) -> Ints:
         """With `offered_bps`: the packets delivered since the reset, by their delay in slots."""
-        return self._current().service.delay_counts.copy()
+        return self._current().totals().get("delay_counts", np.zeros(0, np.int64))
 
     def pilots(self) -> Ints:
         """(UE,) the pilots of the last slot, and −1 for a UE that did not transmit."""

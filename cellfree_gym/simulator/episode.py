@@ -1,112 +1,105 @@
-"""One drawn network: the kernel's two records, and what changes in them between slots."""
+"""One episode: it draws a network, puts the slot together, and runs the start-up phase."""
 
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cellfree_gym.base.arrays import Bools, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.interface.action import checked_action
-from cellfree_gym.interface.info import info_keys
-from cellfree_gym.interface.observation import COVERED, show_clusters, show_links
-from cellfree_gym.kernel import slot
-from cellfree_gym.kernel.radio.set_up import new_radio, set_lasting, set_links, set_pilot_rule
-from cellfree_gym.kernel.service.state import new_service
-from cellfree_gym.layout import Layout
+from cellfree_gym.interface.action import action_rows, checked_action
+from cellfree_gym.interface.extension import extensions_of
+from cellfree_gym.interface.info import Slot, info_keys
+from cellfree_gym.interface.objectives import objective_of
+from cellfree_gym.interface.observation import COVERED, observation_rows, observe, show_links
+from cellfree_gym.kernel import narrow, wide
+from cellfree_gym.kernel.association import associate
+from cellfree_gym.kernel.draws import draw_normals
+from cellfree_gym.kernel.reference import Reference
+from cellfree_gym.kernel.selection import choose_ues
+from cellfree_gym.kernel.service import remember, serve, track_service
+from cellfree_gym.kernel.slot import (
+    Compiled,
+    EpisodeState,
+    Phase,
+    Program,
+    Stage,
+    link,
+    run_program,
+    seeds_for,
+)
+from cellfree_gym.kernel.state import Radio, Service
 from cellfree_gym.network.drop import Drop, draw_network
-from cellfree_gym.network.links import Links, make_links, widest_support
-from cellfree_gym.network.movement import Walk
+from cellfree_gym.network.links import make_links
 from cellfree_gym.physics import checked
-from cellfree_gym.physics.lasting import Lasting, associate_all
 from cellfree_gym.physics.uplink import NO_PILOT, Uplink
-from cellfree_gym.simulator.reference import Reference
-from cellfree_gym.simulator.start_up import start_up
 
-_NEVER = 2**62
+NEVER = 2**62
+
+_START_UP = (
+    Phase.SELECT,
+    Phase.ASSOCIATE,
+    Phase.FADE,
+    Phase.COMBINE,
+    Phase.TRANSMIT,
+    Phase.REMEMBER,
+)
+_LINKS_PER_CALL = 5_000_000
+"""About a tenth of a second of start-up. Compiled code does not notice Ctrl-C."""
+_PATIENCE_SLOTS = 200
+"""So many slots of their own without a single success show that UEs can never be served."""
 
 
-class Episode:
+class Episode(EpisodeState):
     """A network after its start-up phase, on either back end."""
 
     def __init__(self, config: Config, physics: Uplink | None, rng: np.random.Generator) -> None:
-        self.config, self.info_keys = config, info_keys(config)
         # The streams come first, so that a saved layout with the same seed repeats the episode.
-        streams = rng.integers(2**64, size=2, dtype=np.uint64)
-        keys, walking, ordering, own = np.random.SeedSequence(streams.tolist()).spawn(4)
+        entropy = rng.integers(2**64, size=2, dtype=np.uint64).tolist()
         network = draw_network(config, rng)
         layout = network.layout() if isinstance(network, Drop) else network
         links = make_links(layout, config)
-        self._walk, taps, peak_gain = None, int(links.beam_count.max()), float(links.gain.max())
-        if config.link_period_slots and isinstance(network, Drop):
-            self._walk = Walk(network, np.random.default_rng(walking))
-            taps, peak_gain = max(taps, widest_support(config)), max(peak_gain, network.peak_gain())
+        self.extensions = extensions_of(config)
 
-        self.radio, self.service = new_radio(config, taps, peak_gain), new_service(config)
-        self.service.stream, self.radio.stream = streams
-        self.radio.fading_key, self.service.arrivals_key = keys.generate_state(2, np.uint64)
-        self.service.counted = links.covered
-        self._uplink = checked.start(physics, config, np.random.default_rng(own))
-        self._ordering = np.random.default_rng(ordering)
-        self._lasting: Lasting | None = None
-        self._reference = None
-        if physics is None and config.backend == "numba":
-            set_pilot_rule(self.radio, config.pilot_choice)
-        else:
-            self._reference = Reference(self._uplink, self.radio, self.service, streams)
-        periods = (
-            (config.link_period_slots if self._walk else None),
-            config.association_period_slots,
+        bounds = [extension.link_bounds(network) for extension in self.extensions]
+        taps, peak_gain = np.max([(links.beam_count.max(), links.gain.max()), *bounds], axis=0)
+        uplink = checked.start(
+            physics, config, np.random.default_rng(seeds_for("physics", entropy))
         )
-        self.changes, self.periods = any(periods), tuple(period or _NEVER for period in periods)
-        self._choose_runner()
-        self._set_network(layout, links, associate=config.association == "conflict_graph")
+        if physics is None and config.backend == "numba":
+            radio, stages = _compiled_radio(config, int(taps), peak_gain)
+            reference = None
+        else:
+            radio = Radio(config, int(taps))
+            reference = Reference(uplink, radio, entropy)
+            stages = _numpy_stages(reference)
+        service = Service(config, action_rows(config).widths, observation_rows(config).widths)
+        service.stream, radio.stream = entropy
+        service.counted = links.covered
+        super().__init__(config, entropy, network, layout, links, radio, service, uplink, reference)
 
-        unserved = start_up(self.radio, self.service, config.warmup_slots, self._run)
-        if unserved is not None:
-            fault = f"never serves UE {unserved}: its mutual information stays 0"
-            raise checked.blame(self._uplink, fault)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"runner": None}
-
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
-        self._choose_runner()
-
-    @property
-    def is_compiled(self) -> bool:
-        """Whether one call of `runner` runs a whole slot."""
-        return self._reference is None
+        self._assemble(stages)
+        self._follow_links()
+        self._start_up()
+        self._schedule_renewal()
 
     def advance(self, action: ArrayLike) -> dict[str, Any]:
         """Run a slot on an action, and return its info. Each Python call here costs 1% of it."""
-        arrays, info = vars(self.service), {}
-        own = arrays["action"]
+        own, info = self.service.action, {}
         own[...] = checked_action(action, own.shape, self.config)
         self.step()
-        for key in self.info_keys:
+        for key, arrays in self._info_arrays:
             info[key] = arrays[key].copy()
         return info
 
     def step(self) -> None:
         """Run a slot on the action in `service`."""
-        if self._reference is None:  # As `_run` would, with fewer Python calls.
-            self.runner.compiled(self.radio.address, self.service.address, slot.WHOLE_SLOT, 1)
-        else:
-            self._run(slot.WHOLE_SLOT, 1)
-        if self.changes:
-            self._follow()
-
-    def _follow(self) -> None:
-        """After each slot of an episode that `changes`: move the UEs and associate, when due."""
-        config, slots = self.config, self.service.slots.item()
-        moves, associates = slots % self.periods[0] == 0, slots % self.periods[1] == 0
-        if moves or associates:
-            layout = self.layout
-            if moves and self._walk and config.speed_mps:
-                layout = self._walk.after(slots * config.slot_seconds * config.speed_mps)
-            self._set_network(layout, make_links(layout, config), associates)
+        self._run_slots(1)
+        if self.renewal_slot < NEVER and self.service.slots.item() == self.renewal_slot:
+            self._renew()
 
     def association(self) -> tuple[Ints, Bools]:
         """The last slot's (UE,) pilots and (RU, UE) clusters."""
@@ -117,29 +110,124 @@ class Episode:
         clusters[:, radio.sender[:count]] = radio.serves[:, :count]
         return pilots, clusters
 
-    def _choose_runner(self) -> None:
-        self.runner = slot.runner_for(self.radio, self.service)
+    def totals(self) -> dict[str, NDArray[Any]]:
+        """What the extensions have counted since the reset."""
+        return {key: own for each in self.extensions for key, own in each.totals().items()}
 
-    def _set_network(self, layout: Layout, links: Links, associate: bool) -> None:
-        self.layout, rows, covered = layout, self.service.observation, links.covered
-        set_links(self.radio, links)
-        show_links(rows, layout, links, self.config)
-        if associate:
-            self._lasting = associate_all(self._uplink, links, self._ordering)
-        if self._lasting:
-            set_lasting(self.radio, self._lasting.pilot, self._lasting.cluster)
-            show_clusters(rows, self._lasting.pilot, self._lasting.cluster, links, self.config)
-            covered = covered & (self._lasting.pilot != NO_PILOT)
-        rows[:, COVERED] = self.service.covered = covered
-        if self._reference:
-            self._reference.links, self._reference.lasting = links, self._lasting
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | dict.fromkeys(["program", "_run_slots", "_info_arrays"])
 
-    def _run(self, parts: int, slots: int) -> None:
-        def compiled(parts: int, slots: int = 1) -> None:
-            self.runner.compiled(self.radio.address, self.service.address, parts, slots)
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        self._link()
 
-        if self._reference is None:
-            compiled(parts, slots)
-        else:
-            for _ in range(slots):
-                self._reference.run(parts, compiled)
+    def _assemble(self, radio_stages: dict[Phase, Stage]) -> None:
+        """Enter the paper's stages, and let each extension change them."""
+        radio, service = self.radio, self.service
+        paper = radio_stages | {
+            Phase.SELECT: Compiled(choose_ues, service, radio),
+            Phase.SERVE: Compiled(serve, service, radio),
+            Phase.TRACK: Compiled(track_service, service),
+            Phase.REMEMBER: Compiled(remember, service, radio),
+            Phase.OBSERVE: Compiled(observe, service),
+        }
+        self.stages = {phase: [paper[phase]] if phase in paper else [] for phase in Phase}
+        self.info = dict.fromkeys(Slot._fields, service)
+        for extension in self.extensions:
+            extension.attach(self)
+        self.reward_terms = {"utility": objective_of(self.config).reward(self)} | self.reward_terms
+        self.stages[Phase.REWARD] = list(self.reward_terms.values())
+        for extension in self.extensions:
+            extension.arrange(self.stages)
+        self._link()
+
+    def _link(self) -> None:
+        """Look up this process's addresses. `program` is None if a stage runs in Python."""
+        self._run_slots = run = self._runner(*Phase)
+        self.program = run if isinstance(run, Program) else None
+        if self.program:  # With one Python call less.
+            self._run_slots = partial(run_program.compiled, self.program.address)
+        self._info_arrays = [(key, vars(self.info[key])) for key in info_keys(self.config)]
+
+    def _runner(self, *phases: Phase) -> Callable[[int], None]:
+        return link(stage for phase in phases for stage in self.stages[phase])
+
+    def _follow_links(self) -> None:
+        """Hand `links` to the radio, the observation and the extensions."""
+        service = self.service
+        self.radio.set_links(self.links)
+        if self.reference:
+            self.reference.links = self.links
+        show_links(service.ue_observation, self.layout, self.links, self.config)
+        service.covered = self.links.covered
+        for extension in self.extensions:
+            extension.follow_links(self)
+        service.ue_observation[:, COVERED] = service.covered
+
+    def _start_up(self) -> None:
+        """Fill the rate memory by random slots, until every covered UE has a positive rate."""
+        config, service, run = self.config, self.service, self._runner(*_START_UP)
+        scores = service.ue_action[:, 0]
+        scores[:] = 1
+        stages = sum(len(self.stages[phase]) for phase in _START_UP)
+        at_once = 1 + _LINKS_PER_CALL * len(_START_UP) // (self.radio.draws.size * stages)
+        for done in range(0, config.warmup_slots, at_once):
+            run(min(at_once, config.warmup_slots - done))
+        fewest, in_vain = len(scores) + 1, 0
+        while count := np.count_nonzero(waiting := service.covered & (service.expected_rate == 0)):
+            fewest, in_vain = int(count), 0 if count < fewest else in_vain + 1
+            if in_vain > _PATIENCE_SLOTS:
+                fault = f"never serves UE {waiting.argmax()}: its mutual information stays 0"
+                raise checked.blame(self.uplink, fault)
+            scores[:] = waiting
+            run(1)
+
+        share = min(1, service.max_active / max(service.covered.sum(), 1))
+        service.throughput = service.data_share * share * service.expected_rate
+        service.active[:] = self.radio.num_senders = 0
+        for extension in self.extensions:
+            extension.begin(self)
+        self._runner(Phase.OBSERVE, Phase.REWARD)(1)  # The terms note where they start.
+        service.reward[:] = 0
+
+    def _renew(self) -> None:
+        for extension in self.extensions:
+            if self.renewal_slot % (extension.period_slots() or NEVER) == 0:
+                extension.renew(self)
+        self.links = make_links(self.layout, self.config)
+        self._follow_links()
+        self._schedule_renewal()
+
+    def _schedule_renewal(self) -> None:
+        """Set `renewal_slot`, the next number of slots after which an extension's period ends."""
+        now = self.service.slots.item()
+        periods = filter(None, (extension.period_slots() for extension in self.extensions))
+        self.renewal_slot: int = min((now - now % n + n for n in periods), default=NEVER)
+
+
+def _compiled_radio(
+    config: Config, taps: int, peak_gain: float
+) -> tuple[Radio, dict[Phase, Stage]]:
+    """The fastest radio model that holds links of up to `taps` beams and up to `peak_gain`."""
+    model: ModuleType
+    radio: Radio
+    if taps > 1:
+        model, radio = wide, wide.WideRadio(config, taps)
+    elif peak_gain * config.num_antennas > narrow.LARGEST_SINGLE_GAIN:
+        model, radio = narrow, narrow.NarrowRadio(config)
+    else:
+        model, radio = narrow, narrow.SingleRadio(config)
+    return radio, {
+        Phase.ASSOCIATE: Compiled(associate, radio),
+        Phase.FADE: Compiled(draw_normals, radio),
+        Phase.COMBINE: Compiled(model.combine, radio),
+        Phase.TRANSMIT: Compiled(model.listen, radio),
+    }
+
+
+def _numpy_stages(reference: Reference) -> dict[Phase, Stage]:
+    return {
+        Phase.ASSOCIATE: reference.associate,
+        Phase.FADE: reference.fade,
+        Phase.TRANSMIT: reference.receive,
+    }

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from cellfree_gym.base.arrays import Bools
 from cellfree_gym.base.threads import Threads, split
-from cellfree_gym.kernel import slot
 from cellfree_gym.kernel.compiler import address_of
-from cellfree_gym.kernel.radio.state import SCRATCH, Radio
+from cellfree_gym.kernel.slot import run_program
+from cellfree_gym.kernel.state import Radio
 from cellfree_gym.simulator import Simulator
-from cellfree_gym.simulator.episode import Episode
+from cellfree_gym.simulator.episode import NEVER, Episode
 from cellfree_gym.simulator.rounds import CALLER, Round, open_round, take_part
 
 Packed = TypeVar("Packed")
@@ -26,7 +26,7 @@ _MOST_COPIES = 16
 
 
 class Sequel(NamedTuple):
-    """Compiled code that follows each episode's slot: `function(argument, index, observation)`."""
+    """Compiled code that follows each episode's slot: `function(argument, index, UE rows)`."""
 
     function: int = 0
     argument: int = 0
@@ -67,9 +67,9 @@ class Group:
         self._shared: dict[str, NDArray[Any]] = {}
         self._spares: dict[object, list[Radio]] = {}
         self._round = _new_round(split(size, threads.count))
-        self._periods = np.ones((size, 2), np.int64)
+        self._renewal_slots = np.zeros(size, np.int64)
         self._is_compiled = self._changing = False
-        self._ended = 0.0
+        self._ended, self._runner = 0.0, address_of(run_program)
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """The rows of "action", "observation", "reward", "slots" or one of the info's keys."""
@@ -84,21 +84,21 @@ class Group:
             episode = simulator._episode
             if episode is None or episode is self._episodes.get(index):
                 continue
-            for name in ("action", "observation", "reward", "slots", *episode.info_keys):
-                own = getattr(episode.service, name)
+            records = dict.fromkeys(["action", "observation", "reward", "slots"], episode.service)
+            for name, record in (records | episode.info).items():
+                own = getattr(record, name)
                 if name not in self._shared:
                     self._shared[name] = np.zeros((self._size, *own.shape), own.dtype)
                 self._shared[name][index] = own
-                episode.service.bind(name, self._shared[name][index])
-            work.bind("observation", self._shared["observation"])
+                record.bind(name, self._shared[name][index])
             self._share_scratch(index, episode.radio)
-            work.runner[index] = address_of(episode.runner)
+            work.program[index] = episode.program.address if episode.program else 0
             work.radio[index], work.service[index] = episode.radio.address, episode.service.address
-            self._episodes[index], self._periods[index] = episode, episode.periods
+            self._episodes[index], self._renewal_slots[index] = episode, episode.renewal_slot
         in_use = set(work.spare_radio[:, 0].tolist())
         self._spares = {k: each for k, each in self._spares.items() if each[0].address in in_use}
-        self._is_compiled = all(episode.is_compiled for episode in self._episodes.values())
-        self._changing = any(episode.changes for episode in self._episodes.values())
+        self._is_compiled = bool(work.program.all())
+        self._changing = bool((self._renewal_slots < NEVER).any())
 
     def step(
         self,
@@ -109,19 +109,20 @@ class Group:
     ) -> Packed:
         """Run a slot in all episodes, or in those that are `chosen`. The rest is as for `run`."""
         if chosen is None and self._is_compiled and not (self._changing and self._changes_next()):
-            return self.run(copier, pack, sequel, slot.WHOLE_SLOT)
+            return self.run(copier, pack, sequel, self._runner)
 
         def work(part: range) -> None:
             for index in part:
                 if chosen is None or chosen[index]:
                     self._episodes[index].step()
+                    self._renewal_slots[index] = self._episodes[index].renewal_slot
 
         self._round.patience = 0
         self._threads.share(work, self._size)
         return self.run(copier, pack, sequel)
 
     def run(
-        self, copier: Copier, pack: Callable[..., Packed], sequel: Sequel, slot_parts: int = 0
+        self, copier: Copier, pack: Callable[..., Packed], sequel: Sequel, runner: int = 0
     ) -> Packed:
         """Run the sequel for each episode, copy the sources' rows, and return `pack(*copies)`.
 
@@ -131,7 +132,7 @@ class Group:
         copies = copier.copies
         patience = _PATIENCE * (perf_counter() - self._ended < _SHORT_PAUSE_S)
         try:
-            start(work.address, slot_parts, *sequel, copier.addresses, patience)
+            start(work.address, runner, *sequel, copier.addresses, patience)
             self._threads.invite(lambda thread: join(work.address, thread))
             copier.prepare()
             packed = pack(*copies)
@@ -143,35 +144,32 @@ class Group:
         return packed
 
     def _changes_next(self) -> bool:
-        """Whether an episode moves its UEs or associates them after the coming slot."""
-        return not ((self["slots"] + 1) % self._periods).all()
+        """Whether an episode has work in Python after the coming slot."""
+        return bool((self["slots"][:, 0] + 1 >= self._renewal_slots).any())
 
     def _share_scratch(self, index: int, radio: Radio) -> None:
-        kind = type(radio), *(getattr(radio, name).shape for name in SCRATCH)
+        kind = type(radio), *(getattr(radio, name).shape for name in radio.scratch())
         if kind not in self._spares:
             self._spares[kind] = [_spare(radio) for _ in range(self._threads.count)]
         spares = self._spares[kind]
         self._round.spare_radio[index] = [spare.address for spare in spares]
-        for name in SCRATCH:
+        self._round.scratch_bytes[index] = 8 * radio.words - self._round.scratch_start
+        for name in radio.scratch():
             radio.bind(name, getattr(spares[self._round.owner[index]], name))
 
 
 def _new_round(parts: list[range]) -> Round:
     size = parts[-1].stop
-    work = Round(episode=size, thread=len(parts), copy=_MOST_COPIES, ue=0, column=0, two=2, three=3)
+    work = Round(episode=size, thread=len(parts), copy=_MOST_COPIES)
     work.part[:] = [(part.start, part.stop) for part in parts]
     work.owner[:] = [thread for thread, part in enumerate(parts) for _ in part]
-    first = Radio.fields[SCRATCH[0]].word
-    work.scratch_start, work.scratch_bytes = 8 * first, 8 * (Radio.words - first)
+    work.scratch_start = 8 * Radio.fields[Radio.scratch()[0]].word
     return work
 
 
 def _spare(radio: Radio) -> Radio:
-    """One that has little but a copy of the scratch arrays."""
-    lengths = {axis: 0 for field in radio.fields.values() for axis in field.axes}
-    for name in SCRATCH:
-        lengths.update(zip(radio.fields[name].axes, getattr(radio, name).shape, strict=True))
-    spare = type(radio)(**lengths)
-    for name in SCRATCH:
-        setattr(spare, name, getattr(radio, name))
+    """Make a record of the same class that has nothing but a copy of the scratch arrays."""
+    spare = object.__new__(type(radio))
+    empty = {name: np.zeros([0] * len(field.axes)) for name, field in radio.fields.items()}
+    spare.__setstate__(empty | {name: getattr(radio, name) for name in radio.scratch()})
     return spare

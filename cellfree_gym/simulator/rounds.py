@@ -6,10 +6,10 @@ left of the others' from the far end. So nobody waits for a thread that is slow 
 
 from typing import Annotated
 
-from cellfree_gym.base.arrays import Floats32, Ints
+from cellfree_gym.base.arrays import Ints
 from cellfree_gym.kernel.compiler import (
     Record,
-    call,
+    call_fails,
     copy_bytes,
     entry,
     give_way,
@@ -17,6 +17,7 @@ from cellfree_gym.kernel.compiler import (
     peek,
     swap,
 )
+from cellfree_gym.kernel.state import Service
 
 CALLER = 0
 """The thread that opens a round, and waits for its end."""
@@ -24,10 +25,10 @@ _DONE, _OPEN, _TAKEN = range(3)
 
 
 class Round(Record):
-    """Functions and records stand here as their addresses."""
+    """The work of one step. Functions and records stand here as their addresses."""
 
     # This round's
-    slot_parts: int
+    runner: int  # `run_program`, or 0 for a round without a slot
     sequel: int  # Or 0
     sequel_argument: int
     num_copies: int
@@ -37,29 +38,28 @@ class Round(Record):
 
     # The episodes
     state: Annotated[Ints, "episode"]
-    runner: Annotated[Ints, "episode"]
+    program: Annotated[Ints, "episode"]
     radio: Annotated[Ints, "episode"]
     service: Annotated[Ints, "episode"]
-    observation: Annotated[Floats32, "episode", "ue", "column"]
 
     # A `Radio`'s table ends in the addresses of its scratch arrays, and each thread has its own.
     part: Annotated[Ints, "thread", "two"]
     owner: Annotated[Ints, "episode"]
     spare_radio: Annotated[Ints, "episode", "thread"]
     scratch_start: int
-    scratch_bytes: int
+    scratch_bytes: Annotated[Ints, "episode"]
 
 
-_round_at = Round.at
+_round_at, _service_at = Round.at, Service.at
 
 
 @entry("void(int64, int64, int64, int64, int64[:, ::1], int64)", "the vector envs' start")
 def open_round(
-    address: int, slot_parts: int, sequel: int, argument: int, copies: Ints, patience: int
+    address: int, runner: int, sequel: int, argument: int, copies: Ints, patience: int
 ) -> None:
-    """Until the `CALLER` has taken part, other threads may then read and write the episodes."""
+    """Let other threads read and write the episodes, until the `CALLER` has taken part."""
     work = _round_at(address)
-    work.slot_parts, work.sequel, work.sequel_argument = slot_parts, sequel, argument
+    work.runner, work.sequel, work.sequel_argument = runner, sequel, argument
     work.num_copies, work.patience, work.has_raised = len(copies), patience, 0
     for copy in range(len(copies)):
         for column in range(3):
@@ -97,11 +97,12 @@ def _run(work: Round, index: int, thread: int) -> None:
     owner = work.owner[index]
     if thread != owner:
         _use_scratch(work, index, thread)
-    raised = call(work.runner[index], work.radio[index], work.service[index], work.slot_parts, 1)
+    raised = work.runner != 0 and call_fails(work.runner, work.program[index], 1)
     if thread != owner:
         _use_scratch(work, index, owner)
     if work.sequel:
-        raised |= call(work.sequel, work.sequel_argument, index, work.observation[index])
+        rows = _service_at(work.service[index]).ue_observation
+        raised |= call_fails(work.sequel, work.sequel_argument, index, rows)
     if raised:
         work.has_raised = 1
     for copy in range(work.num_copies):
@@ -112,4 +113,4 @@ def _run(work: Round, index: int, thread: int) -> None:
 @inline
 def _use_scratch(work: Round, index: int, thread: int) -> None:
     radio, spare = work.radio[index], work.spare_radio[index, thread]
-    copy_bytes(radio + work.scratch_start, spare + work.scratch_start, work.scratch_bytes)
+    copy_bytes(radio + work.scratch_start, spare + work.scratch_start, work.scratch_bytes[index])

@@ -1,7 +1,12 @@
 import numpy as np
 import pytest
 
-from cellfree_gym.interface.observation import COVERED, EXPECTED_RATE, SERVICE_RATE, row_width
+from cellfree_gym.interface.observation import (
+    COVERED,
+    EXPECTED_RATE,
+    SERVICE_RATE,
+    observation_rows,
+)
 
 
 @pytest.fixture(scope="session")
@@ -9,7 +14,7 @@ def observe():
     """Builds an observation from the three columns that the schedulers read."""
 
     def build(config, expected=1.0, service=0.0, covered=True):
-        rows = np.zeros((config.num_ues, row_width(config)), np.float32)
+        rows = np.zeros((config.num_ues, observation_rows(config).widths[0]), np.float32)
         rows[:, EXPECTED_RATE] = expected
         rows[:, SERVICE_RATE] = service
         rows[:, COVERED] = covered

@@ -5,7 +5,7 @@ import pytest
 
 from cellfree_baselines import MLWDF, EarliestDeadline, LeastWork, MaxWeight
 from cellfree_gym import Config
-from cellfree_gym.interface.observation import row_of
+from cellfree_gym.interface.observation import observation_rows
 
 TRAFFIC = Config(num_ues=6, max_active=1, offered_bps=1e6, deadline_slots=10)
 # Each rule has another favourite. UE 4 has nothing to send, and UE 5 is not covered.
@@ -21,7 +21,7 @@ RULES = [MaxWeight, MLWDF, EarliestDeadline, LeastWork]
 
 
 def choice(rule, config, columns, seed=0):
-    names, places = row_of(config)
+    names, places = observation_rows(config).columns["ue"], observation_rows(config).places
     rows = np.zeros((config.num_ues, len(names)), np.float32)
     for name, values in columns.items():
         rows[:, places[name]] = values

@@ -6,7 +6,7 @@ import pytest
 from cellfree_baselines import Greedy, LeastWork, MaxWeight
 from cellfree_baselines.greedy.queues import CHECKPOINTS, Deadlines, QueueWeights
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator
-from cellfree_gym.interface.observation import row_of
+from cellfree_gym.interface.observation import observation_rows
 
 SMALL = Config(
     **{"num_ues": 25, "num_rus": 4, "max_active": 10, "area_side_m": 28, "warmup_slots": 100},
@@ -55,7 +55,7 @@ def test_remembered_deadlines_are_those_of_a_list_of_packets(packet_bits, deadli
 def values_after(slots, head):
     """UEs that carry 0.18 packets in a slot got one packet `slots` ago, and `head` is left."""
     config = Config(num_ues=len(head), offered_bps=1e6)
-    names, places = row_of(config)
+    names, places = observation_rows(config).columns["ue"], observation_rows(config).places
     rows = np.zeros((len(head), len(names)), np.float32)
     rows[:, places["allocated_rate"]] = 2
     rows[:, places["queue_bits"]] = rows[:, places["head_bits"]] = np.ceil(head)

@@ -12,7 +12,7 @@ from cellfree_baselines.greedy.search import SuccessModel
 from cellfree_baselines.greedy.tracking import FadeFilter, ModelSinr, RateMargins
 from cellfree_baselines.scheduler import LinkWatch
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator
-from cellfree_gym.physics.doppler import doppler_phase
+from cellfree_gym.extensions.mobility.fading import doppler_phase
 
 MOBILE = {"speed_mps": 1, "mobility": "random_direction", "controls": ("schedule", "rate")}
 SMALL = {"num_ues": 20, "num_rus": 4, "max_active": 8, "warmup_slots": 50, "episode_slots": 120}

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cellfree_gym import Config, Layout, Simulator
-from cellfree_gym.kernel.radio.set_up import LARGEST_SINGLE_GAIN
-from cellfree_gym.kernel.radio.state import SingleRadio
+from cellfree_gym.kernel.narrow import LARGEST_SINGLE_GAIN, SingleRadio
 
 
 def assert_agreement(step_and_replay, config, seed=0, slots=3):

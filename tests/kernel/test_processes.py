@@ -162,13 +162,13 @@ def test_a_disabled_compiler_is_named(monkeypatch):
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_hot_loops_compile_to_vector_instructions():
-    from cellfree_gym.kernel.radio.draws import draw_normals
-    from cellfree_gym.kernel.radio.solver import solve_systems
-    from cellfree_gym.kernel.radio.state import Radio
-    from cellfree_gym.kernel.service.rate_memory import remember
-    from cellfree_gym.kernel.service.state import Service
+    from cellfree_gym.kernel.draws import draw_normals
+    from cellfree_gym.kernel.narrow import NarrowRadio
+    from cellfree_gym.kernel.service import remember
+    from cellfree_gym.kernel.solver import solve_systems
+    from cellfree_gym.kernel.state import Service
 
-    at, service_at = Radio.at, Service.at
+    at, service_at = NarrowRadio.at, Service.at
 
     @numba.njit("void(int64)", pipeline_class=EntryCompiler)
     def call_them(address):

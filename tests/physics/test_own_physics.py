@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from cellfree_gym import Config, Layout, Simulator
-from cellfree_gym.kernel.radio import set_up
+from cellfree_gym.kernel import association
 from cellfree_gym.physics import Uplink
 from cellfree_gym.physics.checked import STEPS
 
@@ -139,9 +139,9 @@ def test_a_frozen_dataclass_with_a_helper_will_do():
 
 
 def test_a_pilot_rule_that_the_kernel_lacks_is_refused(monkeypatch):
-    assert set(set_up._PILOT_RULES) == set(
+    assert set(association._PILOT_RULES) == set(
         typing.get_args(Config.model_fields["pilot_choice"].annotation)
     )
-    monkeypatch.delitem(set_up._PILOT_RULES, "least_used")
+    monkeypatch.delitem(association._PILOT_RULES, "least_used")
     with pytest.raises(ValueError, match="lacks pilot_choice='least_used'"):
         informations(None, pilot_choice="least_used")

@@ -15,7 +15,7 @@ from cellfree_baselines.greedy.rates import MeanRatePredictor, Plan, RatePredict
 from cellfree_baselines.greedy.search import SuccessModel
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.physics.doppler import doppler_phase
+from cellfree_gym.extensions.mobility.fading import doppler_phase
 
 # Chosen for throughput on tuning seeds at 1, 3 and 8 m/s. Deviations are those of a log-SINR.
 _BIAS, _FADE, _NOISE = 0.2, 0.9, 0.1

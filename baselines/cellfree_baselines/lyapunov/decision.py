@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.interface.observation import COVERED, EXPECTED_RATE, SERVICE_RATE
 from cellfree_gym.kernel.compiler import entry, inline, stage
-from cellfree_gym.kernel.service.selection import nth_largest
-from cellfree_gym.kernel.words import GAMMA, random_word
+from cellfree_gym.kernel.draws import GAMMA, random_word
+from cellfree_gym.kernel.selection import nth_largest
 
 QUEUES, ARRIVALS, QUEUE_SUMS, SERVICE_SUMS, WEIGHTS, _LARGER, _SMALLER = range(7)
 BOOK_ROWS = 7

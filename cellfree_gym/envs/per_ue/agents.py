@@ -21,9 +21,10 @@ from cellfree_gym.envs.per_ue.kernel import (
 )
 from cellfree_gym.envs.per_ue.spaces import COLUMNS, checked_actions
 from cellfree_gym.envs.per_ue.state import BatchState, LinkState, NetworkState, link_state
-from cellfree_gym.interface.action import POWER_RANGE_DB, RATE_RANGE, action_column
+from cellfree_gym.extensions import ObservationView
+from cellfree_gym.extensions.controls import POWER_RANGE_DB, RATE_RANGE
+from cellfree_gym.interface.action import action_column
 from cellfree_gym.interface.interference import LINKS
-from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.kernel.compiler import padded
 
 _ROUND_SLOTS, _ROUNDS = 4, 16

@@ -88,7 +88,7 @@ class Engine:
 
         if agents.needs_briefing:
             group.step(_NO_COPIES, tuple)
-            agents.brief(group["observation"].reshape(self.num_networks, -1))
+            agents.brief(group["observation"])
             packed = group.run(copier, by_agent, sequel)
         else:
             packed = group.step(copier, by_agent, sequel)
@@ -104,7 +104,7 @@ class Engine:
     @property
     def env_observations(self) -> Floats32:
         """(network, entry), as a new array."""
-        return self.batch.group["observation"].reshape(self.num_networks, -1).copy()
+        return self.batch.group["observation"].copy()
 
     def observations(self) -> Floats32:
         """(agent, column), as a new array."""

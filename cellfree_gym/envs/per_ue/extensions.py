@@ -13,9 +13,9 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue.kernel import LEAST_RATE
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
 from cellfree_gym.envs.per_ue.state import BatchState
-from cellfree_gym.interface.observation import row_of
-from cellfree_gym.interface.view import ObservationView
-from cellfree_gym.physics.doppler import doppler_phase
+from cellfree_gym.extensions import ObservationView
+from cellfree_gym.extensions.mobility.fading import doppler_phase
+from cellfree_gym.interface.observation import observation_rows
 
 # Chosen on tuning seeds.
 _RECENT_SLOTS = 4
@@ -102,7 +102,7 @@ class _FadingColumns(ViewPart):
     def __init__(self, config: Config, batch: BatchState) -> None:
         super().__init__(config, batch)
         self._ageing = doppler_phase(config)
-        column = row_of(config).places["last_information"]
+        column = observation_rows(config).places["last_information"]
         assert isinstance(column, int)
         batch.information_column = column
 

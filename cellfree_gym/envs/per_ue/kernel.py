@@ -46,7 +46,7 @@ from cellfree_gym.kernel.compiler import (
     total,
     where,
 )
-from cellfree_gym.kernel.service.selection import nth_largest
+from cellfree_gym.kernel.selection import nth_largest
 
 LEAST_RATE, LARGEST_RATE = 2.0**-13, 40.0
 """In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""

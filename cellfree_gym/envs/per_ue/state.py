@@ -6,8 +6,8 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Indices, Ints
 from cellfree_gym.config import Config
+from cellfree_gym.extensions import ObservationView
 from cellfree_gym.interface.interference import LINKS, Formula, find_neighbourhood
-from cellfree_gym.interface.view import ObservationView
 from cellfree_gym.kernel.compiler import LANES, Record, padded
 
 _FORMULA = Formula(diversity=1.2, noise=2.8, leak=1.1, crowding=0.7, efficiency=0.8)

@@ -16,7 +16,15 @@ from cellfree_gym.kernel.compiler.access import (
     transpose,
 )
 from cellfree_gym.kernel.compiler.elementary import exp, expm1, log
-from cellfree_gym.kernel.compiler.jit import Entry, entry, inline, short_loops, stage, target_cpu
+from cellfree_gym.kernel.compiler.jit import (
+    Entry,
+    entry,
+    entry_of_stage,
+    inline,
+    short_loops,
+    stage,
+    target_cpu,
+)
 from cellfree_gym.kernel.compiler.lanes import (
     LANES,
     Lanes,
@@ -39,7 +47,15 @@ from cellfree_gym.kernel.compiler.lanes import (
     where,
 )
 from cellfree_gym.kernel.compiler.record import Record, flat
-from cellfree_gym.kernel.compiler.threads import address_of, call, copy_bytes, give_way, peek, swap
+from cellfree_gym.kernel.compiler.threads import (
+    address_of,
+    call,
+    call_fails,
+    copy_bytes,
+    give_way,
+    peek,
+    swap,
+)
 
 __all__ = [
     "LANES",
@@ -49,11 +65,13 @@ __all__ = [
     "add_product",
     "address_of",
     "call",
+    "call_fails",
     "complex_zeros",
     "conj",
     "copy_bytes",
     "count_from",
     "entry",
+    "entry_of_stage",
     "exp",
     "expm1",
     "flat",

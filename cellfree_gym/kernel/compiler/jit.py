@@ -10,7 +10,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, TypeVar, cast
@@ -31,6 +31,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 _STAGE = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "pipeline_class": StageCompiler}
 _COMPILING = threading.RLock()
 _PATIENCE_S = 120
+_UNCACHED = "in each process, until NUMBA_CACHE_DIR names a writable folder"
 
 
 def stage(function: Function) -> Function:
@@ -61,10 +62,11 @@ short_loops: Callable[[], None] = intrinsic(_short_loops)
 class Entry(Generic[Function]):
     """A compiled function for Python to call, as `entry.compiled(...)`. It releases the GIL."""
 
-    def __init__(self, function: Function, signature: str, purpose: str) -> None:
-        self._function = _stamped(cast(FunctionType, function))
-        self._signature = signature
-        self._purpose = purpose
+    def __init__(self, function: Function, signature: Any, notice: "_Notice") -> None:
+        records = [kind.record for kind in signature] if isinstance(signature, tuple) else []
+        self._function = _stamped(cast(FunctionType, function), records)
+        self._signature, self._notice = signature, notice
+        self._options = _OPTIONS | {"_nrt": not records}
 
     @cached_property
     def compiled(self) -> Function:
@@ -73,17 +75,15 @@ class Entry(Generic[Function]):
                 "cellfree-gym needs numba's compiler on both back ends: unset NUMBA_DISABLE_JIT"
             )
         with _COMPILING, _without_garbage_collection():
-            compiler = numba.njit(nogil=True, pipeline_class=EntryCompiler, **_OPTIONS)
+            compiler = numba.njit(nogil=True, pipeline_class=EntryCompiler, **self._options)
             dispatcher = compiler(self._function)
             try:
                 dispatcher.enable_caching()
-                remark = "once; the result is cached"
+                self._notice.remark = "once; the result is cached"
             except RuntimeError:
-                remark = "in each process, until NUMBA_CACHE_DIR names a writable folder"
-            text = f"cellfree-gym: compiling {self._purpose} ({remark})..."
-            notice = _Notice(text if self._purpose else "")
+                self._notice.remark = _UNCACHED
             sealed = _sealed(dispatcher.stats.cache_path, self._function.__qualname__)
-            with sealed, event.install_listener("numba:compile", notice):
+            with sealed, event.install_listener("numba:compile", self._notice):
                 try:
                     dispatcher.compile(self._signature)
                 except OSError:  # A full disk spoils the cache, not the compiled code.
@@ -98,7 +98,13 @@ def entry(signature: str, purpose: str = "") -> Callable[[Function], Entry[Funct
 
     It announces its `purpose` as it compiles. One that takes only a moment needs none.
     """
-    return lambda function: Entry(function, signature, purpose)
+    return lambda function: Entry(function, signature, _Notice(purpose))
+
+
+@cache
+def entry_of_stage(function: Any, *records: Any) -> Entry[Any]:
+    """Make an `Entry` of a stage that takes records of these classes, and returns nothing."""
+    return Entry(function.py_func, tuple(kind._numba_type_ for kind in records), _STAGES_NOTICE)
 
 
 def target_cpu() -> str:
@@ -106,15 +112,17 @@ def target_cpu() -> str:
     return str(numba.config.CPU_NAME or get_host_cpu_name())
 
 
-def _stamped(function: FunctionType) -> FunctionType:
+def _stamped(function: FunctionType, records: list[type]) -> FunctionType:
     """The function under a name that changes with any source that it may depend on.
 
     Numba names a cache file after the function, and watches that function's file alone. The
     sources are read at import, as they may be edited between the import and the first call.
     """
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
-    constants = "".join(f"{cell.cell_contents}_" for cell in function.__closure__ or ())
-    copy.__qualname__ = f"{function.__name__}_{constants}{import_digest(function.__module__)}"
+    constants = [str(cell.cell_contents) for cell in function.__closure__ or ()]
+    digest = import_digest(function.__module__, *(kind.__module__ for kind in records))
+    names = function.__name__, *constants, *(kind.__name__ for kind in records), digest
+    copy.__qualname__ = "_".join(names)
     return copy
 
 
@@ -164,13 +172,17 @@ def _sealed(folder: str | None, name: str) -> Iterator[None]:
 class _Notice(event.Listener):  # type: ignore[misc]
     """Prints once, when numba starts to compile. A cache hit starts nothing."""
 
-    def __init__(self, text: str) -> None:
-        self._text = text
+    def __init__(self, purpose: str) -> None:
+        self._purpose, self.remark = purpose, ""
 
     def on_start(self, _: object) -> None:
-        if self._text:
-            print(self._text, file=sys.stderr, flush=True)
-            self._text = ""
+        if self._purpose:
+            text = f"cellfree-gym: compiling {self._purpose} ({self.remark})..."
+            print(text, file=sys.stderr, flush=True)
+            self._purpose = ""
 
     def on_end(self, _: object) -> None:
         pass
+
+
+_STAGES_NOTICE = _Notice("the simulator")

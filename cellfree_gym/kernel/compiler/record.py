@@ -18,17 +18,22 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
+    NativeValue,
     infer_getattr,
     intrinsic,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
     register_model,
+    unbox,
 )
 from numpy.typing import NDArray
 
+from cellfree_gym.kernel.compiler.lanes import LANES
+
 _CACHE_LINE_BYTES = 64
 _WORD = ir.IntType(64)
+_FIXED_AXES = {"one": 1, "two": 2, "three": 3, "part": 2, "lane": LANES}
 
 
 class _Field(NamedTuple):
@@ -66,16 +71,18 @@ class _Number:
 class Record:
     """Subclasses declare `name: int`, `name: float` or `name: Annotated[Floats, "axis", ...]`.
 
-    The constructor takes the length of each axis, and makes zeros. Compiled code turns `address`
-    back into the record with `at(address)`, while Python keeps the record alive.
+    The constructor takes the length of each axis but the `_FIXED_AXES`, and makes zeros. Compiled
+    code turns `address` back into the record with `at(address)`, while Python keeps it alive.
 
     Arrays of `np.floating` or `np.complexfloating` have 64 bits per real number. A subclass with
-    the keyword `real=np.float32` gives them 32, and stages are compiled for it anew.
+    the keyword `real=np.float32` gives them 32, and stages are compiled for it anew. A `ClassVar`
+    is a constant to the compiler. A subclass's table begins with that of its base.
     """
 
     fields: ClassVar[dict[str, _Field]]
     words: ClassVar[int]
     at: ClassVar[Callable[[int], Self]]
+    _numba_type_: ClassVar[Any]
 
     def __init_subclass__(cls, real: type = np.float64) -> None:
         cls.fields, word = {}, 0
@@ -88,15 +95,19 @@ class Record:
         for name, hint in itertools.chain(*declared):
             if name in ("address", *Record.__annotations__, *vars(Record)):
                 raise TypeError(f"{cls.__name__}.{name}: every record has a member of that name")
+            if getattr(hint, "__origin__", None) is ClassVar:
+                continue
             axes = getattr(hint, "__metadata__", ())
             kind = _element_type(hint.__origin__) if axes else hint
             cls.fields[name] = _Field(word, np.dtype(exact.get(kind, kind)), axes)
             setattr(cls, name, (_Array if axes else _Number)(name))
             word += 1 + len(axes)
         cls.words = word
-        cls.at = _teach_numba(cls)
+        cls._numba_type_ = _RecordType(cls)
+        cls.at = _constructor(cls._numba_type_)
 
     def __init__(self, **lengths: int) -> None:
+        lengths = _FIXED_AXES | lengths
         self._allocate(
             {name: [lengths[axis] for axis in field.axes] for name, field in self.fields.items()}
         )
@@ -160,61 +171,79 @@ flat: Any = intrinsic(_flat)
 """A record's array as a vector, for stages: numba's own `ravel` needs reference counts."""
 
 
-def _teach_numba(record: type[Record]) -> Any:
-    """Register a numba type whose value is the table's address, and return its constructor."""
-    kind = type(f"{record.__name__}Type", (types.Type,), {})
-    instance = kind(record.__name__)
-    register_model(kind)(lambda manager, own: models.PrimitiveModel(manager, own, _WORD))
+class _RecordType(types.Type):
+    """Numba's type for a class of records. Its value is the table's address."""
 
-    def type_of(name: str) -> Any:
-        _, dtype, axes = record.fields[name]
+    def __init__(self, record: type[Record]) -> None:
+        self.record = record
+        super().__init__(f"{record.__module__}.{record.__qualname__}")
+
+    def type_of(self, name: str) -> Any:
+        if name not in self.record.fields:
+            return numba.typeof(getattr(self.record, name))
+        _, dtype, axes = self.record.fields[name]
         element = numba.from_dtype(dtype)
         return types.Array(element, len(axes), "C") if axes else element
 
-    def cell(builder: Any, address: Any, word: int, value_type: Any) -> Any:
+    def cell(self, builder: Any, address: Any, word: int, value_type: Any) -> Any:
         words = builder.inttoptr(address, _WORD.as_pointer())
-        words.set_metadata(
-            "dereferenceable", builder.module.add_metadata([_WORD(8 * record.words)])
-        )
+        size = builder.module.add_metadata([_WORD(8 * self.record.words)])
+        words.set_metadata("dereferenceable", size)
         return builder.bitcast(builder.gep(words, [_WORD(word)]), value_type.as_pointer())
 
-    def read(context: Any, builder: Any, _: Any, address: Any, name: str) -> Any:
-        word, dtype, axes = record.fields[name]
-        own_type = type_of(name)
-        if not axes:
-            return builder.load(cell(builder, address, word, context.get_data_type(own_type)))
-        array = context.make_array(own_type)(context, builder)
-        data = builder.load(cell(builder, address, word, array.data.type))
-        shape = [
-            builder.load(cell(builder, address, word + 1 + n, _WORD)) for n in range(len(axes))
-        ]
-        for loaded in (data, *shape):  # Fixed during a call, so LLVM may lift them out of loops.
-            loaded.align = 1
-            loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
-        strides = [_WORD(dtype.itemsize)]
-        for length in shape[:0:-1]:
-            strides.insert(0, builder.mul(strides[0], length))
-        context.populate_array(
-            array,
-            data=data,
-            shape=cgutils.pack_array(builder, shape),
-            strides=cgutils.pack_array(builder, strides),
-            itemsize=strides[-1],
-            meminfo=None,
-        )
-        return array._getvalue()
 
-    def write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-        address, value = arguments
-        value = context.cast(builder, value, signature.args[1], type_of(name))
-        builder.store(value, cell(builder, address, record.fields[name].word, value.type))
+def _read(context: Any, builder: Any, kind: _RecordType, address: Any, name: str) -> Any:
+    own_type = kind.type_of(name)
+    if name not in kind.record.fields:
+        return context.get_constant(own_type, getattr(kind.record, name))
+    word, dtype, axes = kind.record.fields[name]
+    if not axes:
+        return builder.load(kind.cell(builder, address, word, context.get_data_type(own_type)))
+    array = context.make_array(own_type)(context, builder)
+    data = builder.load(kind.cell(builder, address, word, array.data.type))
+    shape = [
+        builder.load(kind.cell(builder, address, word + 1 + n, _WORD)) for n in range(len(axes))
+    ]
+    for loaded in (data, *shape):  # Fixed during a call, so LLVM may lift them out of loops.
+        loaded.align = 1
+        loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
+    strides = [_WORD(dtype.itemsize)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    context.populate_array(
+        array,
+        data=data,
+        shape=cgutils.pack_array(builder, shape),
+        strides=cgutils.pack_array(builder, strides),
+        itemsize=strides[-1],
+        meminfo=None,
+    )
+    return array._getvalue()
 
-    attributes = {"key": kind, "generic_resolve": lambda _, __, name: type_of(name)}
-    infer_getattr(type(f"{record.__name__}Attributes", (AttributeTemplate,), attributes))
-    lower_getattr_generic(kind)(read)
-    lower_setattr_generic(kind)(write)
 
+def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    (kind, given), (address, value) = signature.args, arguments
+    value = context.cast(builder, value, given, kind.type_of(name))
+    builder.store(value, kind.cell(builder, address, kind.record.fields[name].word, value.type))
+
+
+def _unbox(_: _RecordType, record: Any, python: Any) -> Any:
+    number = python.pyapi.object_getattr_string(record, "address")
+    address = python.pyapi.long_as_longlong(number)
+    python.pyapi.decref(number)
+    return NativeValue(address)
+
+
+def _constructor(kind: _RecordType) -> Any:
     def at(_: Any, address: Any) -> Any:
-        return instance(types.int64), lambda context, builder, signature, values: values[0]
+        return kind(types.int64), lambda context, builder, signature, values: values[0]
 
     return intrinsic(at)
+
+
+_members = {"key": _RecordType, "generic_resolve": lambda _, kind, name: kind.type_of(name)}
+infer_getattr(type("RecordMembers", (AttributeTemplate,), _members))
+register_model(_RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORD))
+lower_getattr_generic(_RecordType)(_read)
+lower_setattr_generic(_RecordType)(_write)
+unbox(_RecordType)(_unbox)

@@ -1,4 +1,4 @@
-"""What compiled code needs to share work between threads without Python's lock."""
+"""Calls by address and atomic operations, by which compiled code works without Python's lock."""
 
 import sys
 from typing import Any
@@ -19,17 +19,27 @@ def address_of(function: Entry[Any]) -> int:
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 
+def _status_of_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kinds, convention = signature.args[1].types, context.call_conv
+    pointer = convention.get_function_type(types.void, kinds).as_pointer()
+    given = cgutils.unpack_tuple(builder, values[1])
+    function = builder.inttoptr(values[0], pointer)
+    return convention.call_function(builder, function, types.void, kinds, given)[0]
+
+
 def _call(_: Any, address: Any, *arguments: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kinds, convention = signature.args[1].types, context.call_conv
-        pointer = convention.get_function_type(types.void, kinds).as_pointer()
-        given = cgutils.unpack_tuple(builder, values[1])
-        status, _ = convention.call_function(
-            builder, builder.inttoptr(values[0], pointer), types.void, kinds, given
-        )
-        return status.is_error
+        status = _status_of_call(context, builder, signature, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return context.get_dummy_value()
 
-    return types.boolean(types.int64, StarArgTuple.from_types(arguments)), lower
+    return types.void(types.int64, StarArgTuple.from_types(arguments)), lower
+
+
+def _call_fails(_: Any, address: Any, *arguments: Any) -> Any:
+    signature = types.boolean(types.int64, StarArgTuple.from_types(arguments))
+    return signature, lambda *lowering: _status_of_call(*lowering).is_error
 
 
 def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
@@ -71,8 +81,9 @@ def _give_way(_: Any) -> Any:
 
 
 call: Any = intrinsic(_call)
-"""`call(address, ...)` runs an entry that returns nothing, and says whether it raised an error.
-Nothing checks the arguments' types."""
+"""`call(address, ...)` runs an entry that returns nothing. Nothing checks the arguments' types."""
+call_fails: Any = intrinsic(_call_fails)
+"""The same, but it catches an error, and says whether there was one."""
 copy_bytes: Any = intrinsic(_copy_bytes)
 """`copy_bytes(target, source, count)`, between two addresses."""
 peek: Any = intrinsic(_peek)

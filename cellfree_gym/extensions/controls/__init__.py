@@ -1,0 +1,78 @@
+"""Rate and power control: two more columns in each UE's row of the action."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from cellfree_gym.interface.action import action_column
+from cellfree_gym.interface.extension import Extension
+from cellfree_gym.interface.rows import Block, Column
+from cellfree_gym.kernel.compiler import (
+    Record,
+    short_loops,
+    stage,
+)
+from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase
+from cellfree_gym.kernel.state import Radio, Service
+
+RATE_RANGE = 4.0
+"""A value a in the column "rate" multiplies the allocated rate by this to the power a."""
+POWER_RANGE_DB = 20.0
+"""A value a < 0 in the column "power" lowers the power by |a| times this."""
+
+_LOG_RATE_RANGE, _LOG_POWER_RANGE = math.log(RATE_RANGE), POWER_RANGE_DB / 10 * math.log(10)
+
+
+class ControlColumns(Record):
+    """Places in a UE's row, or 0 for a control that is off."""
+
+    rate: int
+    power: int
+
+
+class RateAndPower(Extension):
+    def is_on(self) -> bool:
+        return bool(self._controls())
+
+    def description(self) -> str:
+        return f"control of {' and '.join(self._controls())}"
+
+    def action_blocks(self) -> list[Block]:
+        return [Block(tuple(Column(name, -1) for name in self._controls()))]
+
+    def attach(self, episode: EpisodeState) -> None:
+        columns = ControlColumns()
+        columns.rate = action_column(self.config, "rate")
+        columns.power = action_column(self.config, "power")
+        records = columns, episode.service, episode.radio
+        twin = partial(_apply_in_numpy, *records)
+        episode.stages[Phase.SELECT].append(
+            twin if episode.reference else Compiled(apply_controls, *records)
+        )
+
+    def _controls(self) -> list[str]:
+        return [name for name in ("rate", "power") if name in self.config.controls]
+
+
+def _apply_in_numpy(columns: ControlColumns, service: Service, radio: Radio) -> None:
+    values = service.ue_action.clip(-1, 1)
+    if columns.rate:
+        service.rate_factor = np.exp(_LOG_RATE_RANGE * values[:, columns.rate])
+    if columns.power:
+        radio.power = np.exp(_LOG_POWER_RANGE * values[:, columns.power].clip(max=0))
+
+
+@stage
+def apply_controls(columns: ControlColumns, service: Service, radio: Radio) -> None:
+    """Set `rate_factor` to 4^a, and the active UEs' `power` to 20·min(a, 0) dB, for a within ±1."""
+    short_loops()
+    if columns.rate:
+        for ue in range(len(service.rate_factor)):
+            value = min(max(service.ue_action[ue, columns.rate], -1.0), 1.0)
+            service.rate_factor[ue] = math.exp(_LOG_RATE_RANGE * value)
+    if columns.power:
+        for index in range(radio.num_active):
+            ue = radio.order[index]
+            value = min(max(service.ue_action[ue, columns.power], -1.0), 0.0)
+            radio.power[ue] = math.exp(_LOG_POWER_RANGE * value)

@@ -1,0 +1,145 @@
+"""Traffic: packets arrive at random and expire, in place of the paper's full buffers."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellfree_gym.base.arrays import Floats32, Ints
+from cellfree_gym.base.text import count
+from cellfree_gym.extensions.traffic.queues import (
+    NumpyQueues,
+    PacketQueues,
+    mean_arrivals,
+    run_queues,
+)
+from cellfree_gym.interface.extension import Extension
+from cellfree_gym.interface.objectives import Objective
+from cellfree_gym.interface.observation import observation_rows
+from cellfree_gym.interface.rows import Block, Column
+from cellfree_gym.interface.view import BaseView
+from cellfree_gym.kernel.compiler import (
+    stage,
+)
+from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase, Stage, seeds_for
+from cellfree_gym.kernel.state import Service
+
+_SWITCH = "offered_bps"
+_MOST_ARRIVALS = 1_000_000
+"""The mean number of packets for one UE in one slot."""
+
+
+def _on_time_reward(episode: EpisodeState) -> Stage:
+    return Compiled(reward_deliveries, episode.info["delivered_packets"], episode.service)
+
+
+class Traffic(Extension):
+    objectives: ClassVar = {
+        "on_time": Objective(_on_time_reward, "on_time_share", "max-weight", "urgency")
+    }
+
+    def is_on(self) -> bool:
+        return self.config.offered_bps is not None
+
+    def refusals(self) -> Iterator[str]:
+        if self.config.objective == "on_time" and not self.is_on():
+            yield "objective='on_time' needs packets: set offered_bps"
+        if (mean := mean_arrivals(self.config)) > _MOST_ARRIVALS:
+            yield (
+                f"offered_bps × slot_seconds / packet_bits is {mean:.3g} packets in a slot, but "
+                f"the limit is {_MOST_ARRIVALS:,}: use larger packets"
+            )
+
+    def memory(self) -> dict[str, float]:
+        config = self.config
+        copies = 8 if config.backend == "numpy" else 1
+        return {"num_ues × deadline_slots": 8.0 * copies * config.num_ues * config.deadline_slots}
+
+    def description(self) -> str:
+        config = self.config
+        return (
+            f"{(config.offered_bps or 0) / 1e6:g} Mbit/s per UE in packets of "
+            f"{config.packet_bits:,} bits, due in {count(config.deadline_slots, 'slot')}"
+        )
+
+    def observation_blocks(self) -> list[Block]:
+        # The same at all usual loads, so that a curriculum keeps the space.
+        most = self.config.deadline_slots * int(2 * max(mean_arrivals(self.config), 30) + 40)
+        queue = Column("queue_bits", high=most), Column("head_bits"), Column("head_age_slots")
+        return [Block(queue)]
+
+    def info_keys(self) -> tuple[str, ...]:
+        """The packets that arrive in a slot can be sent from the next one on."""
+        return "arrived_packets", "delivered_packets", "dropped_packets"
+
+    def attach(self, episode: EpisodeState) -> None:
+        config, service = self.config, episode.service
+        key = int(seeds_for("keys", episode.entropy).generate_state(2, np.uint64)[1])
+        self.queues = queues = PacketQueues(config, key)
+        queues.column = observation_rows(config).places["queue_bits"]
+        episode.info |= dict.fromkeys(self.info_keys(), queues)
+        run: Stage = Compiled(run_queues, queues, service)
+        if episode.reference:
+            run = partial(
+                self._run_in_numpy, NumpyQueues(config, key, service.counted.copy()), service
+            )
+        episode.stages[Phase.SERVE].append(run)
+        episode.stages[Phase.TRACK].append(Compiled(observe_queues, queues, service))
+
+    def begin(self, episode: EpisodeState) -> None:
+        """Queues start empty, and the moving average no higher than the offered rate."""
+        queues, service = self.queues, episode.service
+        offered = queues.mean_arrivals * queues.packet_bits / queues.bits_per_rate
+        service.throughput = np.minimum(service.throughput, offered)
+        service.backlogged[:] = False
+
+    def totals(self) -> dict[str, NDArray[Any]]:
+        return {"delay_counts": self.queues.delay_counts.copy()}
+
+    def _run_in_numpy(self, twin: NumpyQueues, service: Service) -> None:
+        for name, values in twin.step(service.slots.item(), service.service_rates).items():
+            setattr(service if name in service.fields else self.queues, name, values)
+
+
+class QueueView(BaseView):
+    __slots__ = ()
+
+    @property
+    def queue_bits(self) -> Floats32:
+        """With `offered_bps`: the bits that wait."""
+        return self._column("queue_bits", _SWITCH) * np.float32(self._config.packet_bits)
+
+    @property
+    def head_bits(self) -> Floats32:
+        """With `offered_bps`: the bits that are left of the oldest packet, or 0."""
+        return self._column("head_bits", _SWITCH) * np.float32(self._config.packet_bits)
+
+    @property
+    def head_age_slots(self) -> Ints:
+        """With `offered_bps`: the slots that the oldest packet has had so far."""
+        return self._index("head_age_slots", self._config.deadline_slots, _SWITCH)
+
+
+@stage
+def observe_queues(queues: PacketQueues, service: Service) -> None:
+    """Write the queues' columns. A UE whose queue is empty or new has not been waiting."""
+    rows, first = service.ue_observation, np.uint32(queues.column)
+    per_bit, per_slot = 1 / queues.packet_bits, 1 / queues.ring.shape[1]
+    for ue in range(len(rows)):
+        head = min(queues.head_bits[ue] * per_bit, 1.0)
+        rows[ue, first] = max(queues.queued_packets[ue] - 1, 0) + head
+        rows[ue, first + 1] = head
+        rows[ue, first + 2] = queues.head_age_slots[ue] * per_slot
+        service.wait_slots[ue] *= queues.head_age_slots[ue] > 0
+
+
+@stage
+def reward_deliveries(queues: PacketQueues, service: Service) -> None:
+    """Add the slot's delivered packets over the mean arrivals to the reward."""
+    count, summed = 0, 0.0
+    for ue in range(len(service.counted)):
+        count += service.counted[ue]
+        summed += queues.delivered_packets[ue] / queues.mean_arrivals
+    service.reward[0] += summed / max(count, 1)

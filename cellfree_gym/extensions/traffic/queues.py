@@ -1,0 +1,199 @@
+"""Queues of packets with deadlines and Poisson arrivals: in NumPy, and then compiled."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from cellfree_gym.base.arrays import Bools, Floats, Ints
+from cellfree_gym.config import Config
+from cellfree_gym.kernel.compiler import (
+    Record,
+    inline,
+    short_loops,
+    stage,
+)
+from cellfree_gym.kernel.draws import (
+    GAMMA,
+    random_word,
+    random_words,
+)
+from cellfree_gym.kernel.state import Service
+
+
+def mean_arrivals(config: Config) -> float:
+    """The packets that one UE gets in a slot, on average."""
+    return (config.offered_bps or 0) * config.slot_seconds / config.packet_bits
+
+
+def arrival_table(config: Config) -> tuple[int, Floats]:
+    """The fewest arrivals in a slot, and Poisson's distribution function from that number on.
+
+    What lies beyond its ends is rarer than 10⁻¹⁷.
+    """
+    mean = mean_arrivals(config)
+    reach = 9 * math.sqrt(mean)
+    counts = np.arange(max(0, math.floor(mean - reach)), math.ceil(mean + reach) + 12)
+    return int(counts[0]), np.asarray(special.pdtr(counts, mean), dtype=np.float64)
+
+
+class NumpyQueues:
+    """The bits that wait, as (UE, age): a column for each slot's packets, the oldest first."""
+
+    def __init__(self, config: Config, key: int, has_traffic: Bools) -> None:
+        self._config, self._key, self._has_traffic = config, key, has_traffic
+        self._fewest, self._distribution = arrival_table(config)
+        self._bits = np.zeros((config.num_ues, config.deadline_slots))
+        self._delay_counts = np.zeros(config.deadline_slots + 1, dtype=np.int64)
+
+    def step(self, slot: int, service_rates: Floats) -> dict[str, NDArray[Any]]:
+        """Serve, drop and then take arrivals. Returns what the compiled stage would write."""
+        config, before = self._config, self._bits
+        bits_per_rate = config.bandwidth_hz * config.slot_seconds
+        capacity = service_rates * bits_per_rate
+        left = np.clip(before.cumsum(axis=1) - capacity[:, None], 0, before)
+        delivered = self._packets(before) - self._packets(left)
+        self._delay_counts = self._delay_counts + np.append(0, delivered.sum(axis=0)[::-1])
+        arrived = self._arrivals(slot)
+        self._bits = np.column_stack([left[:, 1:], arrived * config.packet_bits])
+
+        backlogged, oldest = self._bits.any(axis=1), (self._bits > 0).argmax(axis=1)
+        first = self._bits[np.arange(config.num_ues), oldest]
+        return {
+            "service_rates": np.minimum(service_rates, before.sum(axis=1) / bits_per_rate),
+            "arrived_packets": arrived,
+            "delivered_packets": delivered.sum(axis=1),
+            "dropped_packets": self._packets(left[:, 0]),
+            "delay_counts": self._delay_counts,
+            "backlogged": backlogged,
+            "queued_packets": self._packets(self._bits).sum(axis=1),
+            "head_bits": backlogged * (first - (self._packets(first) - 1) * config.packet_bits),
+            "head_age_slots": backlogged * (config.deadline_slots - 1 - oldest),
+        }
+
+    def _packets(self, bits: Floats) -> Ints:
+        return np.ceil(bits / self._config.packet_bits).astype(np.int64)
+
+    def _arrivals(self, slot: int) -> Ints:
+        ues = self._config.num_ues
+        uniform = (random_words(self._key, slot * ues + np.arange(ues)) >> 11) * 2.0**-53
+        counts = self._fewest + np.searchsorted(self._distribution, uniform, side="right")
+        return np.where(self._has_traffic, counts, 0)
+
+
+class PacketQueues(Record):
+    """The same queues for compiled code, and what either back end reports of them.
+
+    A queue is a ring with one cell for each slot of the deadline, which counts the packets of
+    that slot. So its size does not grow with the load, and the cell that expires takes new ones.
+    """
+
+    # The config
+    key: np.uint64
+    packet_bits: float
+    bits_per_rate: float
+    mean_arrivals: float
+    fewest_arrivals: int
+    arrival_distribution: Annotated[Floats, "arrivals"]
+    column: int
+
+    # The info
+    arrived_packets: Annotated[Ints, "ue"]
+    delivered_packets: Annotated[Ints, "ue"]
+    dropped_packets: Annotated[Ints, "ue"]
+
+    ring: Annotated[Ints, "ue", "deadline"]
+    queued_packets: Annotated[Ints, "ue"]
+    head_bits: Annotated[Floats, "ue"]
+    head_age_slots: Annotated[Ints, "ue"]
+    delay_counts: Annotated[Ints, "delay"]
+
+    def __init__(self, config: Config, key: int) -> None:
+        (fewest, distribution), deadline = arrival_table(config), config.deadline_slots
+        super().__init__(
+            ue=config.num_ues, deadline=deadline, delay=deadline + 1, arrivals=len(distribution)
+        )
+        self.key, self.packet_bits = np.uint64(key), config.packet_bits
+        self.bits_per_rate = config.bandwidth_hz * config.slot_seconds
+        self.mean_arrivals = mean_arrivals(config)
+        self.fewest_arrivals, self.arrival_distribution = fewest, distribution
+
+
+@stage
+def run_queues(queues: PacketQueues, service: Service) -> None:
+    """Serve, drop and then take arrivals. `service_rates` shrinks to the bits really carried."""
+    short_loops()
+    deadline, ues = queues.ring.shape[1], len(queues.ring)
+    now = service.slots[0] % deadline
+    counter = queues.key + np.uint64(service.slots[0] * ues) * GAMMA
+    for ue in range(ues):
+        queues.delivered_packets[ue] = queues.dropped_packets[ue] = 0
+        if queues.queued_packets[ue]:
+            queues.head_age_slots[ue] += 1
+            if service.service_rates[ue] > 0:
+                _carry(queues, service, ue, now)
+            if queues.head_age_slots[ue] == deadline:
+                queues.dropped_packets[ue] = queues.ring[ue, now]
+                _remove(queues, ue, now, queues.ring[ue, now])
+        arrived = _arrivals(queues, random_word(counter + np.uint64(ue) * GAMMA))
+        arrived *= service.counted[ue]
+        if arrived:
+            if queues.queued_packets[ue] == 0:
+                queues.head_bits[ue] = queues.packet_bits
+            queues.ring[ue, now] = arrived
+            queues.queued_packets[ue] += arrived
+        queues.arrived_packets[ue] = arrived
+        service.backlogged[ue] = queues.queued_packets[ue] > 0
+
+
+@inline
+def _carry(queues: PacketQueues, service: Service, ue: int, now: int) -> None:
+    short_loops()
+    size = queues.packet_bits
+    capacity = spare = service.service_rates[ue] * queues.bits_per_rate
+    while queues.queued_packets[ue] and spare >= queues.head_bits[ue]:
+        spare -= queues.head_bits[ue]
+        waiting = queues.ring[ue, _head_cell(queues, ue, now)]
+        more = min(waiting - 1, math.floor(spare / size))
+        spare -= more * size
+        queues.delivered_packets[ue] += 1 + more
+        queues.delay_counts[queues.head_age_slots[ue]] += 1 + more
+        _remove(queues, ue, now, 1 + more)
+    if queues.queued_packets[ue]:
+        queues.head_bits[ue] -= spare
+    else:
+        service.service_rates[ue] = (capacity - spare) / queues.bits_per_rate
+
+
+@inline
+def _head_cell(queues: PacketQueues, ue: int, now: int) -> int:
+    cell: int = now - queues.head_age_slots[ue]
+    return cell if cell >= 0 else cell + len(queues.delay_counts) - 1
+
+
+@stage
+def _remove(queues: PacketQueues, ue: int, now: int, packets: int) -> None:
+    """Take some of the oldest cell's packets, and find the next oldest."""
+    short_loops()
+    queues.ring[ue, _head_cell(queues, ue, now)] -= packets
+    queues.queued_packets[ue] -= packets
+    if queues.queued_packets[ue] == 0:
+        queues.head_bits[ue] = queues.head_age_slots[ue] = 0
+        return
+    queues.head_bits[ue] = queues.packet_bits
+    while queues.ring[ue, _head_cell(queues, ue, now)] == 0:
+        queues.head_age_slots[ue] -= 1
+
+
+@inline
+def _arrivals(queues: PacketQueues, word: np.uint64) -> int:
+    """Draw a Poisson count by bisection in its distribution function. None is the usual case."""
+    short_loops()
+    table, uniform = queues.arrival_distribution, np.int64(word >> np.uint64(11)) * 2.0**-53
+    low, high = 0, len(table) * (uniform >= table[0])
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if table[middle] <= uniform else (low, middle)
+    return queues.fewest_arrivals + low

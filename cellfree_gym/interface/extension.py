@@ -1,0 +1,120 @@
+"""What an extension of the model can add, and the list of those that exist.
+
+docs/architecture.md has the recipe for a new one.
+"""
+
+import weakref
+from collections.abc import Callable, Iterator
+from functools import wraps
+from typing import Any, ClassVar, TypeVar
+
+from numpy.typing import NDArray
+
+from cellfree_gym.config import Config
+from cellfree_gym.interface.objectives import OBJECTIVES, Objective
+from cellfree_gym.interface.rows import Block
+from cellfree_gym.kernel.slot import EpisodeState, Phase, Stage
+from cellfree_gym.layout import Layout
+from cellfree_gym.network.drop import Drop
+
+Value = TypeVar("Value")
+
+
+class Extension:
+    """One feature beyond the paper's model. Only `is_on` has no default.
+
+    An instance belongs to one config. Each episode has its own, which may keep state.
+    """
+
+    objectives: ClassVar[dict[str, Objective]] = {}
+    """Its rows of the objectives' table."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    def is_on(self) -> bool:
+        """Whether the config asks for it. If not, only `refusals` is ever called."""
+        raise NotImplementedError
+
+    def refusals(self) -> Iterator[str]:
+        """Name each combination of fields that makes no sense, with its cure."""
+        yield from ()
+
+    def memory(self) -> dict[str, float]:
+        """The bytes of its large arrays, by the fields that they grow with."""
+        return {}
+
+    def description(self) -> str:
+        """A few words for the header of a report, or none."""
+        return ""
+
+    # The interface
+
+    def action_blocks(self) -> list[Block]:
+        return []
+
+    def observation_blocks(self) -> list[Block]:
+        return []
+
+    def info_keys(self) -> tuple[str, ...]:
+        """`attach` must enter each one in `episode.info`."""
+        return ()
+
+    # An episode, in the order of the calls
+
+    def link_bounds(self, network: Layout | Drop) -> tuple[int, float]:
+        """The most beams and the highest gain that it may give a link during the episode."""
+        return 1, 0.0
+
+    def attach(self, episode: EpisodeState) -> None:
+        """Make its state, and enter its stages, reward terms and info arrays."""
+
+    def arrange(self, stages: dict[Phase, list[Stage]]) -> None:
+        """Rearrange the stages, once all extensions have entered theirs."""
+
+    def follow_links(self, episode: EpisodeState) -> None:
+        """Take in `episode.links`, at the reset and after each `renew` of any extension."""
+
+    def begin(self, episode: EpisodeState) -> None:
+        """Set its state for the first slot, after the start-up phase."""
+
+    def period_slots(self) -> int | None:
+        """The slots from one call of `renew` to the next, or None for no calls."""
+        return None
+
+    def renew(self, episode: EpisodeState) -> None:
+        """Do slow work in Python between two slots. It may replace `episode.layout`."""
+
+    def totals(self) -> dict[str, NDArray[Any]]:
+        """New arrays of what it has counted since the reset, and the infos do not show."""
+        return {}
+
+
+EXTENSIONS: list[type[Extension]] = []
+"""The static list of extensions/__init__.py, which is the one place that fills it."""
+
+
+def install(*extensions: type[Extension]) -> None:
+    """Make extensions known to the layers below them. Their blocks stand in this order."""
+    EXTENSIONS.extend(extensions)
+    for extension in extensions:
+        OBJECTIVES.update(extension.objectives)
+
+
+def extensions_of(config: Config) -> list[Extension]:
+    """New instances of the extensions that are on."""
+    return [extension for kind in EXTENSIONS if (extension := kind(config)).is_on()]
+
+
+def per_config(derive: Callable[[Config], Value]) -> Callable[[Config], Value]:
+    """Cache a function by its config's identity: policies ask in each slot, and hashing is slow."""
+    known: dict[int, Value] = {}
+
+    @wraps(derive)
+    def cached(config: Config) -> Value:
+        if id(config) not in known:
+            known[id(config)] = derive(config)
+            weakref.finalize(config, known.pop, id(config), None)
+        return known[id(config)]
+
+    return cached

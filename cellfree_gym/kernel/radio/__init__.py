@@ -1,1 +1,0 @@
-"""The stages from a schedule to each UE's mutual information."""

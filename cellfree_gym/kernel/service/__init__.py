@@ -1,1 +1,0 @@
-"""The stages around the radio: who transmits, what is served, and what the scheduler sees."""
