@@ -6,8 +6,11 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from cellfree_gym.base.arrays import Floats
 from cellfree_gym.base.text import printable
 from cellfree_gym.evaluation.results import FIGURE_STEMS, Results
 from cellfree_gym.interface.metrics import ALL_METRICS, SHARE_OBJECTIVES, headline_metric
@@ -42,15 +45,12 @@ def plot_throughput_cdf(results: Results) -> Figure:
     """The throughputs of the covered UEs of all episodes."""
     figure = new_figure(height_in=max(3.4, 0.8 + 0.22 * len(results.names)))
     axes = figure.subplots()
-    styles, covered, reaches = line_styles(results.names), results.covered, []
-    for name in results.names:
-        throughputs = results.throughputs(name)[:, covered]
-        plot_cdf(axes, throughputs, label=_label(name), linewidth=1.3, **styles[name])
-        reaches.append(np.quantile(throughputs, 0.99) if throughputs.size else 0.0)
-    # One scheduler's long tail must not squeeze the others into a corner.
-    right = min(1.05 * max(reaches), 1.6 * float(np.median(reaches))) or max(reaches) or 1.0
-    axes.set_xlim(-0.02 * right, right)
+    styles, covered = line_styles(results.names), results.covered
+    curves = {name: results.throughputs(name)[:, covered] for name in results.names}
+    for name, throughputs in curves.items():
+        plot_cdf(axes, throughputs, label=_label(name), **{"linewidth": 1.3} | styles[name])
     axes.set(xlabel="UE throughput (bit/s/Hz)", ylabel="Empirical CDF")
+    _show_tails(axes, [values for values in curves.values() if values.size])
     if results.config.objective == "admission":
         axes.axvline(results.config.target_throughput, color="black", linewidth=0.8, label="Target")
     axes.legend(loc="lower right", fontsize="small", handlelength=3.5)
@@ -130,6 +130,23 @@ def plot_differences(results: Results, metric: str | None = None) -> Figure:
     numbers.set_yticks(range(len(names)), [format_estimate(e, decimals, "+") for e in estimates])
     numbers.tick_params(length=0, labelsize="small", pad=8)
     return figure
+
+
+def _show_tails(axes: Axes, curves: list[Floats]) -> None:
+    """Extend the x axis to the highest value, logarithmically where a tail would crowd the rest."""
+    highest = max((values.max() for values in curves), default=0.0) or 1.0
+    usual = np.median([np.quantile(values, 0.95) for values in curves] or [0.0])
+    if not highest > _OFF_SCALE * usual > 0:
+        axes.set_xlim(-0.02 * highest, 1.03 * highest)
+        return
+    ticks = [*MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, usual)]
+    knee, decades = ticks[-1], max(math.log10(highest / ticks[-1]), 0.3)
+    axes.set_xscale("symlog", linthresh=knee, linscale=2.5 * decades)
+    ticks += [float(f"{x:.2g}") for x in np.geomspace(knee, highest, 3)[1:] if x > 1.3 * knee]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xlim(-0.02 * knee, max(knee, highest) * 10 ** (0.1 * decades))
+    axes.axvspan(knee, axes.get_xlim()[1], color="0.95", linewidth=0, zorder=0)
+    axes.set_xlabel(f"{axes.get_xlabel()}, logarithmic beyond {knee:g}")
 
 
 def _limits(spans: list[tuple[float, float]]) -> tuple[float, float]:

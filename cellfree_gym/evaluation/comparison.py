@@ -30,7 +30,7 @@ from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.plausibility import describe_network, network_doubts, warn_of_doubts
 from cellfree_gym.physics import Uplink
-from cellfree_gym.report.scores import MAX_SEED, Model, Record, describe_failures
+from cellfree_gym.report.scores import MAX_SEED, Model, Record, describe_failures, seeds_by_layout
 
 MAX_EPISODES = 100_000
 
@@ -136,12 +136,15 @@ def _record(
     for entry, runs in episodes.items():
         runs = [e.model_copy(update={"cautions": e.cautions + entry.cautions}) for e in runs]
         methods.setdefault(entry.name, []).append(Model(episodes=runs, tuning=entry.trials))
+    played = map(np.random.default_rng, seeds_by_layout(config, seeds))
+    powers: list[Any] = [draw_layout(config, rng).tx_power_dbm for rng in played]
     return Record(
         versions=_versions(),
         config=config,
         physics=runner.setting.describe_physics(),
         network=describe_network(config),
         doubts=network_doubts(config),
+        tx_power_range_dbm=[] if None in powers else [min(powers), max(powers)],
         seeds=seeds,
         tuning_seeds=tuning_seeds if any(entry.trials for entry in episodes) else [],
         burn_in_slots=runner.burn_in_slots,

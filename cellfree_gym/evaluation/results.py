@@ -22,8 +22,8 @@ from cellfree_gym.report.scores import Record, Scores
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMAT, _VERSION = "cellfree-gym-results", 2
-"""Version 1 lacks the fields that have defaults."""
+_FORMAT, _VERSION = "cellfree-gym-results", 3
+"""Each version only adds fields, which take their defaults in older files."""
 
 FIGURE_STEMS = ("throughput_cdf", "paired_differences", "delay_cdf")
 _FIGURES = [f"{stem}.{suffix}" for stem in FIGURE_STEMS for suffix in ("png", "pdf")]

@@ -14,6 +14,7 @@ from cellfree_gym.base.text import count
 from cellfree_gym.config import Config
 from cellfree_gym.interface.metrics import ALL_METRICS, episode_metrics, has_ceiling
 from cellfree_gym.interface.policy import Parameters, suggestion
+from cellfree_gym.layout import LayoutSet
 
 MAX_SEED = 2**64 - 1
 MAX_NAME_LENGTH = 1000
@@ -96,13 +97,24 @@ def describe_failures(failures: Sequence[FailedRun]) -> list[str]:
     return lines
 
 
+def seeds_by_layout(config: Config, seeds: Sequence[int]) -> list[int]:
+    """One of the seeds for each layout of a set that they play, or just one without a set."""
+    if not isinstance(config.layout, LayoutSet):
+        return [seeds[0]]
+    pick = config.layout.pick
+    return list({id(pick(np.random.default_rng(seed))): seed for seed in seeds}.values())
+
+
 class Record(_Part):
+    """A whole comparison."""
+
     versions: dict[str, str]
     config: Config
     physics: str | None = None
     network: Annotated[list[str], Field(fail_fast=True)] = []
     """What the config was understood to mean: a summary, and then any notes."""
     doubts: Annotated[list[str], Field(fail_fast=True)] = []
+    tx_power_range_dbm: Annotated[list[float], Field(max_length=2)] = []
     seeds: Annotated[list[_Seed], Field(min_length=1, fail_fast=True)]
     tuning_seeds: Annotated[list[_Seed], Field(fail_fast=True)]
     burn_in_slots: _Count
@@ -156,6 +168,11 @@ class Scores:
     @property
     def network(self) -> list[str]:
         return list(self._record.network)
+
+    @property
+    def tx_power_range_dbm(self) -> list[float]:
+        """The lowest and the highest power of the networks played, or none if it is unknown."""
+        return list(self._record.tx_power_range_dbm)
 
     @property
     def doubts(self) -> list[str]:

@@ -13,8 +13,8 @@ from cellfree_gym.config import Config
 from cellfree_gym.interface.extension import extensions_of
 from cellfree_gym.interface.metrics import ALL_METRICS, FLOOR, PACKET_METRICS, headline_metric
 from cellfree_gym.interface.policy import Parameters
-from cellfree_gym.layout import Layout, LayoutSet
-from cellfree_gym.report.scores import Scores, describe_failures
+from cellfree_gym.layout import Layout, LayoutSet, Site, members
+from cellfree_gym.report.scores import Scores, describe_failures, seeds_by_layout
 
 _THROUGHPUT = ("sum_throughput", "geometric_mean", "minimum", "percentile_10")
 _SERVICE = ("sum_log", "jain_index", "outage_share", "longest_wait_slots", "decision_time_ms")
@@ -117,17 +117,12 @@ def metric_heading(scores: Scores, metric: str) -> str:
 def describe_experiment(scores: Scores) -> str:
     config, episodes = scores.config, len(scores.seeds)
     burn_in = f", the first {scores.burn_in_slots:,} left out" if scores.burn_in_slots else ""
-    spread = "fading on this one layout" if isinstance(config.layout, Layout) else "layouts"
-    if isinstance(config.layout, LayoutSet):
-        spread = (
-            f"{min(episodes, len(config.layout)):,} of the {len(config.layout):,} layouts given"
-        )
     physics = f" The physics is {scores.physics}." if scores.physics else ""
-    intervals = f"Means ± 95% intervals over {spread}."
+    intervals = f"Means ± 95% intervals over {_networks_played(scores)}."
     return (
         f"{count(config.num_rus, 'RU')} × {count(config.num_antennas, 'antenna')}, "
         f"{count(config.num_ues, 'UE')}, at most {min(config.max_active, config.num_ues):,} "
-        f"active{_extensions(config)}. "
+        f"active{_power(scores)}{_extensions(config)}. "
         f"{count(episodes, 'episode')} of {count(config.episode_slots, 'slot')}{burn_in} "
         f"({_seeds(scores.seeds)}). {intervals if episodes > 1 else 'One gives no intervals.'}"
         f"{printable(physics)}"
@@ -163,6 +158,7 @@ def parameter_lines(scores: Scores) -> Iterator[str]:
 def note_lines(scores: Scores) -> Iterator[str]:
     yield from (f"Doubt about the network: {doubt}" for doubt in scores.doubts)
     yield from scores.network[1:]
+    yield from _network_notes(scores)
     covered = scores.covered
     uncovered, empty = int((~covered).sum()), int((~covered.any(axis=1)).sum())
     left_out = " No RU can serve them, so the metrics leave them out." if uncovered else ""
@@ -183,6 +179,48 @@ def note_lines(scores: Scores) -> Iterator[str]:
         yield from (f"{name}: {text}" for text in _cautions(scores, name))
         yield from (f"{name}: {text}" for text in _tuning_edges(scores, name))
     yield from (f"Left out: {line}" for line in describe_failures(scores.failures))
+
+
+def _networks_played(scores: Scores) -> str:
+    """What differs between the episodes, and so what the intervals speak for."""
+    layout = scores.config.layout
+    if isinstance(layout, LayoutSet):
+        played = len(seeds_by_layout(scores.config, scores.seeds))
+        return f"{played:,} of the {len(layout):,} layouts given"
+    if isinstance(layout, Site) and layout.ue_positions_m is not None:
+        return "draws of the gains on this one site"
+    return "fading on this one layout" if isinstance(layout, Layout) else "layouts"
+
+
+def _power(scores: Scores) -> str:
+    powers = [f"{power:.1f}" for power in scores.tx_power_range_dbm]
+    return f", sending at {' to '.join(dict.fromkeys(powers))} dBm" if powers else ""
+
+
+def _network_notes(scores: Scores) -> Iterator[str]:
+    """Where the network that ran is not what its config suggests."""
+    config, layout = scores.config, scores.config.layout
+    if isinstance(layout, LayoutSet):
+        played = len(seeds_by_layout(config, scores.seeds))
+        if played < min(len(scores.seeds), len(layout)):
+            yield (
+                f"These seeds repeat layouts and leave others out: seeds that differ by a multiple "
+                f"of {len(layout):,} pick the same one. Use consecutive seeds."
+            )
+    is_drawn = not any(isinstance(member, Layout) for member in members(layout))
+    if config.tx_power_dbm is None and is_drawn:
+        yield (
+            "The paper's rule chose the UEs' power. It falls with more antennas or RUs and rises "
+            "with the area, so set tx_power_dbm for a sweep over those."
+        )
+    is_set = config.angular_spread_rad != Config.model_fields["angular_spread_rad"].default
+    beam_rad = 2 * math.pi / config.num_antennas
+    if is_set and config.angular_spread_rad < beam_rad and not scores.physics:
+        yield (
+            f"angular_spread_rad={config.angular_spread_rad:.3g} changes nothing: with "
+            f"{count(config.num_antennas, 'antenna')}, every spread below {beam_rad:.3g} "
+            f"({math.degrees(beam_rad):.3g} degrees) gives each link one beam."
+        )
 
 
 def _extensions(config: Config) -> str:

@@ -72,7 +72,7 @@ EPISODE = ("methods", "pfs", 0, "episodes", 0)
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (("version",), 3, "upgrade cellfree-gym"),
+        (("version",), 4, "upgrade cellfree-gym"),
         (("format",), "other", "cellfree-gym-results"),
         (("config", "layout"), "site.csv", "never a path"),
         (("config", "num_ues"), 10**9, "num_ues"),

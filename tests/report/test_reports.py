@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from cellfree_gym import Layout
+from cellfree_gym import Layout, LayoutSet, Simulator, load_results
 from cellfree_gym.base.text import printable
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.figures import plot_differences, plot_throughput_cdf, save_figures
@@ -125,3 +125,45 @@ def test_schedulers_keep_their_styles_and_others_get_free_ones():
     assert len({style["color"] for style in styles.values()}) == len(styles)
     assert len({str(styles[name]["linestyle"]) for name in SHIPPED}) == len(SHIPPED)
     assert all(styles[name] == line_style(name) for name in SHIPPED)
+
+
+def words(results):
+    return " ".join(str(results).split())
+
+
+@pytest.mark.parametrize(("seeds", "played"), [([0, 4, 8], 1), ([0, 1, 5], 2), (range(6), 4)])
+def test_the_header_counts_the_layouts_that_ran(tiny, seeds, played):
+    # Layout n leaves UE n uncovered, so the results show which one ran.
+    gains = [np.where(np.arange(5) == n, -np.inf, np.full((2, 5), 5.0)) for n in range(4)]
+    layouts = LayoutSet([Layout(snr_db, np.zeros((2, 5))) for snr_db in gains])
+    results = evaluate(["random"], seeds, config=tiny, layout=layouts)
+    assert len(np.unique(results.covered, axis=0)) == played
+    assert f"over {played} of the 4 layouts" in words(results)
+    assert ("Use consecutive seeds" in words(results)) == (played < 3)
+
+
+@pytest.mark.parametrize("fields", [{}, {"num_antennas": 16}, {"tx_power_dbm": -20}])
+def test_the_header_gives_the_power_that_ran(tiny, fields, tmp_path):
+    simulator = Simulator(tiny.replace(**fields))
+    simulator.reset(0)
+    evaluate(["random"], [0], config=simulator.config, out=tmp_path)
+    text = words(load_results(tmp_path))
+    assert f"sending at {simulator.layout.tx_power_dbm:.1f} dBm" in text
+    assert ("The paper's rule chose" in text) == ("tx_power_dbm" not in fields)
+
+
+def test_a_spread_is_noted_just_where_it_changes_nothing(tiny):
+    usual = evaluate(["pfs"], [0], config=tiny)
+    assert "angular_spread_rad" not in words(usual)
+    for degrees, is_idle in ((1, True), (44, True), (80, False)):
+        results = evaluate(["pfs"], [0], config=tiny, angular_spread_rad=np.radians(degrees))
+        assert np.array_equal(results.throughputs("pfs"), usual.throughputs("pfs")) == is_idle
+        assert ("changes nothing" in words(results)) == is_idle
+
+
+@pytest.mark.parametrize("ues", [8, 60])
+def test_no_tail_is_cut_off(tiny, ues):
+    policies = {"a": "random", "b": "round-robin", "one": lambda _: np.arange(ues) == 0}
+    results = evaluate(policies, [0], config=tiny, num_ues=ues)
+    left, right = plot_throughput_cdf(results).axes[0].get_xlim()
+    assert left < 0 < results.throughputs("one").max() < right

@@ -39,6 +39,7 @@ from cellfree_baselines.greedy.queues import QueueState
 from cellfree_baselines.greedy.search import Effort
 from cellfree_gym import Config, ObservationView, Simulator
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
+from cellfree_gym.base.seeds import policy_seed
 
 _EPISODES, _EPISODE_SLOTS = 6, 640
 _PASSES, _TWINS = 5, 400
@@ -182,7 +183,7 @@ def play_episode(
     player, rows = _DispatcherExplorer(dispatcher=arrays, planner=planner), []
     simulator = Simulator(config)
     simulator.reset(seed)
-    player.reset(config, seed)
+    player.reset(config, policy_seed(seed))
     for _ in range(slots):
         slot = simulator.step(player.act(simulator.observation()))
         if player.utility is None:
