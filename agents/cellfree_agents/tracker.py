@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cellfree_agents.layers import Array, dense_shapes, library, perceptron
-from cellfree_baselines.controls import bounded, level_for, rate_at
+from cellfree_baselines.controls import bounded, log_sinr_for, rate_at
 from cellfree_baselines.greedy.rates import Plan
 from cellfree_baselines.greedy.tracking import LinkAdaptation, SinrTracker
 from cellfree_gym import Config, ObservationView
@@ -79,7 +79,7 @@ class FeatureHistory:
     def record(self, view: ObservationView) -> None:
         """Note the last slot's samples, before the `SinrTracker` does."""
         model, fades, active = self._tracks.log_sinr, self._tracks.fades, view.active
-        samples = level_for(view.last_information) - model.now
+        samples = log_sinr_for(view.last_information) - model.now
         innovation = self._innovation = (
             np.minimum(np.maximum(samples - fades.mean(), -4), 4) * active
         )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.extensions.controls import RATE_RANGE
-from cellfree_gym.interface.action import checked_action
+from cellfree_gym.interface.action import action_rows, checked_action
 
 LEAST_RATE, LARGEST_RATE = 1e-9, 40.0
 """In bit/s/Hz. Between them, the SINR that a rate needs is safe in 32 bits."""
@@ -32,9 +32,6 @@ def log_sinr_for(rates: Floats32 | Floats) -> Floats:
     return np.log(sinr_for(bounded(rates)))
 
 
-level_for = log_sinr_for
-
-
 def rate_at(log_sinr: Floats) -> Floats:
     rates: Floats = np.logaddexp(0, log_sinr) / math.log(2)
     return rates
@@ -45,20 +42,18 @@ def can_track(config: Config) -> bool:
     return config.speed_mps is not None and "rate" in config.controls
 
 
-def action_rows(action: ArrayLike, config: Config) -> Floats:
-    """Any valid action as a new (UE, control) array."""
-    width = len(config.controls)
-    flat = checked_action(action, (config.num_ues * width,), config)
-    return flat.astype(np.float64).reshape(-1, width)
+def whole_action(action: ArrayLike, config: Config) -> Floats:
+    """Any valid action as a new flat array with all columns, and the RUs' rows."""
+    return checked_action(action, (action_rows(config).size,), config).astype(np.float64)
 
 
-def set_rates(rows: Floats, rates: Floats, view: ObservationView, config: Config) -> None:
+def set_rates(action: Floats, rates: Floats, view: ObservationView, config: Config) -> None:
     """Ask for these rates, as far as the control reaches. None is higher than its queue needs."""
     if config.offered_bps is not None:
         symbols = config.data_share * config.bandwidth_hz * config.slot_seconds
         rates = np.minimum(rates, _ROUNDING / symbols * view.queue_bits)
     steps = np.log(bounded(rates) / bounded(view.allocated_rate)) / math.log(RATE_RANGE)
-    rows[:, config.controls.index("rate")] = np.minimum(np.maximum(steps, -1), 1)
+    action_rows(config).column(action, "rate")[:] = np.minimum(np.maximum(steps, -1), 1)
 
 
 class Part(ABC):

@@ -8,11 +8,11 @@ from scipy import special
 
 from cellfree_baselines.controls import (
     Part,
-    action_rows,
     can_track,
     log_sinr_for,
     rate_at,
     set_rates,
+    whole_action,
 )
 from cellfree_baselines.lyapunov import PFS
 from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
@@ -21,7 +21,7 @@ from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.extensions.controls import RATE_RANGE
 from cellfree_gym.extensions.mobility.fading import doppler_phase
-from cellfree_gym.interface.observation import EXPECTED_RATE
+from cellfree_gym.interface.observation import observation_rows
 
 _PER_DB = math.log(10) / 10
 _LARGEST_OFFSET_DB = 20.0
@@ -111,11 +111,13 @@ class OuterLoop(Part):
             freshness = special.j0(doppler_phase(config) * (view.idle_slots + 1)) ** 2
             last = np.where(view.last_information > 0, log_sinr_for(view.last_information), usual)
             predicted = usual + self._trust(view) * freshness * (last - usual)
-        rows = action_rows(self._schedule(observation, usual, predicted), config)
-        set_rates(rows, rate_at(predicted + _PER_DB * self._offsets_db), view, config)
-        return rows.ravel()
+        action = whole_action(self._schedule(observation, usual, predicted, config), config)
+        set_rates(action, rate_at(predicted + _PER_DB * self._offsets_db), view, config)
+        return action
 
-    def _schedule(self, observation: Floats32, usual: Floats, predicted: Floats) -> ArrayLike:
+    def _schedule(
+        self, observation: Floats32, usual: Floats, predicted: Floats, config: Config
+    ) -> ArrayLike:
         return self.policy.act(observation)
 
     def _trust(self, view: ObservationView) -> float:
@@ -195,10 +197,13 @@ class PFSOlla(OuterLoop):
         self._awareness = _FROZEN_AWARENESS if frozen else _AWARENESS
         self._slot = 0
 
-    def _schedule(self, observation: Floats32, usual: Floats, predicted: Floats) -> ArrayLike:
-        rows = np.array(observation, np.float32).reshape(len(predicted), -1)
-        rows[:, EXPECTED_RATE] *= (rate_at(predicted) / rate_at(usual)) ** self._awareness
-        chosen = self.policy.act(rows.ravel())  # In every slot, as it keeps its queues.
+    def _schedule(
+        self, observation: Floats32, usual: Floats, predicted: Floats, config: Config
+    ) -> ArrayLike:
+        shown = np.array(observation, np.float32)
+        expected = observation_rows(config).column(shown, "expected_rate")
+        expected *= (rate_at(predicted) / rate_at(usual)) ** self._awareness
+        chosen = self.policy.act(shown)  # In every slot, as it keeps its queues.
         if self._slot % self._values["hold_slots"] == 0:
             self._held = chosen
         self._slot += 1

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_baselines.controls import Part, action_rows
+from cellfree_baselines.controls import Part, whole_action
 from cellfree_baselines.scheduler import LinkWatch, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.extensions.controls import POWER_RANGE_DB
+from cellfree_gym.interface.action import action_rows
 from cellfree_gym.interface.observation import GAIN_SCALE_DB, observation_rows
 
 _FRACTION = 0.3
@@ -44,16 +45,18 @@ class FractionalPower(Part):
         view = ObservationView(observation, config)
         if self._links.needs_rebuild(view):
             self._powers_db = fractional_powers_db(view, self._values["fraction"])
-        rows = action_rows(self.policy.act(at_powers(observation, self._powers_db, config)), config)
-        set_powers(rows, self._powers_db, config)
-        return rows.ravel()
+        action = whole_action(
+            self.policy.act(at_powers(observation, self._powers_db, config)), config
+        )
+        set_powers(action, self._powers_db, config)
+        return action
 
     def _defaults(self, config: Config) -> dict[str, float]:
         return {"fraction": _FRACTION}
 
 
-def set_powers(rows: Floats, powers_db: Floats, config: Config) -> None:
-    rows[:, config.controls.index("power")] = powers_db / POWER_RANGE_DB
+def set_powers(action: Floats, powers_db: Floats, config: Config) -> None:
+    action_rows(config).column(action, "power")[:] = powers_db / POWER_RANGE_DB
 
 
 def fractional_powers_db(view: ObservationView, fraction: float) -> Floats:
@@ -67,7 +70,7 @@ def fractional_powers_db(view: ObservationView, fraction: float) -> Floats:
 
 def at_powers(observation: Floats32, powers_db: Floats, config: Config) -> Floats32:
     """A copy of the observation, with the links' SNRs at these powers."""
-    rows = np.array(observation, np.float32).reshape(config.num_ues, -1)
-    snrs = rows[:, observation_rows(config).places["link_snr_db"]]
+    shown = np.array(observation, np.float32)
+    snrs = observation_rows(config).column(shown, "link_snr_db")
     np.maximum(snrs + powers_db[:, None] / GAIN_SCALE_DB, -2, out=snrs, casting="same_kind")
-    return rows.ravel()
+    return shown

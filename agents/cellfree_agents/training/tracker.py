@@ -17,7 +17,7 @@ from cellfree_agents.training.trainer import (
     Progress,
     draw_training_seed,
 )
-from cellfree_baselines.controls import bounded, can_track, level_for, rate_at
+from cellfree_baselines.controls import bounded, can_track, log_sinr_for, rate_at
 from cellfree_baselines.greedy.rates import RatePredictor
 from cellfree_gym import Config, ObservationView, Simulator
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
@@ -169,7 +169,7 @@ def play(
     before, after, deviations, log_sinrs, predicted, rates, units = map(
         np.concatenate, zip(*explorer.recorder.slots, strict=True)
     )
-    errors = np.clip(level_for(information) - log_sinrs, -_LARGEST_ERROR, _LARGEST_ERROR)
+    errors = np.clip(log_sinr_for(information) - log_sinrs, -_LARGEST_ERROR, _LARGEST_ERROR)
     service = until_leaving(rates * (rates < information) / units, members, discount)
     stay = until_leaving(np.ones(len(rates)), members, discount)
     columns = before, after, deviations, errors, predicted, service, stay

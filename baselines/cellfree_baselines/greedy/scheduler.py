@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_baselines.controls import action_rows, can_track, set_rates
+from cellfree_baselines.controls import can_track, set_rates, whole_action
 from cellfree_baselines.greedy.queues import QueueWeights, WhileWaiting
 from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor, active_share
 from cellfree_baselines.greedy.search import Branches, Effort, SetSearch, SuccessModel, build_model
@@ -90,7 +90,7 @@ class SetScheduler(Scheduler):
         members, success = self._search.choose(values, thresholds)
         chosen[:] = members
         if (sent := self._predictor.send(view, members, success)) is not None:
-            self._rows = action_rows(members, config)
+            self._rows = whole_action(members, config)
             set_rates(self._rows, sent, view, config)
 
     def _learn(self, view: ObservationView, predictor: RatePredictor) -> None:

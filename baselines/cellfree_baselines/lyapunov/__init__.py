@@ -22,6 +22,7 @@ from cellfree_baselines.lyapunov.rule import Form, Pair, hfs_forms, pfs_forms
 from cellfree_baselines.scheduler import Conflicts, Scheduler, checked_number
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
+from cellfree_gym.interface.observation import observation_rows
 
 _RANGE = 1e-30, 1e30
 STEADY = 0.02
@@ -101,6 +102,7 @@ class LyapunovScheduler(Scheduler):
         self._books = np.zeros((BOOK_ROWS, config.num_ues))
         self._draws = int(self._rng.integers(2**62))
         self._marks = []
+        self._ue_numbers = config.num_ues * observation_rows(config).widths[0]
         self._conflicts = Conflicts(config)
         self._all_can_send = not self._conflicts.lasting and config.offered_bps is None
         self._mark_slots = (config.episode_slots // 2, config.episode_slots * 3 // 4)
@@ -113,7 +115,8 @@ class LyapunovScheduler(Scheduler):
             self._marks.append(self.totals())
         self._draws += len(chosen)
         rule = self._v, self._a_max, self._hard
-        decide.compiled(self._books, observation, *rule, self._places, self._draws, chosen)
+        ue_rows = observation[: self._ue_numbers]
+        decide.compiled(self._books, ue_rows, *rule, self._places, self._draws, chosen)
         if not self._all_can_send:
             self._choose_again(ObservationView(observation, config), chosen)
 

@@ -1,4 +1,4 @@
-"""One slot of PFS or HFS: the queue update, the max-weight choice and the arneighbours.
+"""One slot of PFS or HFS: the queue update, the max-weight choice and the arrivals.
 
 They are compiled because, as NumPy calls, they would cost about as much as the slot itself. An
 edit to any module that this one imports compiles them anew, so it imports little.
@@ -27,7 +27,7 @@ _SIGNATURE = "void(f8[:, ::1], Array(f4, 1, 'A', readonly=True), f8, f8, b1, i8,
 @entry(_SIGNATURE, "PFS and HFS")
 def decide(
     books: Floats,
-    observation: Floats32,
+    ue_rows: Floats32,
     v: float,
     a_max: float,
     hard: bool,
@@ -36,45 +36,45 @@ def decide(
     chosen: Bools,
 ) -> None:
     """One slot of HFS if `hard`, or else of PFS: mark its UEs in `chosen`, and set the next A."""
-    _update_and_choose(books, observation, max_active, draws, chosen)
+    _update_and_choose(books, ue_rows, max_active, draws, chosen)
     if hard:
-        _hfs_arneighbours(books[QUEUES], v, a_max, books[ARRIVALS])
+        _hfs_arrivals(books[QUEUES], v, a_max, books[ARRIVALS])
     else:
-        _pfs_arneighbours(books[QUEUES], v, a_max, books[ARRIVALS])
+        _pfs_arrivals(books[QUEUES], v, a_max, books[ARRIVALS])
 
 
 @inline
-def _pfs_arneighbours(queues: Floats, v: float, a_max: float, arneighbours: Floats) -> None:
+def _pfs_arrivals(queues: Floats, v: float, a_max: float, arrivals: Floats) -> None:
     """A[k] = min(V / Q[k], A_max), which maximises V·Σ log A[k] − Σ Q[k]·A[k]."""
     for ue in range(len(queues)):
-        arneighbours[ue] = min(v / queues[ue], a_max) if queues[ue] > 0 else a_max
+        arrivals[ue] = min(v / queues[ue], a_max) if queues[ue] > 0 else a_max
 
 
 @inline
-def _hfs_arneighbours(queues: Floats, v: float, a_max: float, arneighbours: Floats) -> None:
+def _hfs_arrivals(queues: Floats, v: float, a_max: float, arrivals: Floats) -> None:
     """A[k] = A_max if V > ΣQ, else 0, which maximises V·min A[k] − Σ Q[k]·A[k]."""
     backlog = 0.0
     for ue in range(len(queues)):
         backlog += queues[ue]
     for ue in range(len(queues)):
-        arneighbours[ue] = a_max if v > backlog else 0.0
+        arrivals[ue] = a_max if v > backlog else 0.0
 
 
 @stage
 def _update_and_choose(
-    books: Floats, observation: Floats32, max_active: int, draws: int, chosen: Bools
+    books: Floats, ue_rows: Floats32, max_active: int, draws: int, chosen: Bools
 ) -> None:
     """Set Q ← max(Q − R, 0) + A, then mark the covered UEs with the largest Q·E in `chosen`.
 
     Ties use the random numbers from position `draws` on, at most one per UE.
     """
-    queues, arneighbours, weights = books[QUEUES], books[ARRIVALS], books[WEIGHTS]
-    width = len(observation) // len(queues)
+    queues, arrivals, weights = books[QUEUES], books[ARRIVALS], books[WEIGHTS]
+    width = len(ue_rows) // len(queues)
     num_covered = 0
     for ue in range(len(queues)):
-        row = observation[ue * width :]
+        row = ue_rows[ue * width :]
         if row[COVERED] > 0:
-            queues[ue] = max(queues[ue] - row[SERVICE_RATE], 0.0) + arneighbours[ue]
+            queues[ue] = max(queues[ue] - row[SERVICE_RATE], 0.0) + arrivals[ue]
             weights[ue] = queues[ue] * row[EXPECTED_RATE]
             books[QUEUE_SUMS, ue] += queues[ue]
             books[SERVICE_SUMS, ue] += row[SERVICE_RATE]
