@@ -17,6 +17,8 @@ from cellfree_gym.kernel.slot import Compiled, EpisodeState, Stage
 from cellfree_gym.kernel.state import Service
 
 THROUGHPUT_FLOOR = 1e-3
+LONGEST_HORIZON = 10_000
+"""In slots. Weights plan a longer episode as if it ended this far ahead."""
 
 
 class Objective(NamedTuple):
@@ -63,6 +65,17 @@ def objective_of(config: Config) -> Objective:
     if name not in OBJECTIVES:
         raise ValueError(f"objective={name!r} has no row in the table of objectives")
     return OBJECTIVES[name]
+
+
+def capped_alpha(alpha: float, counted_slots: float, slots_left: int) -> tuple[float, float]:
+    """The α that weights x^(−α) use now, and the share of the objective's α that this leaves out.
+
+    With a large α, such weights would chase every outage. So it is capped, the less the more
+    `counted_slots` the service x rests on and the nearer the episode's end.
+    """
+    left = min(max(slots_left, 0), LONGEST_HORIZON) + 2
+    capped = min(alpha, max(counted_slots / left**0.7, 1.0))
+    return capped, 1 - capped / alpha if capped < alpha else 0.0
 
 
 @stage

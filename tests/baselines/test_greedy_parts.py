@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from cellfree_baselines import Greedy
 from cellfree_baselines.greedy.rates import Calibration
 from cellfree_baselines.greedy.scheduler import weights_for
-from cellfree_gym import Config, ObservationView
+from cellfree_gym import Config, ObservationView, PerUePolicy
+from cellfree_gym.interface.objectives import OBJECTIVES
 
 
 @pytest.mark.parametrize("objective", [0.0, 0.5, 1.0, 2.0, "max_min"])
@@ -59,3 +61,13 @@ def test_only_a_small_alpha_forgets_past_service(objective, forgets, observe):
     weights.forget(1.0)
     weights.record(even)
     assert (weights.values(even, np.ones(2))[0] == 1) == forgets
+
+
+def test_an_objective_without_a_row_gets_no_weights(observe, monkeypatch):
+    config = Config(num_ues=2)
+    observation = observe(config)
+    monkeypatch.delitem(OBJECTIVES, "proportional_fair")
+    for policy in (Greedy(), PerUePolicy(lambda rows: rows[:, 0])):
+        policy.reset(config, 0)
+        with pytest.raises(ValueError, match="table of objectives"):
+            policy.act(observation)

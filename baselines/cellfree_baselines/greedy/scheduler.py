@@ -1,6 +1,7 @@
 """`Greedy`, and the set scheduler on which it and the learned planners build."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,21 @@ from cellfree_baselines.scheduler import LinkWatch, Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
 from cellfree_gym.interface.interference import Formula, Neighbourhood, find_neighbourhood
+from cellfree_gym.interface.objectives import objective_of
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
 """Once both have passed, older slots fade. Turns are those of an average UE."""
 _STEADY_EFFORT = Effort(pool_size=1, long_search=0.12)
 """Where the rates follow the fades, a set changes by a few UEs at a time, and never comes back."""
+_FORMULA = Formula(diversity=1.2, noise=2.8, leak=1.1, crowding=0.7, efficiency=0.8)
+"""Chosen for throughput on tuning seeds."""
+_WEIGHTS: dict[str, Callable[[Config, ObservationView], UtilityWeights]] = {
+    "marginal_utility": FairWeights,
+    "virtual_queues": FairWeights,
+    "admission": AdmissionWeights,
+    "urgency": QueueWeights,
+}
+"""By the rule that the objectives' table names."""
 
 
 class SetScheduler(Scheduler):
@@ -101,10 +112,6 @@ class SetScheduler(Scheduler):
             predictor.forget(1 / self._memory_slots)
 
 
-_FORMULA = Formula(diversity=1.2, noise=2.8, leak=1.1, crowding=0.7, efficiency=0.8)
-"""Chosen for throughput on tuning seeds."""
-
-
 class Greedy(SetScheduler):
     """Searches for sets of UEs that interfere little, by a formula. Nothing in it is learned.
 
@@ -122,8 +129,8 @@ def _branches(around: Neighbourhood) -> Branches:
 
 
 def weights_for(config: Config, view: ObservationView) -> UtilityWeights:
-    """`view` is the episode's first in which some UE is covered."""
-    if config.objective == "on_time":
-        return QueueWeights(config, view)
-    weights = (AdmissionWeights if config.objective == "admission" else FairWeights)(config, view)
-    return weights if config.offered_bps is None else WhileWaiting(weights, config)
+    """The weights for the config's objective. `view` is the first in which some UE is covered."""
+    weights = _WEIGHTS[objective_of(config).weights](config, view)
+    if config.offered_bps is None or isinstance(weights, QueueWeights):
+        return weights
+    return WhileWaiting(weights, config)

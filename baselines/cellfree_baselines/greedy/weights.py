@@ -9,6 +9,7 @@ from cellfree_baselines.admission import Ledger
 from cellfree_baselines.greedy.rates import active_share, first_rates
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats
+from cellfree_gym.interface.objectives import LONGEST_HORIZON, capped_alpha
 from cellfree_gym.kernel.compiler import entry
 
 
@@ -30,8 +31,6 @@ class UtilityWeights(Protocol):
 
 _CREDIT_SHARE = 0.1
 """Of the episode. The credit steadies the first slots' weights, and so the sets and the rates."""
-_LONGEST_HORIZON = 10_000
-"""In slots. A longer episode is planned as if it ended this far ahead."""
 _STEEPNESS, _HASTE = 2.0, 0.7
 _TILT = 2.0
 _LEAST_LOG_WEIGHT = -30.0
@@ -42,8 +41,7 @@ _LARGEST_FORGETFUL_ALPHA = 4.0
 class FairWeights:
     """The gradient x^(−α) of the α-fair utility, at x = a credit + the service so far.
 
-    With a large α, that gradient would chase every outage. So α is capped, the less the nearer
-    the episode's end, and UEs with low rates get a fixed head start in its place.
+    Where α is capped, UEs with low rates get a fixed head start in its place.
     """
 
     def __init__(self, config: Config, view: ObservationView) -> None:
@@ -53,7 +51,7 @@ class FairWeights:
         logs = np.log(share * first_rates(view.expected_rate, view))
         typical = logs[view.covered].mean()
         self._strength = logs - typical
-        self._credit_slots = _CREDIT_SHARE * min(config.episode_slots, _LONGEST_HORIZON)
+        self._credit_slots = _CREDIT_SHARE * min(config.episode_slots, LONGEST_HORIZON)
         fair_rates = np.exp(typical + self._strength / max(self._alpha, 1))
         self._totals = self._credit_slots * fair_rates
         self._slot = 0
@@ -69,12 +67,11 @@ class FairWeights:
 
     def values(self, view: ObservationView, rates: Floats) -> Floats:
         """Weight × rate. The largest weight of a covered UE is 1."""
-        left = min(max(self._episode_slots - self._slot, 0), _LONGEST_HORIZON) + 2
-        cap = _STEEPNESS * (self._slot + self._credit_slots) / left**_HASTE
-        alpha = min(self._alpha, max(cap, 1.0))
+        counted = _STEEPNESS * (self._slot + self._credit_slots)
+        alpha, rest = capped_alpha(self._alpha, counted, self._episode_slots - self._slot)
         logs = -alpha * np.log(self._totals)
-        if alpha < self._alpha:
-            logs -= _TILT * (1 - alpha / self._alpha) * self._strength
+        if rest:
+            logs -= _TILT * rest * self._strength
         _exponentiate.compiled(logs, view.covered)
         values: Floats = logs * rates
         return values

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.config import Config
-from cellfree_gym.envs.per_ue.extensions import Briefing, show, view_parts
+from cellfree_gym.envs.per_ue.extensions import Briefing, note_controls, view_parts
 from cellfree_gym.envs.per_ue.kernel import (
     LEAST_RATE,
     assess_slot,
@@ -22,9 +22,9 @@ from cellfree_gym.envs.per_ue.kernel import (
 from cellfree_gym.envs.per_ue.spaces import COLUMNS, checked_actions
 from cellfree_gym.envs.per_ue.state import BatchState, LinkState, NetworkState, link_state
 from cellfree_gym.extensions import ObservationView
-from cellfree_gym.extensions.controls import POWER_RANGE_DB, RATE_RANGE
-from cellfree_gym.interface.action import action_column
+from cellfree_gym.interface.action import action_rows
 from cellfree_gym.interface.interference import LINKS
+from cellfree_gym.interface.observation import observation_rows
 from cellfree_gym.kernel.compiler import padded
 
 _ROUND_SLOTS, _ROUNDS = 4, 16
@@ -74,21 +74,18 @@ class Agents:
         score_requests.compiled(batch.address, np.greater(chosen[..., 0], 0, order="C"), scores)
         if len(config.controls) == 1:
             return scores
-        rows = chosen.clip(-1, 1).astype(np.float32)
-        rows[..., 0] = scores
-        if column := action_column(config, "rate"):
-            batch.rate_factor = RATE_RANGE ** rows[..., column]
-        if column := action_column(config, "power"):
-            levels = np.minimum(rows[..., column], 0)
-            batch.power[:] = 10 ** (POWER_RANGE_DB / 10 * levels)
-            show(batch, "power", levels * (scores > 0))
-        return rows.reshape(len(rows), -1)
+        form = action_rows(config)
+        whole = np.zeros((len(scores), form.size), np.float32)
+        rows = form.ue_rows(whole)
+        rows[...], rows[..., 0] = chosen.clip(-1, 1), scores
+        note_controls(config, batch, rows)
+        return whole
 
     def observe(self, observations: Floats32) -> None:
         """Take in the slot that followed `act`. The engine does the same on its threads."""
         if self.slot == 0 or self.needs_briefing:
             self.brief(observations)
-        for network, rows in enumerate(observations.reshape(*self.state.turn.shape, -1)):
+        for network, rows in enumerate(observation_rows(self._config).ue_rows(observations)):
             assess_slot.compiled(self.state.address, network, rows)
 
     def brief(self, observations: Floats32) -> None:

@@ -14,7 +14,10 @@ from cellfree_gym.envs.per_ue.kernel import LEAST_RATE
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
 from cellfree_gym.envs.per_ue.state import BatchState
 from cellfree_gym.extensions import ObservationView
+from cellfree_gym.extensions.controls import POWER_RANGE_DB, RATE_RANGE
 from cellfree_gym.extensions.mobility.fading import doppler_phase
+from cellfree_gym.interface.action import action_column
+from cellfree_gym.interface.objectives import objective_of
 from cellfree_gym.interface.observation import observation_rows
 
 # Chosen on tuning seeds.
@@ -47,16 +50,31 @@ class ViewPart(ABC):
 
 
 def view_parts(config: Config, batch: BatchState) -> list[ViewPart]:
-    """Those that the config turns on. The kernel itself has the weights of α-fair objectives."""
-    kinds: dict[type[ViewPart], bool] = {
-        _OnTimeWeights: config.objective == "on_time",
-        _AdmittedWeights: config.objective == "admission",
-        _FadingColumns: config.speed_mps is not None,
-        _QueueColumns: config.offered_bps is not None,
-        _ConflictTurns: config.association == "conflict_graph",
-    }
-    batch.is_fair = not (kinds[_OnTimeWeights] or kinds[_AdmittedWeights])
-    return [kind(config, batch) for kind, is_on in kinds.items() if is_on]
+    """Those that the config turns on, the objective's first."""
+    weights: type[ViewPart] | None = {
+        "marginal_utility": None,  # The kernel itself has the weights of α-fair objectives.
+        "virtual_queues": None,
+        "admission": _AdmittedWeights,
+        "urgency": _OnTimeWeights,
+    }[objective_of(config).weights]
+    batch.is_fair = weights is None
+    kinds = [
+        weights,
+        _FadingColumns if config.speed_mps is not None else None,
+        _QueueColumns if config.offered_bps is not None else None,
+        _ConflictTurns if config.association == "conflict_graph" else None,
+    ]
+    return [kind(config, batch) for kind in kinds if kind]
+
+
+def note_controls(config: Config, batch: BatchState, rows: Floats32) -> None:
+    """Note the rates and powers in the UEs' rows of the coming action."""
+    if column := action_column(config, "rate"):
+        batch.rate_factor = RATE_RANGE ** rows[..., column]
+    if column := action_column(config, "power"):
+        cuts = np.minimum(rows[..., column], 0)
+        batch.power[:] = 10 ** (POWER_RANGE_DB / 10 * cuts)
+        _show(batch, "power", cuts * (rows[..., 0] > 0))
 
 
 class _OnTimeWeights(ViewPart):
@@ -102,9 +120,7 @@ class _FadingColumns(ViewPart):
     def __init__(self, config: Config, batch: BatchState) -> None:
         super().__init__(config, batch)
         self._ageing = doppler_phase(config)
-        column = observation_rows(config).places["last_information"]
-        assert isinstance(column, int)
-        batch.information_column = column
+        batch.information_column = observation_rows(config).places["last_information"]
 
     def update(self, now: Briefing) -> None:
         batch, view, active = self._batch, now.view, now.view.active
@@ -113,10 +129,10 @@ class _FadingColumns(ViewPart):
             self._active, self._last, self._recent = active, last, last
         held = active & self._active
         self._recent = last + (1 - 1 / _RECENT_SLOTS) * (self._recent - last) * held
-        show(batch, "freshness", np.exp(-self._ageing * (view.idle_slots + 1)))
-        show(batch, "last_information", last - rate)
-        show(batch, "recent_information", self._recent - rate)
-        show(batch, "trend", (last - self._last) * held)
+        _show(batch, "freshness", np.exp(-self._ageing * (view.idle_slots + 1)))
+        _show(batch, "last_information", last - rate)
+        _show(batch, "recent_information", self._recent - rate)
+        _show(batch, "trend", (last - self._last) * held)
         self._active, self._last = active, last
 
 
@@ -131,9 +147,9 @@ class _QueueColumns(ViewPart):
         batch, config, view = self._batch, self._config, now.view
         symbols = config.bandwidth_hz * config.slot_seconds
         batch.demand = waiting = view.queue_bits / symbols
-        show(batch, "head_work", np.log1p(view.head_bits / (symbols * now.usual_service)))
-        show(batch, "backlog", np.log1p(waiting / now.usual_service))
-        show(batch, "time_left", np.log(config.deadline_slots - view.head_age_slots))
+        _show(batch, "head_work", np.log1p(view.head_bits / (symbols * now.usual_service)))
+        _show(batch, "backlog", np.log1p(waiting / now.usual_service))
+        _show(batch, "time_left", np.log(config.deadline_slots - view.head_age_slots))
 
 
 class _ConflictTurns(ViewPart):
@@ -155,6 +171,6 @@ class _ConflictTurns(ViewPart):
         batch.blocking_cost.ravel()[:] = np.bincount(blocking, _BLOCKING_SHARE * missed, holds.size)
 
 
-def show(batch: BatchState, column: str, values: Floats32) -> None:
+def _show(batch: BatchState, column: str, values: Floats32) -> None:
     """Write one column of the agents' observations."""
     batch.rows[..., COLUMNS.index(column)] = np.minimum(np.maximum(values, -BOUND), BOUND)

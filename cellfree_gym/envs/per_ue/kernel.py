@@ -16,6 +16,7 @@ from cellfree_gym.interface.interference import (
     outage_evidence,
     prior_information,
 )
+from cellfree_gym.interface.objectives import capped_alpha
 from cellfree_gym.interface.observation import (
     ACTIVE,
     ALLOCATED_RATE,
@@ -56,8 +57,7 @@ _REBATE_STEP, _LARGEST_REBATE = 0.1, 0.5
 _RATE_INERTIA_SAMPLES = 40
 _PRIOR_INFORMATION, _MOST_INFORMATION = prior_information(0.3), 100.0
 _PATIENCE_TURNS, _HOPELESS_SUCCESS, _PARDON = 8, 0.3, 0.15
-_HEAD_START, _MEMORY_SLOTS, _LONGEST_HORIZON = 0.1, 2000, 10_000
-_STEEPNESS, _HASTE, _TILT = 1.0, 0.7, 3.0
+_HEAD_START, _MEMORY_SLOTS, _TILT = 0.1, 2000, 3.0
 
 _LOG_2, _LARGEST_RATIO, _LEAST_LOG_UTILITY = math.log(2), 1e12, -30.0
 _LARGEST_GAIN = 16.0
@@ -67,7 +67,7 @@ _BOUND, _HALF = np.float32(BOUND), np.float32(0.5)
 _ZERO = np.float32(0)
 """Added to a product, it turns −0 into 0."""
 _batch_at, _state_at, _links_at = BatchState.at, NetworkState.at, LinkState.at
-_outage_evidence = inline(outage_evidence)
+_outage_evidence, _capped_alpha = inline(outage_evidence), inline(capped_alpha)
 
 
 @entry("void(int64, boolean[:, ::1], float32[:, ::1])", "the per-UE turns")
@@ -233,10 +233,9 @@ def start_fair_weights(
 
 @stage
 def _set_fair_weights(batch: BatchState, state: NetworkState) -> None:
-    """The gradient x^(−α) of the α-fair utility, at x = a head start + the service so far.
+    """Set the gradient x^(−α) of the α-fair utility, at x = a head start + the service so far.
 
-    With a large α that would chase every outage. So α is capped, the less the nearer the
-    episode's end, and a fixed tilt toward UEs with low rates stands in for the rest.
+    Where α is capped, a fixed tilt toward UEs with low rates stands in for the rest.
     """
     short_loops()
     kept, least = 1.0, 0.0
@@ -244,9 +243,8 @@ def _set_fair_weights(batch: BatchState, state: NetworkState) -> None:
         kept, least = 1 - 1 / (state.counted_slots + 1), LEAST_RATE
     else:
         state.counted_slots += 1
-    left = min(max(batch.episode_slots - state.slot, 0), _LONGEST_HORIZON) + 2
-    alpha = min(batch.alpha, max(_STEEPNESS * state.counted_slots / left**_HASTE, 1.0))
-    tilt = _TILT * (1 - alpha / batch.alpha) if alpha < batch.alpha else 0.0
+    alpha, rest = _capped_alpha(batch.alpha, state.counted_slots, batch.episode_slots - state.slot)
+    tilt = _TILT * rest
     for ue in range(0, len(state.totals), LANES):
         totals = larger((load(state.totals, ue) + load(state.service, ue)) * kept, least)
         store(totals, state.totals, ue)

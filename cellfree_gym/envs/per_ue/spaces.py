@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cellfree_gym.config import Config
+from cellfree_gym.interface.action import action_rows
 
 COLUMNS = (
     *("turn", "active", "marginal_utility", "success_probability", "interference_cost"),
@@ -24,8 +25,8 @@ def observation_space() -> gym.spaces.Box:
 
 def action_space(config: Config) -> gym.Space[Any]:
     """Whether to transmit, or the UE's row of the env's action where there are more controls."""
-    if len(config.controls) > 1:
-        return gym.spaces.Box(-1, 1, (len(config.controls),), np.float32)
+    if (width := action_rows(config).widths[0]) > 1:
+        return gym.spaces.Box(-1, 1, (width,), np.float32)
     return gym.spaces.Discrete(2)
 
 
@@ -36,13 +37,15 @@ def is_per_ue(space: object) -> bool:
 
 def checked_actions(actions: ArrayLike, count: int, config: Config) -> NDArray[Any]:
     """The actions of `count` agents as (agent, control). One number each leaves the others 0."""
-    controls = len(config.controls)
+    form = action_rows(config)
+    controls = form.widths[0]
     try:
         values = np.asarray(actions)
     except ValueError:
         raise ValueError("the agents' actions must all have one shape") from None
     if values.shape not in ((count,), (count, controls)):
-        each = f"a row of {', '.join(config.controls)}" if controls > 1 else "one number"
+        names = ", ".join(name for name, per in form.per.items() if per == "ue")
+        each = f"a row of {names}" if controls > 1 else "one number"
         raise ValueError(
             f"the actions have shape {values.shape}, but each of {count} agents needs {each}"
         )
