@@ -37,7 +37,7 @@ class LearnedSearch(Greedy):
     def __init__(self, **heads: Mapping[str, Floats32]) -> None:
         self._heads = heads
         if "planner" in heads:
-            self._model_error = _PLANNER_ERROR
+            self._model_error, self._gives_mean_sinr = _PLANNER_ERROR, False
 
     def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
         if isinstance(self._predictor, tracker.LearnedLinkAdaptation):

@@ -47,11 +47,23 @@ def whole_action(action: ArrayLike, config: Config) -> Floats:
     return checked_action(action, (action_rows(config).size,), config).astype(np.float64)
 
 
+def reachable_rates(rates: Floats, view: ObservationView, config: Config) -> Floats:
+    """The rates at which the UEs send after `set_rates` has asked for these."""
+    allocated = bounded(view.allocated_rate)
+    rates = np.maximum(_needed(rates, view, config), allocated / RATE_RANGE)
+    return np.minimum(rates, np.minimum(allocated * RATE_RANGE, LARGEST_RATE))
+
+
+def _needed(rates: Floats, view: ObservationView, config: Config) -> Floats:
+    if config.offered_bps is None:
+        return rates
+    symbols = config.data_share * config.bandwidth_hz * config.slot_seconds
+    return np.minimum(rates, _ROUNDING / symbols * view.queue_bits)
+
+
 def set_rates(action: Floats, rates: Floats, view: ObservationView, config: Config) -> None:
     """Ask for these rates, as far as the control reaches. None is higher than its queue needs."""
-    if config.offered_bps is not None:
-        symbols = config.data_share * config.bandwidth_hz * config.slot_seconds
-        rates = np.minimum(rates, _ROUNDING / symbols * view.queue_bits)
+    rates = _needed(rates, view, config)
     steps = np.log(bounded(rates) / bounded(view.allocated_rate)) / math.log(RATE_RANGE)
     action_rows(config).column(action, "rate")[:] = np.minimum(np.maximum(steps, -1), 1)
 

@@ -42,8 +42,8 @@ class RatePredictor(ABC):
         """Drop a share of the past, once the episode has run for long."""
         return
 
-    def adopt(self, model: SuccessModel, view: ObservationView) -> SuccessModel:
-        """Note the model of new links, and return the one that the search is to use."""
+    def adopt(self, model: SuccessModel, covered: Bools) -> SuccessModel:
+        """Note a new model of the `covered` UEs, and return the one that the search is to use."""
         return model
 
     @abstractmethod
@@ -179,3 +179,10 @@ def first_rates(column: Floats32, view: ObservationView) -> Floats:
 def active_share(config: Config, view: ObservationView) -> float:
     """The share of the covered UEs that a full slot holds."""
     return min(1.0, config.max_active / np.count_nonzero(view.covered))
+
+
+def growth(log_sinr: Floats) -> Floats:
+    """The share by which a rate grows with its log-SINR."""
+    nats = np.maximum(np.logaddexp(0, log_sinr), 1e-12)
+    shares: Floats = -np.expm1(-nats) / nats
+    return shares

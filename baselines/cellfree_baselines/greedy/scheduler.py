@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellfree_baselines.controls import can_track, set_rates, whole_action
+from cellfree_baselines.greedy.adaptation import OutageAdaptation
 from cellfree_baselines.greedy.queues import QueueWeights, WhileWaiting
 from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor, active_share
 from cellfree_baselines.greedy.search import Branches, Effort, SetSearch, SuccessModel, build_model
@@ -16,7 +18,7 @@ from cellfree_baselines.greedy.weights import AdmissionWeights, FairWeights, Uti
 from cellfree_baselines.scheduler import LinkWatch, Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.interface.interference import Formula, Neighbourhood, find_neighbourhood
+from cellfree_gym.interface.interference import LINKS, Formula, Neighbourhood, find_neighbourhood
 from cellfree_gym.interface.objectives import objective_of
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
@@ -34,6 +36,45 @@ _WEIGHTS: dict[str, Callable[[Config, ObservationView], UtilityWeights]] = {
 """By the rule that the objectives' table names."""
 
 
+class ServingLinks:
+    """Takes the links that may not serve out of a model, by giving their branches no weight.
+
+    They go on interfering. The estimate of what the clusters cancel stays that of all links, which
+    costs under 1% of the rates, and spares a new model in each slot.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._allowed: Bools | None = None
+
+    def restrict(self, allowed: Bools) -> None:
+        """Note a wrapping part's choice for the coming slot."""
+        shape = self._config.num_ues, self._config.observed_links
+        if np.shape(allowed) != shape:
+            raise ValueError(f"allowed has shape {np.shape(allowed)}, but the links have {shape}")
+        self._allowed = np.array(allowed, np.bool_)
+
+    def adopt(self, model: SuccessModel, covered: Bools) -> None:
+        """Go on with a model of all links of the `covered` UEs."""
+        self._model, self.covered, self.usable = model, covered, covered
+        self._serves = np.ones((len(model.floor), LINKS), np.bool_)
+
+    def changed_model(self, view: ObservationView) -> SuccessModel | None:
+        """The model for the coming slot, or None if it is the last one. It sets `usable`."""
+        allowed, self._allowed = self._allowed, None
+        serves = np.ones_like(self._serves)
+        if allowed is not None:
+            serves[:, : allowed.shape[1]] &= allowed[self.covered, :LINKS]
+        if np.array_equal(serves, self._serves):
+            return None
+        self._serves, whole = serves, self._model.branch_weights
+        weights = whole * serves.repeat(whole.shape[1] // LINKS, axis=1)
+        self.usable = self.covered.copy()
+        self.usable[self.covered] = has_link = weights.any(axis=1)
+        # A UE without a link gets no place. It keeps its weights, so that its SINR stays finite.
+        return replace(self._model, branch_weights=np.where(has_link[:, None], weights, whole))
+
+
 class SetScheduler(Scheduler):
     """Schedules the set with the largest Σ weight·rate·(success probability in that set).
 
@@ -42,8 +83,11 @@ class SetScheduler(Scheduler):
     """
 
     _effort = Effort()
+    _serving: ServingLinks | None = None
     _model_error = 0.2
     """The model's likely error for one UE, in log-SINR."""
+    _gives_mean_sinr = False
+    """Whether the model's Σ branch_weights / z is a mean SINR, from which rates can be set."""
 
     @abstractmethod
     def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
@@ -53,6 +97,8 @@ class SetScheduler(Scheduler):
         return weights_for(config, view)
 
     def _new_predictor(self, config: Config, view: ObservationView) -> RatePredictor:
+        if self._gives_mean_sinr and config.speed_mps is None and "rate" in config.controls:
+            return OutageAdaptation(config, view)
         if config.speed_mps is None:
             return MeanRatePredictor(config, view, self._model_error)
         if can_track(config):
@@ -71,12 +117,18 @@ class SetScheduler(Scheduler):
         is_steady = can_track(config) and config.offered_bps is None
         self._search = SetSearch(config, _STEADY_EFFORT if is_steady else self._effort, self._rng)
         self._predictor: RatePredictor | None = None
-        self._rows: Floats | None = None
+        self._action: Floats | None = None
+        self._serving = ServingLinks(config) if {"sleep", "cluster"} & {*config.controls} else None
+
+    def restrict(self, allowed: Bools) -> None:
+        """Count only the `allowed` of the (UE, observed link) links, in the coming slot."""
+        if self._serving:
+            self._serving.restrict(allowed)
 
     def act(self, observation: Floats32) -> NDArray[Any]:
         """Who transmits: as a mask, or with their rates where it chooses them. Once per slot."""
         chosen = super().act(observation)
-        return chosen if self._rows is None else self._rows.astype(np.float32).ravel()
+        return chosen if self._action is None else self._action.astype(np.float32)
 
     def cautions(self) -> list[str]:
         """What a reader of the results must know."""
@@ -93,16 +145,29 @@ class SetScheduler(Scheduler):
             self._memory_slots = max(_MEMORY_SLOTS, _MEMORY_TURNS / active_share(config, view))
         else:
             return
-        if self._links.needs_rebuild(view) and covered.any():
-            model = self._model(find_neighbourhood(view, config), config)
-            self._search.adopt(self._predictor.adopt(model, view), view)
+        usable = covered & self._follow_links(view, config, self._predictor)
         rates, thresholds, factors = self._predictor.plan(view)
-        values = np.where(covered, factors * self._ue_weights.values(view, rates), 0)
+        values = np.where(usable, factors * self._ue_weights.values(view, rates), 0)
         members, success = self._search.choose(values, thresholds)
         chosen[:] = members
         if (sent := self._predictor.send(view, members, success)) is not None:
-            self._rows = whole_action(members, config)
-            set_rates(self._rows, sent, view, config)
+            self._action = whole_action(members, config)
+            set_rates(self._action, sent, view, config)
+
+    def _follow_links(
+        self, view: ObservationView, config: Config, predictor: RatePredictor
+    ) -> Bools | bool:
+        """Bring the model up to date, and return whether each UE has a link that may serve."""
+        if self._links.needs_rebuild(view) and view.covered.any():
+            model = self._model(find_neighbourhood(view, config), config)
+            self._search.adopt(predictor.adopt(model, view.covered), view)
+            if self._serving:
+                self._serving.adopt(model, view.covered)
+        if not self._serving:
+            return True
+        if model_now := self._serving.changed_model(view):
+            self._search.reweigh(predictor.adopt(model_now, self._serving.covered).branch_weights)
+        return self._serving.usable
 
     def _learn(self, view: ObservationView, predictor: RatePredictor) -> None:
         self._ue_weights.record(view)
@@ -117,6 +182,8 @@ class Greedy(SetScheduler):
 
     It serves every objective.
     """
+
+    _gives_mean_sinr = True
 
     def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
         return build_model(around, _branches)

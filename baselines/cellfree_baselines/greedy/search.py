@@ -45,7 +45,7 @@ class SuccessModel:
     floor: Floats32
     """(UE, branch)"""
     branch_weights: Floats32
-    """(UE, branch)"""
+    """(UE, branch). Each of the `LINKS` links has as many branches, which stand together."""
     interference: Floats32
     """(UE, neighbour, branch)"""
     neighbours: Ints
@@ -102,6 +102,10 @@ class SetPool:
             ues = slice(start, start + _UES_AT_ONCE)
             added = self._graph.interference[ues] @ np.float32(members[model.neighbours[ues]])
             sets.inverse_sinrs[ues, :, :size] = model.floor[ues, :, None] + added
+
+    def reweigh(self, branch_weights: Floats32) -> None:
+        """Change the model's weights. The sets and their inverse SINRs stay, so this is quick."""
+        self._graph.branch_weights[:, : branch_weights.shape[1]] = branch_weights
 
     def choose(self, values: Floats, thresholds: Floats, tenures: Ints) -> tuple[Bools, Floats32]:
         """The set with the largest Σ value·P, and each UE's success probability P as a member.
@@ -168,6 +172,11 @@ class SetSearch:
         self._pool = SetPool(
             model, self._places, members[self._ues], last_used, conflicts, sharpness(self._config)
         )
+
+    def reweigh(self, branch_weights: Floats32) -> None:
+        """Go on with the same model, but for its weights."""
+        assert self._pool is not None
+        self._pool.reweigh(branch_weights)
 
     def choose(self, values: Floats, thresholds: Floats) -> tuple[Bools, Floats32]:
         """The set with the largest Σ value·P, and each UE's success probability P as a member.

@@ -11,7 +11,13 @@ import numpy as np
 from scipy import linalg, special
 
 from cellfree_baselines.controls import bounded, log_sinr_for, rate_at
-from cellfree_baselines.greedy.rates import MeanRatePredictor, Plan, RatePredictor, first_rates
+from cellfree_baselines.greedy.rates import (
+    MeanRatePredictor,
+    Plan,
+    RatePredictor,
+    first_rates,
+    growth,
+)
 from cellfree_baselines.greedy.search import SuccessModel
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
@@ -212,13 +218,6 @@ class RateMargins:
         self._scores += (self._options * (self._options < seen)) @ (1 / self._options[0])
 
 
-def growth(log_sinr: Floats) -> Floats:
-    """The share by which a rate grows with its log-SINR."""
-    nats = np.maximum(np.logaddexp(0, log_sinr), 1e-12)
-    shares: Floats = -np.expm1(-nats) / nats
-    return shares
-
-
 # Chosen for throughput on tuning seeds.
 _HEADROOM = 0.7
 """A UE's usual log-SINR above that of its allocated rate, before the model has been read."""
@@ -268,12 +267,12 @@ class LinkAdaptation(RatePredictor):
         self._margins.record(view.active, view.last_information)
         self.tracks.record(view)
 
-    def adopt(self, model: SuccessModel, view: ObservationView) -> SuccessModel:
-        self.tracks.log_sinr.adopt(model, view.covered)
+    def adopt(self, model: SuccessModel, covered: Bools) -> SuccessModel:
+        self.tracks.log_sinr.adopt(model, covered)
         shares = np.maximum(1 - _GROWTH * growth(self.tracks.log_sinr.usual), _LEAST_SHARE)
         self._shares = shares
         """Of t / (1 + t) at a UE's usual log-SINR. A high rate gains less from a higher one."""
-        odds = (shares / (1 - shares))[view.covered, None].astype(np.float32)
+        odds = (shares / (1 - shares))[covered, None].astype(np.float32)
         return replace(model, branch_weights=model.branch_weights * odds, rates_adapt=True)
 
     def plan(self, view: ObservationView) -> Plan:
@@ -301,8 +300,8 @@ class FadePredictor(MeanRatePredictor):
         super().record(view)
         self._tracks.record(view)
 
-    def adopt(self, model: SuccessModel, view: ObservationView) -> SuccessModel:
-        self._tracks.log_sinr.adopt(model, view.covered)
+    def adopt(self, model: SuccessModel, covered: Bools) -> SuccessModel:
+        self._tracks.log_sinr.adopt(model, covered)
         return model
 
     def plan(self, view: ObservationView) -> Plan:
