@@ -73,6 +73,12 @@ class Config(pydantic.BaseModel):
     snr_threshold: _Float = Field(default=1.0, ge=0)
     rate_memory: _Int = Field(default=100, ge=1, le=10**6)
 
+    # Other radio models. docs/model.md explains them.
+    radio_model: Literal["paper", "textbook"] = "paper"
+    angular_std_rad: _Float = Field(default=math.radians(15), ge=0, le=math.pi)
+    service: Literal["outage", "ergodic"] = "outage"
+    pilots_at_full_power: bool = False
+
     # The episode and the task
     warmup_slots: _Int = Field(default=500, ge=0, le=10**7)
     episode_slots: _Int = Field(default=1000, ge=1, le=10**12)

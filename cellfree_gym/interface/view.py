@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellfree_gym.base.arrays import Bools, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.interface.observation import GAIN_SCALE_DB, WAIT_SCALE_SLOTS, observation_rows
 from cellfree_gym.network.beams import Beams, stakes
@@ -97,14 +97,21 @@ class BaseView:
         It sums g[l,k]·g[l,j] over k's `max_cluster_size` strongest usable RUs l at which the two
         share a beam, and divides by the square of k's summed g there. The diagonal is 0.
         """
-        config, ru = self._config, self._single(self.link_ru, "coupling")
-        gain = 10 ** (self.link_snr_db.astype(np.float64) / 10)
+        ru = self._single(self.link_ru, "coupling")
+        gain, served_gain = self._gains()
+        return self._meetings(ru, stakes(served_gain), gain)
+
+    def _gains(self) -> tuple[Floats, Floats]:
+        """The links' g, and the same with 0 outside the cluster that the UE can expect."""
+        config, gain = self._config, 10 ** (self.link_snr_db.astype(np.float64) / 10)
         rank = np.arange(config.observed_links)
         serves = (gain * config.num_antennas >= config.snr_threshold) | (rank == 0)
         serves &= (rank < config.max_cluster_size) & self.covered[:, None]
-        return Beams(ru, *self._support(), config.num_antennas).meetings(
-            stakes(gain * serves), gain
-        )
+        return gain, gain * serves
+
+    def _meetings(self, ru: Ints, own: Floats, other: Floats) -> "csr_array":
+        """[k, j] sums own[k]·other[j] over the RUs where k and j ≠ k share a beam."""
+        return Beams(ru, *self._support(), self._config.num_antennas).meetings(own, other)
 
     def _support(self) -> tuple[Ints, Ints]:
         return angular_support(self.link_angle_rad.astype(np.float64), self._config)

@@ -47,7 +47,7 @@ from cellfree_gym.kernel.compiler import (
 )
 from cellfree_gym.kernel.draws import FADING, draw_pilot_noise
 from cellfree_gym.kernel.solver import add_information, solve_systems
-from cellfree_gym.kernel.state import IMAG, REAL, radio_axes
+from cellfree_gym.kernel.state import DATA, IMAG, PILOT_AND_DATA, REAL, radio_axes
 
 LARGEST_SINGLE_GAIN = 1e5
 """Of g·M. Up to there, channels of 32 bits keep I within 1e-4 of the NumPy reference."""
@@ -72,6 +72,7 @@ class NarrowRadio(BeamRadio):
 
     # By place
     sender_power: Annotated[Reals, "place"]
+    data_amplitude: Annotated[Reals, "place"]
     link_gain: Annotated[Reals, "lane", "place"]
     link_port: Annotated[Indices, "lane", "place"]
     pilot_signal: Annotated[ComplexReals, "port", "pilot"]
@@ -149,14 +150,15 @@ def combine(radio: NarrowRadio) -> None:
 def _fade(radio: NarrowRadio) -> None:
     """Set each link's h = sqrt(g·M)·ν, and add it to the pilot signal at its port.
 
-    An RU's σ² is 1 + Σ g over the senders that it does not serve.
+    An RU's σ² is 1 + Σ p·g over the senders that it does not serve.
     """
     short_loops()
     signal, pilots, antennas = flat(radio.pilot_signal), radio.pilot_signal.shape[1], radio.antennas
     empty = math.ceil(radio.num_senders / LANES) * LANES
     for first in range(0, radio.num_senders, LANES):
-        power = gather(radio.power, radio.sender[first:])
+        power = gather(radio.power[PILOT_AND_DATA], radio.sender[first:])
         store(where(count_from(first) < radio.num_senders, power, 0.0), radio.sender_power, first)
+        store(root(gather(radio.power[DATA], radio.sender[first:])), radio.data_amplitude, first)
     for ru in range(len(radio.serves)):
         if ru % LANES == 0:
             _look_up_links(radio, ru)
@@ -167,9 +169,10 @@ def _fade(radio: NarrowRadio) -> None:
             gain = load(radio.link_gain, ru % LANES, first) * load(radio.sender_power, first)
             channel = root(gain * antennas) * load(radio.draws, FADING, ru, 0, first)
             port, pilot = load(radio.link_port, ru % LANES, first), load(radio.pilot, first)
-            _note_channels(radio, ru, first, channel, port)
+            amplitude = load(radio.data_amplitude, first)
+            _note_channels(radio, ru, first, channel * amplitude, port)
             scatter_add(channel, signal, port * pilots + pilot)
-            unknown += where(load(radio.serves, ru, first), 0.0, gain)
+            unknown += where(load(radio.serves, ru, first), 0.0, gain * amplitude * amplitude)
         radio.unknown_power[ru] = 1 + total(unknown)
         for first in range(empty, len(radio.tiles) * TILE, LANES):
             _note_channels(radio, ru, first, splat(0j), splat(0))
@@ -232,19 +235,20 @@ def _list_members(radio: NarrowRadio) -> int:
 
 @stage
 def _estimate(radio: NarrowRadio) -> None:
-    """ĥ is the received pilot at the link's port, with its noise. It goes into `weight`."""
+    """ĥ is the received pilot at the link's port, with its noise. √p·ĥ goes into `weight`."""
     short_loops()
     signal, pilots, links = flat(radio.pilot_signal), radio.pilot_signal.shape[1], 0
     for first in range(0, radio.num_senders, LANES):
         places = radio.receiver_place[first:]
         ue, pilot = gather(radio.sender, places), gather(radio.pilot, places)
+        amplitude = gather(radio.data_amplitude, places)
         for member in range(_largest_cluster(radio, first)):
             ru = smaller(load(radio.member_ru, member, first), len(radio.serves) - 1)
             port = gather(flat(radio.first_port), ue * radio.first_port.shape[1] + ru)
             heard = gather(signal, port * pilots + pilot)
             heard += radio.pilot_noise_std * load(radio.member_noise, links)
             is_member = load(radio.receiver_size, first) > member
-            store_split(where(is_member, heard, 0j), radio.weight, member, first)
+            store_split(where(is_member, heard * amplitude, 0j), radio.weight, member, first)
             unknown = gather(radio.unknown_power, ru)
             store(where(is_member, unknown, 1.0), radio.floor, member, first)
             store(port, radio.member_port, member, first)

@@ -6,12 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellfree_gym.base.arrays import Ints
+from cellfree_gym.base.arrays import Complexes, Floats, Ints
 from cellfree_gym.base.limits import MAX_RATE
-from cellfree_gym.kernel.state import Radio
+from cellfree_gym.kernel.state import DATA, PILOT_AND_DATA, Radio
 from cellfree_gym.network.links import Links
 from cellfree_gym.physics.checked import blame
-from cellfree_gym.physics.slot import Draws, associate, draw, receive
+from cellfree_gym.physics.slot import (
+    Draws,
+    associate,
+    cluster_members,
+    combine,
+    draw,
+    mutual_information,
+)
 from cellfree_gym.physics.uplink import NO_PILOT, Association, Uplink
 
 
@@ -22,6 +29,8 @@ class Reference:
     association: Association | None
     """None in a slot without active UEs."""
     draws: Draws
+    receiver: Complexes
+    channel: Complexes
 
     def __init__(self, uplink: Uplink, radio: Radio, entropy: list[int]) -> None:
         self._uplink, self._radio = uplink, radio
@@ -40,18 +49,34 @@ class Reference:
         radio.sender[:count] = order[sends]
         radio.pilot[:count] = association.pilot[sends]
         radio.serves[:, :count] = association.serves[:, sends]
-        self.association = replace(association, gain=association.gain * radio.power[order])
+        members = cluster_members(association.serves[:, sends], len(radio.cluster))
+        radio.cluster[:, :count] = members.T.clip(min=0)
+        radio.cluster_size[:count] = (members >= 0).sum(axis=1)
+        gain = association.gain * radio.power[PILOT_AND_DATA, order]
+        self.association = replace(association, gain=gain)
 
     def fade(self) -> None:
         if self.association:
             self.draws = draw(self.association, self._rng)
 
-    def receive(self) -> None:
-        """Steps 3 to 7: add to the senders' `information`."""
+    def combine(self) -> None:
+        """Steps 3 to 6, on the radio's clusters: a stage may have thinned them since step 2."""
+        radio, association = self._radio, self.association
+        if association:
+            sends = association.pilot != NO_PILOT
+            association.serves[:, sends] = radio.serves[:, : radio.num_senders]
+            power = radio.power[DATA, association.ues]
+            self.receiver, self.channel = combine(self._uplink, association, self.draws, power)
+
+    def listen(self) -> None:
+        """Step 7 of the uplink."""
         if self.association:
-            information = receive(self._uplink, self.association, self.draws)
-            if not (information < MAX_RATE).all():
-                fault = f"gave a mutual information that is NaN or above {MAX_RATE:g}"
-                raise blame(self._uplink, fault)
-            share = self._radio.information_per_nat * math.log(2)
-            self._radio.information[self.association.ues] += share * information
+            self.add_information(
+                self.association.ues, mutual_information(self.receiver, self.channel)
+            )
+
+    def add_information(self, ues: Ints, information: Floats) -> None:
+        if not (information < MAX_RATE).all():
+            fault = f"gave a mutual information that is NaN or above {MAX_RATE:g}"
+            raise blame(self._uplink, fault)
+        self._radio.information[ues] += self._radio.information_per_nat * math.log(2) * information

@@ -23,6 +23,7 @@ from cellfree_gym.kernel.state import Radio, Service
 from cellfree_gym.layout import Layout
 from cellfree_gym.network.drop import Drop
 from cellfree_gym.network.links import Links
+from cellfree_gym.physics.slot import Assignment
 from cellfree_gym.physics.uplink import Uplink
 
 _FIRST_STREAMS = ("keys", "movement", "pilot order", "physics")
@@ -145,6 +146,8 @@ class EpisodeState:
     uplink: Uplink
     reference: Reference | None
     """The NumPy radio model, or None on the compiled back end."""
+    assignment: Assignment | None = None
+    """The pilots and clusters, if they last for many slots. It is renewed in `follow_links`."""
     stages: dict[Phase, list[Stage]] = field(default_factory=dict)
     """The first of each phase is the paper's. An extension replaces it, or appends its own."""
     reward_terms: dict[str, Stage] = field(default_factory=dict)

@@ -27,6 +27,9 @@ from cellfree_gym.network.links import Links
 REAL, IMAG = 0, 1
 """Along the axis "part". Kept apart, the two load straight into a vector register each."""
 
+PILOT_AND_DATA, DATA = POWER_USES = range(2)
+"""Along the axis "use". The first scales g in steps 3 to 7. The second is p, for the data alone."""
+
 _WORDS_AT_ONCE = 480
 _AHEAD = 3
 _LINE_BYTES = 64
@@ -60,7 +63,7 @@ class Radio(Record):
     # The last slot: who was active, who sent and how, and what came of it
     num_active: int
     order: Annotated[Indices, "ue"]
-    power: Annotated[Floats, "ue"]
+    power: Annotated[Floats, "use", "ue"]
     num_senders: int
     sender: Annotated[Indices, "place"]
     pilot: Annotated[Indices, "place"]
@@ -110,6 +113,7 @@ def radio_axes(config: Config) -> dict[str, int]:
         "port": config.num_rus * config.num_antennas,
         "place": padded(min(config.max_active, config.num_ues)),
         "member": min(config.max_cluster_size, config.num_rus),
+        "use": len(POWER_USES),
         "word": _WORDS_AT_ONCE,
     }
 

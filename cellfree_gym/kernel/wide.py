@@ -31,7 +31,7 @@ from cellfree_gym.kernel.compiler import (
 )
 from cellfree_gym.kernel.draws import FADING, PILOT_NOISE
 from cellfree_gym.kernel.solver import add_information, conjugate_weight, solve_systems
-from cellfree_gym.kernel.state import IMAG, REAL, beam_of
+from cellfree_gym.kernel.state import DATA, IMAG, PILOT_AND_DATA, REAL, beam_of
 
 
 class WideRadio(BeamRadio):
@@ -39,6 +39,7 @@ class WideRadio(BeamRadio):
 
     is_narrow: ClassVar[bool] = False
 
+    data_amplitude: Annotated[Floats, "place"]
     link_beam: Annotated[Indices, "ru", "place"]
     channel: Annotated[Complexes, "ru", "tap", "place"]
     pilot_signal: Annotated[Complexes, "beam", "pilot"]
@@ -64,10 +65,12 @@ def combine(radio: WideRadio) -> None:
 
 @stage
 def _estimate(radio: WideRadio) -> None:
-    """Set `channel`, `estimate` and σ² as `unknown_power`, RU by RU."""
+    """Set `channel` to √p·h, `estimate` to √p·ĥ, and σ² as `unknown_power`, RU by RU."""
     short_loops()
     signal, channel = radio.pilot_signal, radio.channel
     antennas, senders, noise_std = len(signal), radio.num_senders, radio.pilot_noise_std
+    for place in range(senders):
+        radio.data_amplitude[place] = math.sqrt(radio.power[DATA, radio.sender[place]])
     for ru in range(len(channel)):
         for beam in range(antennas):
             for first in range(0, signal.shape[1], LANES):
@@ -79,12 +82,13 @@ def _estimate(radio: WideRadio) -> None:
         unknown = 1.0
         for place in range(senders):
             ue = radio.sender[place]
-            gain = radio.gain[ue, ru] * radio.power[ue]
+            gain = radio.gain[ue, ru] * radio.power[PILOT_AND_DATA, ue]
             radio.link_beam[ru, place] = beam_of(radio, ue, ru, 0)
-            unknown += gain * (not radio.serves[ru, place])
+            unknown += gain * radio.power[DATA, ue] * (not radio.serves[ru, place])
             amplitude = math.sqrt(gain * antennas / radio.beam_count[ue, ru])
             for tap in range(radio.beam_count[ue, ru]):
-                channel[ru, tap, place] = arriving = amplitude * radio.draws[FADING, ru, tap, place]
+                arriving = amplitude * radio.draws[FADING, ru, tap, place]
+                channel[ru, tap, place] = arriving * radio.data_amplitude[place]
                 signal[beam_of(radio, ue, ru, tap), radio.pilot[place]] += arriving
         radio.unknown_power[ru] = unknown
         for place in range(senders):
@@ -92,7 +96,7 @@ def _estimate(radio: WideRadio) -> None:
             for tap in range(radio.beam_count[ue, ru] * radio.serves[ru, place]):
                 noise = noise_std * radio.draws[PILOT_NOISE, ru, tap, place]
                 heard = signal[beam_of(radio, ue, ru, tap), radio.pilot[place]]
-                radio.estimate[ru, tap, place] = heard + noise
+                radio.estimate[ru, tap, place] = (heard + noise) * radio.data_amplitude[place]
 
 
 @stage

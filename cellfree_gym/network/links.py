@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.layout import Layout
+from cellfree_gym.layout import Layout, offsets_m
 
 _EDGE_TOLERANCE = 1e-9
 """In beams. A beam exactly Δ/2 away belongs to the support, whatever the rounding."""
@@ -29,20 +30,35 @@ class Links:
     """Whether g·M ≥ η, so that the RU may serve the UE."""
     by_strength: Ints
     """Each UE's column lists the RUs by falling gain, equal ones by index."""
+    layout: Layout
 
     @property
     def covered(self) -> Bools:
         """(UE,) whether any RU may serve the UE."""
         return np.logical_or.reduce(self.usable, axis=0)  # type: ignore[no-any-return]
 
+    @cached_property
+    def elevations_rad(self) -> Floats:
+        """The angle by which the RU stands above the UE, or 0 if the layout has no heights."""
+        rus, ues = self.layout.ru_positions_m, self.layout.ue_positions_m
+        if rus is None or ues is None or min(rus.shape[1], ues.shape[1]) < 3:
+            return np.zeros(self.gain.shape)
+        ground_m = np.hypot(*offsets_m(rus, ues, self.layout.torus_side_m))
+        return np.arctan2(rus[:, 2:] - ues[:, 2], ground_m)
+
 
 def make_links(layout: Layout, config: Config) -> Links:
     gain = 10 ** (layout.snr_db / 10)
+    first, count = angular_support(layout.angles_rad, config)
+    if config.radio_model == "textbook":  # Its links fill all beams.
+        first[:], count[:] = 0, config.num_antennas
     return Links(
         gain,
-        *angular_support(layout.angles_rad, config),
+        first,
+        count,
         usable=gain * config.num_antennas >= max(config.snr_threshold, _WEAKEST_USABLE_GAIN),
         by_strength=np.argsort(-layout.snr_db, axis=0, kind="stable"),
+        layout=layout,
     )
 
 

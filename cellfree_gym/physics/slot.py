@@ -4,11 +4,13 @@ The notation is that of uplink.py. Tests hold the compiled path to these functio
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from cellfree_gym.base.arrays import Complexes, Floats, Ints
+from cellfree_gym.base.arrays import Bools, Complexes, Floats, Ints
 from cellfree_gym.network.links import Links
+from cellfree_gym.physics.textbook import CorrelatedAssociation, Textbook
 from cellfree_gym.physics.uplink import NO_PILOT, Association, Uplink
 
 
@@ -33,7 +35,31 @@ def unassociated(links: Links, ues: Ints, antennas: int) -> Association:
         candidates=[links.by_strength[: links.usable[:, ue].sum(), ue] for ue in ues],
         pilot=np.full(len(ues), NO_PILOT),
         serves=np.zeros(gain.shape, dtype=bool),
+        angles_rad=links.layout.angles_rad[:, ues],
+        elevations_rad=links.elevations_rad[:, ues],
     )
+
+
+class Assignment(NamedTuple):
+    """The pilots and clusters of all UEs, where they last for many slots."""
+
+    pilot: Ints
+    """(UE,), and `NO_PILOT` for a UE without a cluster."""
+    cluster: Ints
+    """(UE, member) RUs, filled up with −1."""
+
+    def of(self, uplink: Uplink, links: Links, ues: Ints) -> Association:
+        """The association of a slot in which these UEs transmit."""
+        association = unassociated(links, ues, uplink.config.num_antennas)
+        k, member = np.nonzero(self.cluster[ues] >= 0)
+        association.serves[self.cluster[ues[k], member], k] = True
+        return replace(association, pilot=self.pilot[ues])
+
+
+def cluster_members(serves: Bools, most: int) -> Ints:
+    """(n, member) the RUs of each cluster in (L, n) `serves`, filled up with −1."""
+    members = np.argsort(~serves.T, axis=1, kind="stable")[:, :most]
+    return np.where(np.take_along_axis(serves.T, members, axis=1), members, -1)
 
 
 def associate(uplink: Uplink, links: Links, order: Ints) -> Association:
@@ -75,12 +101,28 @@ def draw(association: Association, rng: np.random.Generator) -> Draws:
 
 def receive(uplink: Uplink, association: Association, draws: Draws) -> Floats:
     """Steps 3 to 7: the (n,) mutual informations in bit/s/Hz."""
-    channel = uplink.fade(association, draws.fading)
-    estimate = uplink.estimate(association, channel, draws.pilot_noise)
-    unknown = unknown_power(association)
-    combiner = uplink.local_combiner(estimate, unknown)
-    weight = uplink.cluster_weights(association.serves, combiner, estimate, unknown)
-    return mutual_information(weight[..., None] * combiner, channel)
+    return mutual_information(*combine(uplink, association, draws, np.ones(len(association.ues))))
+
+
+def combine(
+    uplink: Uplink, association: Association, draws: Draws, data_power: Floats
+) -> tuple[Complexes, Complexes]:
+    """Steps 3 to 6: the receivers u, and the channels √p·h of the data, both as (L, n, M).
+
+    The association's g includes the pilots' power, and `data_power` is (n,) p, relative to that.
+    """
+    channel, amplitude = uplink.fade(association, draws.fading), np.sqrt(data_power)[:, None]
+    estimate = amplitude * uplink.estimate(association, channel, draws.pilot_noise)
+    if isinstance(uplink, Textbook):
+        error = uplink.error_covariance(cast(CorrelatedAssociation, association))
+        covariance = np.eye(channel.shape[-1]) + np.einsum("k,lkmn->lmn", data_power, error)
+        receiver = uplink.combine(association.serves, estimate, covariance)
+    else:
+        unknown = unknown_power(replace(association, gain=association.gain * data_power))
+        combiner = uplink.local_combiner(estimate, unknown)
+        weight = uplink.cluster_weights(association.serves, combiner, estimate, unknown)
+        receiver = weight[..., None] * combiner
+    return receiver, amplitude * channel
 
 
 def unknown_power(association: Association) -> Floats:

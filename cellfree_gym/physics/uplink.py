@@ -32,6 +32,10 @@ class Association:
     """(n,) the pilot, or −1 for a silent UE."""
     serves: Bools
     """(L, n) whether the RU is in the UE's cluster."""
+    angles_rad: Floats
+    """(L, n) the direction from the RU to the UE, anticlockwise from the x axis."""
+    elevations_rad: Floats
+    """(L, n) the angle by which the RU stands above the UE, or 0 where heights are unknown."""
 
 
 class Uplink:

@@ -9,7 +9,7 @@ from cellfree_gym.interface.checks import check_memory
 from cellfree_gym.interface.info import Slot, as_slot
 from cellfree_gym.layout import Layout
 from cellfree_gym.network.plausibility import warn_of_doubts
-from cellfree_gym.physics.checked import check_physics
+from cellfree_gym.physics.checked import Checked, check_model, check_physics
 from cellfree_gym.physics.uplink import Uplink
 from cellfree_gym.simulator.episode import Episode
 
@@ -25,6 +25,7 @@ class Simulator:
         self.config = merged_config(config, {})
         if physics is not None:
             check_physics(physics)
+            check_model(physics, self.config)
             check_memory(self.config.replace(backend="numpy"))
         warn_of_doubts(self.config)
         self.physics = physics
@@ -59,6 +60,15 @@ class Simulator:
     def layout(self) -> Layout:
         """This episode's network, as of now."""
         return self._current().layout
+
+    @property
+    def episode_physics(self) -> Uplink | None:
+        """The running episode's own copy of `physics`, or None without one.
+
+        A change to it counts from the next slot until the next reset, which copies `physics` anew.
+        """
+        uplink = self._current().uplink
+        return uplink.own if isinstance(uplink, Checked) else None
 
     @property
     def covered(self) -> Bools:

@@ -15,7 +15,7 @@ from cellfree_gym.interface.extension import extensions_of
 from cellfree_gym.interface.info import Slot, info_keys
 from cellfree_gym.interface.objectives import objective_of
 from cellfree_gym.interface.observation import COVERED, observation_rows, observe, show_links
-from cellfree_gym.kernel import narrow, wide
+from cellfree_gym.kernel import narrow, partial_mmse, textbook, wide
 from cellfree_gym.kernel.association import associate
 from cellfree_gym.kernel.draws import draw_normals
 from cellfree_gym.kernel.reference import Reference
@@ -211,7 +211,9 @@ def _compiled_radio(
     """The fastest radio model that holds links of up to `taps` beams and up to `peak_gain`."""
     model: ModuleType
     radio: Radio
-    if taps > 1:
+    if config.radio_model == "textbook":
+        model, radio = partial_mmse, textbook.TextbookRadio(config)
+    elif taps > 1:
         model, radio = wide, wide.WideRadio(config, taps)
     elif peak_gain * config.num_antennas > narrow.LARGEST_SINGLE_GAIN:
         model, radio = narrow, narrow.NarrowRadio(config)
@@ -229,5 +231,6 @@ def _numpy_stages(reference: Reference) -> dict[Phase, Stage]:
     return {
         Phase.ASSOCIATE: reference.associate,
         Phase.FADE: reference.fade,
-        Phase.TRANSMIT: reference.receive,
+        Phase.COMBINE: reference.combine,
+        Phase.TRANSMIT: reference.listen,
     }

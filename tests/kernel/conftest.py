@@ -7,7 +7,9 @@ from cellfree_gym.extensions.mobility.fading import DopplerFading
 from cellfree_gym.kernel.draws import FADING, PILOT_NOISE, complex_normals, random_words
 from cellfree_gym.network.links import make_links
 from cellfree_gym.physics import checked
-from cellfree_gym.physics.slot import Draws, associate, receive
+from cellfree_gym.physics.scattering import correlation_root
+from cellfree_gym.physics.slot import Draws, associate, combine, mutual_information
+from cellfree_gym.physics.textbook import CorrelatedAssociation
 from cellfree_gym.physics.uplink import dft
 
 
@@ -33,28 +35,55 @@ def step_on_both(simulator, action):
     if len(order) == 0:
         return slot, pilots, clusters, information
 
-    uplink, antennas = checked.start(None, config, None), config.num_antennas
+    uplink = checked.start(None, config, None)
     association = lasting.of(uplink, links, order) if lasting else associate(uplink, links, order)
     pilots[order], clusters[:, order] = association.pilot, association.serves
+    power = np.ones(len(order))
     if "power" in config.controls:
-        power_db = 20 * np.clip(np.reshape(action, (config.num_ues, -1))[order, -1], -1, 0)
-        association = replace(association, gain=association.gain * 10 ** (power_db / 10))
+        power = 10 ** (2 * np.clip(np.reshape(action, (config.num_ues, -1))[order, -1], -1, 0))
+    if not config.pilots_at_full_power:
+        association, power = replace(association, gain=association.gain * power), power / power
+    if config.radio_model == "textbook":
+        correlation = uplink.correlation(association.angles_rad, association.elevations_rad)
+        association = CorrelatedAssociation(
+            *vars(association).values(), correlation, correlation_root(correlation)
+        )
 
     blocks, is_correlated = config.resource_blocks, config.speed_mps is not None
     shape = (blocks, 2, *radio.draws.shape[1:])
     draws = complex_normals(random_words(stream, np.arange(np.prod(shape)))).reshape(shape)
     past = DopplerFading(config, knots.key).at(clock, order) if is_correlated else None
     for block in range(blocks):
-        fading = np.zeros(association.support.shape, complex)
-        noise = np.zeros((config.num_rus, association.pilot.max() + 1, antennas), complex)
-        for place, k in enumerate(np.flatnonzero(association.pilot >= 0)):
-            for ru in range(config.num_rus):
-                taps = np.arange(links.beam_count[ru, order[k]])
-                beams = (links.first_beam[ru, order[k]] + taps) % antennas
-                fading[ru, k, beams] = draws[block, FADING, ru, taps, place]
-                if association.serves[ru, k]:
-                    own = draws[block, PILOT_NOISE, ru, taps, place]
-                    noise[ru, association.pilot[k], beams] = own
-        same = Draws(past[block] if is_correlated else fading, noise @ dft(antennas))
-        information[order] += receive(uplink, association, same) / blocks
+        if config.radio_model == "textbook":
+            same = by_antenna(draws[block], association)
+        else:
+            same = by_beam(draws[block], association, links)
+        same = replace(same, fading=past[block]) if is_correlated else same
+        information[order] += (
+            mutual_information(*combine(uplink, association, same, power)) / blocks
+        )
     return slot, pilots, clusters, information
+
+
+def by_beam(draws, association, links):
+    """The paper's kernel draws for each tap, and pilot noise for each link that is served."""
+    rus, _, antennas = association.support.shape
+    fading = np.zeros(association.support.shape, complex)
+    noise = np.zeros((rus, association.pilot.max() + 1, antennas), complex)
+    for place, k in enumerate(np.flatnonzero(association.pilot >= 0)):
+        for ru in range(rus):
+            taps = np.arange(links.beam_count[ru, association.ues[k]])
+            beams = (links.first_beam[ru, association.ues[k]] + taps) % antennas
+            fading[ru, k, beams] = draws[FADING, ru, taps, place]
+            if association.serves[ru, k]:
+                noise[ru, association.pilot[k], beams] = draws[PILOT_NOISE, ru, taps, place]
+    return Draws(fading, noise @ dft(antennas))
+
+
+def by_antenna(draws, association):
+    """The textbook's takes a pilot's noise from the place of its last holder."""
+    last_holder = np.zeros(association.pilot.max() + 1, int)
+    np.maximum.at(last_holder, association.pilot, np.arange(len(association.ues)))
+    return Draws(
+        draws[FADING, ..., : len(association.ues)].mT, draws[PILOT_NOISE].mT[:, last_holder]
+    )

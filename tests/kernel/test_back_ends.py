@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cellfree_gym import Config, Layout, Simulator
+from cellfree_gym.envs.tasks import task_config
 from cellfree_gym.kernel.narrow import LARGEST_SINGLE_GAIN, SingleRadio
 
 
@@ -35,6 +36,7 @@ CONFIGS = st.builds(
     snr_threshold=st.sampled_from([0, 1, 30]),
     tx_power_dbm=st.sampled_from([None, -50, 0]),
     pilot_choice=st.sampled_from(["least_contaminated", "least_used", "first_free"]),
+    pilots_at_full_power=st.booleans(),
 )
 
 
@@ -64,6 +66,64 @@ def test_agreement_with_any_mix_of_extensions(
         **time | lasting,
     )
     assert_agreement(step_and_replay, config, slots=4)
+
+
+TEXTBOOK = task_config("CellFreeUL-Textbook-v0")
+
+
+@settings(max_examples=60)
+@given(
+    config=CONFIGS,
+    time=TIME,
+    period=st.sampled_from([None, 2]),
+    blocks=st.integers(1, 2),
+    deviation=st.sampled_from([0, 0.05, 0.26, 2]),
+)
+def test_agreement_on_the_textbooks_model(step_and_replay, config, time, period, blocks, deviation):
+    config = config.replace(
+        radio_model="textbook",
+        num_antennas=1 + config.num_antennas % 6,
+        pilot_choice=config.pilot_choice.replace("first_free", "least_used"),
+        angular_std_rad=deviation,
+        association_period_slots=period,
+        resource_blocks=blocks,
+        controls=("schedule", "power"),
+        **time,
+    )
+    assert_agreement(step_and_replay, config)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"max_cluster_size": 3},
+        {"num_ues": 75, "max_active": 75},
+        {"num_ues": 75, "max_active": 75, "num_rus": 9, "num_antennas": 2},
+        {"num_rus": 2, "num_ues": 9, "num_antennas": 33, "area_side_m": 100},
+        {"num_ues": 1},
+    ],
+    ids=str,
+)
+def test_agreement_on_the_textbooks_network(step_and_replay, fields):
+    assert_agreement(step_and_replay, TEXTBOOK.replace(**fields))
+
+
+@settings(max_examples=30)
+@given(
+    seed=st.integers(0, 999),
+    antennas=st.sampled_from([1, 4]),
+    ues=st.integers(2, 30),
+    snr_db=st.sampled_from([(-60, 80), (70, 80), (-60, -50)]),
+    deviation=st.sampled_from([0, 0.26]),
+)
+def test_agreement_of_the_textbooks_model_from_minus_60_to_80_db(
+    step_and_replay, seed, antennas, ues, snr_db, deviation
+):
+    rng = np.random.default_rng(seed)
+    layout = Layout(rng.uniform(*snr_db, (5, ues)), rng.uniform(-3, 3, (5, ues)), tx_power_dbm=20)
+    config = TEXTBOOK.replace(layout=layout, num_antennas=antennas, angular_std_rad=deviation)
+    assert_agreement(step_and_replay, config, seed)
 
 
 @pytest.mark.parametrize(

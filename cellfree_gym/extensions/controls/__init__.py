@@ -14,7 +14,7 @@ from cellfree_gym.kernel.compiler import (
     stage,
 )
 from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase
-from cellfree_gym.kernel.state import Radio, Service
+from cellfree_gym.kernel.state import DATA, PILOT_AND_DATA, Radio, Service
 
 RATE_RANGE = 4.0
 """A value a in the column "rate" multiplies the allocated rate by this to the power a."""
@@ -29,6 +29,8 @@ class ControlColumns(Record):
 
     rate: int
     power: int
+    power_use: int
+    """The row of the radio's `power` that the control sets."""
 
 
 class RateAndPower(Extension):
@@ -45,6 +47,7 @@ class RateAndPower(Extension):
         columns = ControlColumns()
         columns.rate = action_column(self.config, "rate")
         columns.power = action_column(self.config, "power")
+        columns.power_use = DATA if self.config.pilots_at_full_power else PILOT_AND_DATA
         records = columns, episode.service, episode.radio
         twin = partial(_apply_in_numpy, *records)
         episode.stages[Phase.SELECT].append(
@@ -60,7 +63,8 @@ def _apply_in_numpy(columns: ControlColumns, service: Service, radio: Radio) -> 
     if columns.rate:
         service.rate_factor = np.exp(_LOG_RATE_RANGE * values[:, columns.rate])
     if columns.power:
-        radio.power = np.exp(_LOG_POWER_RANGE * values[:, columns.power].clip(max=0))
+        lowered = values[:, columns.power].clip(max=0)
+        radio.power[columns.power_use] = np.exp(_LOG_POWER_RANGE * lowered)
 
 
 @stage
@@ -75,4 +79,4 @@ def apply_controls(columns: ControlColumns, service: Service, radio: Radio) -> N
         for index in range(radio.num_active):
             ue = radio.order[index]
             value = min(max(service.ue_action[ue, columns.power], -1.0), 0.0)
-            radio.power[ue] = math.exp(_LOG_POWER_RANGE * value)
+            radio.power[columns.power_use, ue] = math.exp(_LOG_POWER_RANGE * value)

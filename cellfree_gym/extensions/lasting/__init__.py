@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cellfree_gym.base.arrays import Floats32, Ints
-from cellfree_gym.extensions.lasting.assignment import Assignment, associate_all
+from cellfree_gym.extensions.lasting.assignment import associate_all
 from cellfree_gym.extensions.lasting.conflicts import ConflictGraph, choose_without_conflicts
 from cellfree_gym.interface.extension import Extension
 from cellfree_gym.interface.observation import observation_rows
@@ -16,21 +16,47 @@ from cellfree_gym.interface.view import BaseView
 from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase, seeds_for
 from cellfree_gym.network.beams import Beams
 from cellfree_gym.network.links import Links
+from cellfree_gym.physics.slot import Assignment
 from cellfree_gym.physics.uplink import NO_PILOT, Association, Uplink
 
 _SWITCH = "association='conflict_graph'"
 _MEMBER = Column("cluster_ru", -1), Column("cluster_first_beam"), Column("cluster_beam_count")
 
 
-class LastingPilots(Extension):
-    assignment: Assignment
+class SemiStaticAssociation(Extension):
+    """Forms pilots and clusters for all covered UEs at the reset, and after each period."""
 
+    assignment: Assignment
+    _is_due = True
+
+    def follow_links(self, episode: EpisodeState) -> None:
+        if self._is_due:
+            episode.assignment = self.assignment = self._assign(episode.uplink, episode.links)
+            self._is_due = False
+        episode.service.covered &= self.assignment.pilot != NO_PILOT
+
+    def period_slots(self) -> int | None:
+        return self.config.association_period_slots
+
+    def renew(self, episode: EpisodeState) -> None:
+        self._is_due = True
+
+    def _assign(self, uplink: Uplink, links: Links) -> Assignment:
+        raise NotImplementedError
+
+    def _association(self, uplink: Uplink, links: Links, ues: Ints) -> Association:
+        """A slot's, for the NumPy back end."""
+        return self.assignment.of(uplink, links, ues)
+
+
+class LastingPilots(SemiStaticAssociation):
     def is_on(self) -> bool:
         return self.config.association == "conflict_graph"
 
     def refusals(self) -> Iterator[str]:
-        if self.config.association_period_slots is not None and not self.is_on():
-            yield f"association_period_slots needs {_SWITCH}"
+        lasts = self.is_on() or self.config.radio_model == "textbook"
+        if self.config.association_period_slots is not None and not lasts:
+            yield f"association_period_slots needs {_SWITCH} or radio_model='textbook'"
         if self.config.pilot_choice == "first_free" and self.is_on():
             yield (
                 f"pilot_choice='first_free' would give all UEs one pilot under {_SWITCH}, where "
@@ -50,7 +76,7 @@ class LastingPilots(Extension):
 
     def attach(self, episode: EpisodeState) -> None:
         self._rng = np.random.default_rng(seeds_for("pilot order", episode.entropy))
-        self._graph, self._is_due = ConflictGraph(self.config), True
+        self._graph = ConflictGraph(self.config)
         stages, reference = episode.stages, episode.reference
         records = self._graph, episode.service, episode.radio
         stages[Phase.SELECT][0] = Compiled(choose_without_conflicts, *records)
@@ -60,21 +86,12 @@ class LastingPilots(Extension):
             del stages[Phase.ASSOCIATE][0]  # Its action rule enters the pilots and clusters.
 
     def follow_links(self, episode: EpisodeState) -> None:
-        if self._is_due:
-            self.assignment = associate_all(episode.uplink, episode.links, self._rng)
-            self._is_due = False
+        super().follow_links(episode)
         self._graph.assign(self.assignment, episode.radio)
-        episode.service.covered &= self.assignment.pilot != NO_PILOT
         self._show(episode.service.ue_observation, episode.links)
 
-    def period_slots(self) -> int | None:
-        return self.config.association_period_slots
-
-    def renew(self, episode: EpisodeState) -> None:
-        self._is_due = True
-
-    def _association(self, uplink: Uplink, links: Links, ues: Ints) -> Association:
-        return self.assignment.of(uplink, links, ues)
+    def _assign(self, uplink: Uplink, links: Links) -> Assignment:
+        return associate_all(uplink, links, self._rng)
 
     def _show(self, rows: Floats32, links: Links) -> None:
         """Write the pilots and clusters into the observation, with their supports as of now."""

@@ -1,33 +1,13 @@
 """Semi-static pilot assignment: steps 1 and 2 for all covered UEs, active or not."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
-from cellfree_gym.base.arrays import Ints
 from cellfree_gym.network.beams import Beams, stakes
 from cellfree_gym.network.links import Links
-from cellfree_gym.physics.slot import unassociated
-from cellfree_gym.physics.uplink import NO_PILOT, Association, Uplink
+from cellfree_gym.physics.slot import Assignment, cluster_members, unassociated
+from cellfree_gym.physics.uplink import NO_PILOT, Uplink
 
 _PAIRS_AT_ONCE = 2**20
-
-
-class Assignment(NamedTuple):
-    """The pilots and clusters of all UEs."""
-
-    pilot: Ints
-    """(UE,), and `NO_PILOT` for a UE without a cluster."""
-    cluster: Ints
-    """(UE, member) RUs, filled up with −1."""
-
-    def of(self, uplink: Uplink, links: Links, ues: Ints) -> Association:
-        """The association of a slot in which these UEs transmit."""
-        association = unassociated(links, ues, uplink.config.num_antennas)
-        rus = np.arange(len(links.gain))[:, None, None]
-        serves = (self.cluster[ues] == rus).any(axis=-1)
-        return replace(association, pilot=self.pilot[ues], serves=serves)
 
 
 def associate_all(uplink: Uplink, links: Links, rng: np.random.Generator) -> Assignment:
@@ -53,5 +33,4 @@ def associate_all(uplink: Uplink, links: Links, rng: np.random.Generator) -> Ass
             contamination = np.bincount(pilot + 1, coupling, len(pilots) + 1)[1:]
             pilot[ue] = uplink.choose_pilot(pilots, contamination.astype(np.float64), holders)
             holders[pilot[ue]] += 1
-    members = np.argsort(~serves.T, axis=1, kind="stable")[:, : config.max_cluster_size]
-    return Assignment(pilot, np.where(np.take_along_axis(serves.T, members, axis=1), members, -1))
+    return Assignment(pilot, cluster_members(serves, config.max_cluster_size))

@@ -6,7 +6,6 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Indices
 from cellfree_gym.config import Config
-from cellfree_gym.extensions.lasting.assignment import Assignment
 from cellfree_gym.kernel.compiler import (
     LANES,
     Record,
@@ -21,6 +20,7 @@ from cellfree_gym.kernel.compiler import (
 )
 from cellfree_gym.kernel.selection import list_askers, nth_largest, shuffle
 from cellfree_gym.kernel.state import Radio, Service, radio_axes
+from cellfree_gym.physics.slot import Assignment
 
 _NOBODY = 2**32 - 1
 

@@ -1,0 +1,309 @@
+"""Steps 1 to 4 of the textbook's radio model, as in physics/textbook.py.
+
+Every RU hears the same pilots from the same senders, so the RUs go through fading and estimation
+in *groups* of eight, one per lane. Each RU then *whitens* its estimates: with its Z = D·Dᴴ, it
+keeps b = D⁻¹·√p·ĥ, in which noise and estimation errors have the covariance I.
+"""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+
+from cellfree_gym.base.arrays import Complexes, Floats, Indices, Ints
+from cellfree_gym.config import Config
+from cellfree_gym.kernel.compiler import (
+    LANES,
+    Record,
+    add_product,
+    conj,
+    count_from,
+    flat,
+    gather,
+    inline,
+    larger,
+    load,
+    load_split,
+    negative,
+    padded,
+    real,
+    root,
+    short_loops,
+    smaller,
+    splat,
+    squared,
+    stage,
+    store,
+    store_split,
+    transpose,
+)
+from cellfree_gym.kernel.draws import FADING, PILOT_NOISE
+from cellfree_gym.kernel.state import DATA, IMAG, PILOT_AND_DATA, REAL, Radio, radio_axes
+
+GRAM_ROWS = 4
+"""So many rows of a Gram matrix are summed at a time, in registers."""
+_MOST_SHARING_PLACES = 64
+"""Up to there, each UE has room for a Gram matrix of all senders."""
+
+
+class TextbookLinks(Record):
+    """What lasts for many slots: pilots, clusters and correlation matrices."""
+
+    pilot: Annotated[Indices, "ue"]
+    cluster: Annotated[Indices, "ue", "member"]
+    cluster_size: Annotated[Indices, "ue"]
+    correlation: Annotated[Floats, "group", "ue", "beam", "part", "lane"]
+    """R's first column. R is constant along each diagonal."""
+    correlation_root: Annotated[Floats, "group", "ue", "triangle", "part", "lane"]
+    """The lower triangle of R's Cholesky factor, row by row."""
+
+    def __init__(self, config: Config) -> None:
+        axes, antennas = radio_axes(config), config.num_antennas
+        triangle = antennas * (antennas + 1) // 2
+        super().__init__(**axes, group=axes["padded_ru"] // LANES, triangle=triangle)
+
+    def assign(self, pilot: Ints, cluster: Ints) -> None:
+        """Take in (UE,) pilots and (UE, member) clusters, which −1 fills up."""
+        self.pilot[:], self.cluster[:] = np.maximum(pilot, 0), np.maximum(cluster, 0)
+        self.cluster_size = (cluster >= 0).sum(axis=1)
+
+    def set_correlation(self, gain: Floats, correlation: Complexes, factor: Complexes) -> None:
+        """Take in (RU, UE) gains, with R/g and its Cholesky factor on two more axes."""
+        rows, columns = np.tril_indices(correlation.shape[-1])
+        self.correlation = _in_groups(gain[..., None] * correlation[..., 0])
+        self.correlation_root = _in_groups(np.sqrt(gain)[..., None] * factor[..., rows, columns])
+
+
+def _in_groups(values: Complexes) -> Floats:
+    """(RU, UE, entry) as (group, UE, entry, part, lane), filled up with zeros."""
+    filled = np.zeros((padded(len(values)), *values.shape[1:]), np.complex128)
+    filled[: len(values)] = values
+    return np.moveaxis(filled.view(np.float64).reshape(-1, LANES, *values.shape[1:], 2), 1, -1)
+
+
+class TextbookRadio(Radio):
+    """The scratch of the textbook's model. Its taps are all M antennas."""
+
+    # A pilot's senders form a list, from `last_holder` back through `earlier_holder`. Both hold a
+    # place plus 1, so that 0 ends the list.
+    last_holder: Annotated[Indices, "pilot"]
+    earlier_holder: Annotated[Indices, "place"]
+    all_places: Annotated[Indices, "place"]
+
+    # One group of RUs
+    normals: Annotated[Floats, "tap", "part", "lane"]
+    received: Annotated[Floats, "tap", "part", "lane"]
+    pilot_covariance: Annotated[Floats, "tap", "tap", "part", "lane"]
+    explained: Annotated[Floats, "tap", "tap", "part", "lane"]
+    group_channel: Annotated[Floats, "place", "tap", "part", "lane"]
+    group_estimate: Annotated[Floats, "place", "tap", "part", "lane"]
+
+    # All RUs: D, √p·h and b
+    whitening: Annotated[Floats, "group", "tap", "tap", "part", "lane"]
+    channel: Annotated[Floats, "padded_ru", "tap", "part", "place"]
+    estimate: Annotated[Floats, "padded_ru", "tap", "part", "place"]
+
+    # For partial_mmse.py
+    ru_gram: Annotated[Floats, "ru", "gram_row", "part", "lane"]
+    cluster_gram: Annotated[Floats, "sharing_place", "place", "part", "place"]
+    is_partner: Annotated[Indices, "place"]
+    partners: Annotated[Indices, "place_and_spare"]
+    design: Annotated[Floats, "long_side", "part", "short_side"]
+    system: Annotated[Floats, "short_side", "part", "short_side"]
+    solution: Annotated[Floats, "part", "short_side"]
+    mixture: Annotated[Floats, "part", "place"]
+    receiver: Annotated[Complexes, "place", "member", "tap"]
+    heard: Annotated[Floats, "part", "place"]
+
+    def __init__(self, config: Config) -> None:
+        axes = radio_axes(config)
+        places, cluster_antennas = axes["place"], axes["member"] * config.num_antennas
+        super().__init__(
+            config,
+            taps=config.num_antennas,
+            kind=2,
+            pilot=config.pilot_length,
+            group=axes["padded_ru"] // LANES,
+            gram_row=GRAM_ROWS,
+            sharing_place=places * (places <= _MOST_SHARING_PLACES),
+            place_and_spare=places + LANES,
+            long_side=max(places, cluster_antennas),
+            short_side=min(places, padded(cluster_antennas + 1)),
+        )
+        self.all_places[:] = np.arange(places)
+
+
+@stage
+def enter_senders(links: TextbookLinks, radio: Radio) -> None:
+    """Steps 1 and 2: each active UE sends with its own pilot and cluster, if it has a cluster."""
+    short_loops()
+    serves, place = flat(radio.serves), 0
+    for index in range(len(serves)):
+        serves[index] = False
+    for index in range(radio.num_active):
+        ue, size = radio.order[index], 0
+        for member in range(links.cluster_size[ue]):
+            ru = links.cluster[ue, member]
+            radio.cluster[size, place], radio.serves[ru, place] = ru, True
+            size += 1
+        radio.sender[place], radio.pilot[place] = ue, links.pilot[ue]
+        radio.cluster_size[place] = size
+        place += size > 0
+    radio.num_senders = place
+
+
+@stage
+def estimate_channels(links: TextbookLinks, radio: TextbookRadio) -> None:
+    """Steps 3 and 4: set `channel`, `whitening` and the whitened `estimate`."""
+    short_loops()
+    _list_holders(radio)
+    for group in range(len(radio.whitening)):
+        unknown = radio.whitening[group]
+        _set_diagonal(unknown, 1.0)
+        for pilot in range(len(radio.last_holder)):
+            holder = radio.last_holder[pilot]
+            if holder:
+                _receive_pilot(links, radio, group, holder)
+            while holder:
+                _estimate(links, radio, group, np.uint32(holder - 1))
+                holder = radio.earlier_holder[holder - 1]
+        _factorise(unknown, 1.0)
+        for place in range(radio.num_senders):
+            _divide(radio.group_estimate[place], unknown)
+        _order_by_ru(radio, radio.group_channel, radio.channel[group * LANES :])
+        _order_by_ru(radio, radio.group_estimate, radio.estimate[group * LANES :])
+
+
+@inline
+def _list_holders(radio: TextbookRadio) -> None:
+    for pilot in range(len(radio.last_holder)):
+        radio.last_holder[pilot] = 0
+    for place in range(radio.num_senders):
+        pilot = radio.pilot[place]
+        radio.earlier_holder[place], radio.last_holder[pilot] = radio.last_holder[pilot], place + 1
+
+
+@stage
+def _receive_pilot(links: TextbookLinks, radio: TextbookRadio, group: int, holder: Any) -> None:
+    """Fade the channels of one pilot's senders. With Ψ = E·Eᴴ, leave E and `received` = E⁻¹y.
+
+    The pilot's noise is that of its last holder's place in `draws`.
+    """
+    short_loops()
+    psi, received, normals = radio.pilot_covariance, radio.received, radio.normals
+    noise_power = radio.pilot_noise_std**2
+    _set_diagonal(psi, noise_power)
+    _look_up_draws(radio, PILOT_NOISE, group, holder - 1, radio.pilot_noise_std, received)
+    while holder:
+        place = np.uint32(holder - 1)
+        ue, holder = radio.sender[place], radio.earlier_holder[place]
+        power, data_amplitude = radio.power[PILOT_AND_DATA, ue], math.sqrt(radio.power[DATA, ue])
+        correlation, factor = links.correlation[group, ue], links.correlation_root[group, ue]
+        _look_up_draws(radio, FADING, group, place, math.sqrt(power), normals)
+        entry = np.uint64(0)
+        for row in range(len(psi)):
+            channel = splat(0j)
+            for column in range(row + 1):
+                channel = add_product(channel, _at(factor, entry), _at(normals, column))
+                summed = _at(psi[row], column) + power * _at(correlation, row - column)
+                store_split(summed, psi, row, column, 0)
+                entry += np.uint64(1)
+            store_split(_at(received, row) + channel, received, row, 0)
+            store_split(channel * data_amplitude, radio.group_channel, place, row, 0)
+    _factorise(psi, noise_power)
+    _divide(received, psi)
+
+
+@stage
+def _estimate(links: TextbookLinks, radio: TextbookRadio, group: int, place: Any) -> None:
+    """With W = E⁻¹R, set ĥ = Wᴴ·E⁻¹y, and add C = R − WᴴW to Z. `explained` has W's columns."""
+    short_loops()
+    ue, explained, unknown = radio.sender[place], radio.explained, radio.whitening[group]
+    power, data_power = radio.power[PILOT_AND_DATA, ue], radio.power[DATA, ue]
+    correlation, amplitude = links.correlation[group, ue], power * math.sqrt(data_power)
+    for column in range(len(explained)):
+        for row in range(column):
+            store_split(conj(_at(correlation, column - row)), explained, column, row, 0)
+        for row in range(column, len(explained)):
+            store_split(_at(correlation, row - column), explained, column, row, 0)
+        _divide(explained[column], radio.pilot_covariance)
+    for row in range(len(explained)):
+        estimate = _inner_product(explained[row], radio.received)
+        store_split(estimate * amplitude, radio.group_estimate, place, row, 0)
+        for column in range(row + 1):
+            known = _inner_product(explained[row], explained[column])
+            error = (_at(correlation, row - column) - known * power) * (power * data_power)
+            store_split(_at(unknown[row], column) + error, unknown, row, column, 0)
+
+
+@inline
+def _look_up_draws(
+    radio: TextbookRadio, kind: int, group: int, place: Any, scale: float, target: Floats
+) -> None:
+    """Set a vector to `scale` times a place's draws at the group's RUs."""
+    _, rus, taps, places = radio.draws.shape
+    index = smaller(count_from(group * LANES), rus - 1) * (taps * places) + place
+    for tap in range(taps):
+        draws = gather(flat(radio.draws[kind]), index + tap * places)
+        store_split(draws * splat(scale), target, tap, 0)
+
+
+@stage
+def _order_by_ru(radio: TextbookRadio, by_place: Floats, by_ru: Floats) -> None:
+    """Turn a group's vectors, so that the places lie along the lanes."""
+    short_loops()
+    for tap in range(by_place.shape[1]):
+        for part in (REAL, IMAG):
+            for first in range(0, radio.num_senders, LANES):
+                transpose(by_place[:, tap, part], radio.all_places, by_ru[:, tap, part], 0, first)
+
+
+# Vectors and Hermitian matrices of eight RUs. A matrix has only its lower triangle.
+
+
+@inline
+def _at(vector: Floats, index: Any) -> Any:
+    return load_split(vector, np.uint64(index), 0)
+
+
+@inline
+def _inner_product(left: Floats, right: Floats) -> Any:
+    product = splat(0j)
+    for index in range(len(left)):
+        product = add_product(product, conj(_at(left, index)), _at(right, index))
+    return product
+
+
+@inline
+def _set_diagonal(matrix: Floats, value: float) -> None:
+    for row in range(len(matrix)):
+        for column in range(row):
+            store_split(0j, matrix, row, column, 0)
+        store_split(complex(value), matrix, row, row, 0)
+
+
+@stage
+def _factorise(matrix: Floats, noise: float) -> None:
+    """Cholesky's factor in place, with its diagonal inverted. No pivot is truly below the noise."""
+    short_loops()
+    for row in range(len(matrix)):
+        own = matrix[row]
+        pivot = real(_at(own, row))
+        for column in range(row):
+            entry, other = _at(own, column), matrix[column]
+            for inner in range(column):
+                entry = add_product(entry, negative(_at(own, inner)), conj(_at(other, inner)))
+            entry *= load(other, column, REAL, 0)
+            store_split(entry, own, column, 0)
+            pivot -= squared(entry)
+        store(1.0 / root(larger(pivot, noise)), own, row, REAL, 0)
+
+
+@inline
+def _divide(vector: Floats, factor: Floats) -> None:
+    """Multiply a vector in place by the inverse of what `_factorise` left."""
+    for row in range(len(vector)):
+        entry = _at(vector, row)
+        for inner in range(row):
+            entry = add_product(entry, negative(_at(factor[row], inner)), _at(vector, inner))
+        store_split(entry * load(factor, row, row, REAL, 0), vector, row, 0)
