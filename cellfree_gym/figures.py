@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from cellfree_gym.base.arrays import Floats
 from cellfree_gym.base.text import printable
-from cellfree_gym.evaluation.results import FIGURE_STEMS, Results
-from cellfree_gym.interface.metrics import ALL_METRICS, SHARE_OBJECTIVES, headline_metric
+from cellfree_gym.evaluation.results import Results
+from cellfree_gym.interface.extension import Chart, extensions_of
+from cellfree_gym.interface.metrics import headline_metric
 from cellfree_gym.rendering.style import (
     display_name,
     line_styles,
@@ -22,7 +23,7 @@ from cellfree_gym.rendering.style import (
     plot_cdf,
     save_figure,
 )
-from cellfree_gym.report.tables import decimals_for, format_estimate, metric_heading
+from cellfree_gym.report.tables import decimals_for, format_estimate
 
 __all__ = ["plot_delay_cdf", "plot_differences", "plot_throughput_cdf", "save_figures"]
 
@@ -32,13 +33,13 @@ _OFF_SCALE = 3.0
 
 def save_figures(results: Results, folder: str | os.PathLike[str]) -> None:
     """Write as PNG and PDF the figures that the results have."""
-    cdf, differences, delays = (Path(folder) / stem for stem in FIGURE_STEMS)
-    cdf.parent.mkdir(parents=True, exist_ok=True)
-    save_figure(plot_throughput_cdf(results), cdf)
+    figures = {"throughput_cdf": plot_throughput_cdf(results)}
     if len(results.names) > 1:
-        save_figure(plot_differences(results), differences)
-    if "on_time_share" in results.metrics:
-        save_figure(plot_delay_cdf(results), delays)
+        figures["paired_differences"] = plot_differences(results)
+    figures |= {stem: _plot_chart(chart) for stem, chart in _charts(results).items()}
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for stem, figure in figures.items():
+        save_figure(figure, Path(folder, stem))
 
 
 def plot_throughput_cdf(results: Results) -> Figure:
@@ -51,36 +52,18 @@ def plot_throughput_cdf(results: Results) -> Figure:
         plot_cdf(axes, throughputs, label=_label(name), **{"linewidth": 1.3} | styles[name])
     axes.set(xlabel="UE throughput (bit/s/Hz)", ylabel="Empirical CDF")
     _show_tails(axes, [values for values in curves.values() if values.size])
-    if results.config.objective == "admission":
-        axes.axvline(results.config.target_throughput, color="black", linewidth=0.8, label="Target")
+    for extension in extensions_of(results.config):
+        for label, place in extension.throughput_marks().items():
+            axes.axvline(place, color="black", linewidth=0.8, label=label)
     axes.legend(loc="lower right", fontsize="small", handlelength=3.5)
     return figure
 
 
 def plot_delay_cdf(results: Results) -> Figure:
     """The share of packets delivered within a delay. What a curve lacks at its end was dropped."""
-    config = results.config
-    if config.offered_bps is None:
+    if (chart := _charts(results).get("delay_cdf")) is None:
         raise ValueError("delays need a task with traffic, such as CellFreeUL-Traffic-v0")
-    figure = new_figure(6.4, max(3.4, 0.8 + 0.22 * len(results.names)))
-    axes = figure.subplots()
-    styles, end = line_styles(results.names), min(config.deadline_slots, config.episode_slots)
-    for name in results.names:
-        shares = results.delay_shares(name)
-        axes.plot(
-            np.append(np.arange(len(shares)), end),
-            np.append(shares, shares[-1]),
-            label=f"{_label(name)}: {1 - shares[-1]:.1%}",
-            **{"drawstyle": "steps-post", "linewidth": 1.3, "markersize": 4, **styles[name]},
-            markevery=[len(shares)],
-        )
-    axes.axvspan(end, 1.1 * end, color="0.92", linewidth=0)
-    axes.text(1.06 * end, 0.03, "past the deadline", rotation=90, ha="center", fontsize="small")
-    axes.set(xlim=(0, 1.1 * end), ylim=(0, 1), ylabel="Share of packets delivered within it")
-    axes.set_xlabel(f"Delay (slots of {1e3 * config.slot_seconds:g} ms)")
-    axes.grid(True, alpha=0.3)
-    figure.legend(title="Dropped", loc="outside right upper", fontsize="small", handlelength=3.5)
-    return figure
+    return _plot_chart(chart)
 
 
 def plot_differences(results: Results, metric: str | None = None) -> Figure:
@@ -88,8 +71,7 @@ def plot_differences(results: Results, metric: str | None = None) -> Figure:
 
     By default the metric is the objective's. A mean far beyond all others is an arrow at the edge.
     """
-    if not metric or (metric == "objective" and results.config.objective in SHARE_OBJECTIVES):
-        metric = headline_metric(results.config)
+    metric = metric or headline_metric(results.config)
     names = [name for name in results.names if name != results.reference]
     if not names:
         raise ValueError("differences need two policies or more")
@@ -121,10 +103,10 @@ def plot_differences(results: Results, metric: str | None = None) -> Figure:
     axes.set(xlim=(left, right), ylim=(len(names) - 0.5, -0.5))
     axes.locator_params(axis="x", nbins=6)
     axes.grid(True, axis="x", alpha=0.3)
-    unit, decimals = ALL_METRICS[metric].unit, decimals_for(results, metric)
+    shown, decimals = results.definitions[metric], decimals_for(results, metric)
     axes.set_xlabel(
-        f"{metric_heading(results, metric)}, difference from {_label(results.reference)}"
-        + (f" ({unit})" if unit else "")
+        f"{literal(shown.title or shown.heading)}, difference from {_label(results.reference)}"
+        + (shown.unit and f" ({shown.unit})")
     )
     numbers = axes.secondary_yaxis("right")
     numbers.set_yticks(range(len(names)), [format_estimate(e, decimals, "+") for e in estimates])
@@ -132,10 +114,37 @@ def plot_differences(results: Results, metric: str | None = None) -> Figure:
     return figure
 
 
+def _charts(results: Results) -> dict[str, Chart]:
+    makers = (item for each in extensions_of(results.config) for item in each.charts.items())
+    return {stem: make(results.stored(), results.config) for stem, make in makers}
+
+
+def _plot_chart(chart: Chart) -> Figure:
+    figure = new_figure(6.4, max(3.4, 0.8 + 0.22 * len(chart.curves)))
+    axes = figure.subplots()
+    styles, end = line_styles(chart.curves), chart.end
+    for name, shares in chart.curves.items():
+        axes.plot(
+            np.append(np.arange(len(shares)), end),
+            np.append(shares, shares[-1]),
+            label=f"{_label(name)}: {1 - shares[-1]:.1%}",
+            **{"drawstyle": "steps-post", "linewidth": 1.3, "markersize": 4, **styles[name]},
+            markevery=[len(shares)],
+        )
+    axes.axvspan(end, 1.1 * end, color="0.92", linewidth=0)
+    axes.text(1.06 * end, 0.03, chart.beyond, rotation=90, ha="center", fontsize="small")
+    axes.set(xlim=(0, 1.1 * end), ylim=(0, 1), xlabel=chart.x_label, ylabel=chart.y_label)
+    axes.grid(True, alpha=0.3)
+    figure.legend(
+        title=chart.remainder, loc="outside right upper", fontsize="small", handlelength=3.5
+    )
+    return figure
+
+
 def _show_tails(axes: Axes, curves: list[Floats]) -> None:
     """Extend the x axis to the highest value, logarithmically where a tail would crowd the rest."""
     highest = max((values.max() for values in curves), default=0.0) or 1.0
-    usual = np.median([np.quantile(values, 0.95) for values in curves] or [0.0])
+    usual = np.median([np.quantile(values, 0.95) for values in curves]) if curves else 0.0
     if not highest > _OFF_SCALE * usual > 0:
         axes.set_xlim(-0.02 * highest, 1.03 * highest)
         return

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from cellfree_gym.base.arrays import Bools, Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
@@ -30,7 +30,7 @@ class Outline(NamedTuple):
     config: Config
     slots: int
     covered: Bools
-    delay_counts: Ints
+    totals: dict[str, Any]
 
 
 class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
@@ -200,7 +200,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         simulator = self.simulator
         if simulator._episode is None:
             return None, None
-        counts = simulator.slots, simulator.covered, simulator.delay_counts()
+        counts = simulator.slots, simulator.covered, simulator._current().totals()
         return Outline(self._episode_config, *counts), self._previous
 
 

@@ -22,7 +22,7 @@ from cellfree_gym.evaluation.policies import gather_policies
 from cellfree_gym.evaluation.results import OUTPUTS, Results
 from cellfree_gym.evaluation.runner import Episodes, PolicyEntry, Runner
 from cellfree_gym.evaluation.setting import choose_setting
-from cellfree_gym.interface.metrics import has_ceiling, usual_reference
+from cellfree_gym.interface.metrics import usual_reference
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.store import MAX_BYTES, Store, locked
 from cellfree_gym.jobs.tasks import check_workers
@@ -30,12 +30,19 @@ from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.network.drop import draw_layout
 from cellfree_gym.network.plausibility import describe_network, network_doubts, warn_of_doubts
 from cellfree_gym.physics import Uplink
-from cellfree_gym.report.scores import MAX_SEED, Model, Record, describe_failures, seeds_by_layout
+from cellfree_gym.report.scores import (
+    MAX_SEED,
+    Model,
+    Record,
+    count_lengths,
+    describe_failures,
+    seeds_by_layout,
+)
 
 MAX_EPISODES = 100_000
 
 _LIBRARIES = ("cellfree-gym", "numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
-_BYTES_PER_THROUGHPUT, _BYTES_PER_EPISODE = 22, 400
+_BYTES_PER_THROUGHPUT, _BYTES_PER_COUNT, _BYTES_PER_EPISODE = 22, 7, 400
 
 
 def evaluate(
@@ -175,10 +182,9 @@ def _whole(name: str, value: object, least: int, most: int) -> int:
 
 def _check_file_size(config: Config, episodes: int) -> None:
     """Refuse before the work what would not fit into results.json after it."""
-    entries = config.num_ues * (1 + has_ceiling(config))
-    if config.offered_bps is not None:  # Counts are about a third as long as throughputs.
-        entries += (2 * config.num_ues + min(config.deadline_slots, config.episode_slots)) // 3
-    size = episodes * (_BYTES_PER_THROUGHPUT * entries + _BYTES_PER_EPISODE)
+    counts = sum(map(max, count_lengths(config).values()))
+    size = 2 * _BYTES_PER_THROUGHPUT * config.num_ues + _BYTES_PER_COUNT * counts
+    size = episodes * (size + _BYTES_PER_EPISODE)
     size += len(json.dumps(config_to_dict(config)))
     if size > MAX_BYTES:
         raise ValueError(

@@ -163,7 +163,7 @@ def run_episode(
 def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
     run, tally = EpisodeRun(policy, setting, seed), Tally(setting.config, burn_in_slots)
     simulator = run.tap.bare.simulator
-    run.tap.on_reset = lambda: tally.start(simulator.covered, simulator.delay_counts)
+    run.tap.on_reset = lambda: tally.start(simulator.covered, simulator._current().totals)
     run.tap.on_slot = tally.add
     with closing(run.decisions()) as decisions:
         first_s, later_s, later = next(decisions), 0.0, 0  # The first may load or compile code.

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from cellfree_gym.base.arrays import Ints
 from cellfree_gym.envs.env import Outline
 from cellfree_gym.evaluation.tally import Tally
 from cellfree_gym.evaluation.trained.wrappers import is_vec_env
@@ -17,9 +16,11 @@ Info = dict[str, Any]
 
 
 class _Measure:
+    """The tally of one env's running episode."""
+
     def __init__(self, start: Outline) -> None:
         self._outline, self._tally = start, Tally(start.config)
-        self._tally.start(start.covered, self._delay_counts)
+        self._tally.start(start.covered, self._totals)
         self.add = self._tally.add
 
     def metrics(self, end: Outline) -> dict[str, float]:
@@ -32,8 +33,8 @@ class _Measure:
         metrics = episode_metrics(self._tally.result(), end.config)
         return {name: float(value) for name, value in metrics.items()}
 
-    def _delay_counts(self) -> Ints:
-        return self._outline.delay_counts
+    def _totals(self) -> dict[str, Any]:
+        return self._outline.totals
 
 
 class Recorder:

@@ -8,6 +8,7 @@ import pydantic
 
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config_files import config_from_dict, config_to_dict
+from cellfree_gym.interface.extension import EXTENSIONS
 from cellfree_gym.jobs.store import read_document, write_document
 from cellfree_gym.report.formats import (
     as_csv,
@@ -25,9 +26,10 @@ if TYPE_CHECKING:
 _FORMAT, _VERSION = "cellfree-gym-results", 3
 """Each version only adds fields, which take their defaults in older files."""
 
-FIGURE_STEMS = ("throughput_cdf", "paired_differences", "delay_cdf")
-_FIGURES = [f"{stem}.{suffix}" for stem in FIGURE_STEMS for suffix in ("png", "pdf")]
 _TABLES = {"episodes.csv": as_csv, "table.md": as_markdown, "table.tex": as_latex}
+_CHARTS = [stem for extension in EXTENSIONS for stem in extension.charts]
+_STEMS = ["throughput_cdf", "paired_differences", *_CHARTS]
+_FIGURES = [f"{stem}.{suffix}" for stem in _STEMS for suffix in ("png", "pdf")]
 OUTPUTS = ["results.json", *_TABLES, *_FIGURES]
 
 
@@ -73,7 +75,7 @@ class Results(Scores):
             )
         folder.mkdir(parents=True, exist_ok=True)
         content = {"config": config_to_dict(self.config)}
-        content |= self._record.model_dump(exclude={"config"}, exclude_defaults=True)
+        content |= self._record.model_dump(exclude={"config"}, exclude_defaults=True, by_alias=True)
         write_document(folder / "results.json", _FORMAT, content, _VERSION)
         for name in _FIGURES:
             (folder / name).unlink(missing_ok=True)

@@ -18,7 +18,8 @@ from cellfree_gym.evaluation.episode import probe, run_episode
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.trained import TrainedPolicy, as_policy
 from cellfree_gym.interface import observation
-from cellfree_gym.interface.metrics import SHARE_OBJECTIVES, episode_metrics
+from cellfree_gym.interface.metrics import episode_metrics, is_fair_mean
+from cellfree_gym.interface.objectives import OBJECTIVES
 from cellfree_gym.interface.policy import Policy
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.payload import Failure, Payload
@@ -31,7 +32,7 @@ from cellfree_gym.report.scores import FailedRun, StoredEpisode, Trial
 from cellfree_gym.simulator import Simulator
 
 _SAMPLING_EPISODES = 3
-_FAR_BETTER = 1.1
+_FAR_BETTER = 0.1
 
 
 class PolicyEntry:
@@ -149,7 +150,7 @@ class Runner:
         for other, runs in found.items():
             theirs = _mean_objective(runs, self.setting.config)
             ours = _mean_objective(episodes[others[other]][: len(runs)], self.setting.config)
-            if theirs > _FAR_BETTER * ours:
+            if theirs - ours > _FAR_BETTER * abs(ours):
                 way = runs[0].parameters["actions"]
                 flag = way == "deterministic"
                 others[other].cautions.append(
@@ -192,9 +193,14 @@ def _shared(payload: Payload) -> str:
 
 def _tuning_goal(objective: Any, config: Config) -> Config:
     """The config that ranks a policy's candidates. It keeps its own α, so HFS stays max-min."""
-    if objective is None or objective == "on_time" or config.objective in SHARE_OBJECTIVES:
+    if objective is None or not is_fair_mean(config):
         return config
-    return config.replace(objective=objective)
+    try:
+        return config.replace(objective=objective)
+    except ValueError:
+        if objective in OBJECTIVES:  # It needs an extension that this task lacks.
+            return config
+        raise
 
 
 def _mean_objective(episodes: Iterable[StoredEpisode], config: Config) -> float:

@@ -1,95 +1,86 @@
-"""Sums up an episode's slots in constant memory."""
+"""Sums up an episode's infos in constant memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from cellfree_gym.base.arrays import Bools, Ints
+from cellfree_gym.base.arrays import Bools
 from cellfree_gym.config import Config
-from cellfree_gym.interface.metrics import has_ceiling
+from cellfree_gym.interface.extension import Arrays, Sums, extensions_of
+from cellfree_gym.interface.info import info_keys
+from cellfree_gym.interface.metrics import metrics_of
 
 _BLOCK_ENTRIES = 2**15
 
 
 class Tally:
-    """Slots are copied into a block and reduced together, as a NumPy call costs a microsecond."""
+    """Turns an episode's infos into what a comparison stores of it.
+
+    Slots are copied into a block and reduced together, as a NumPy call costs a microsecond.
+    """
 
     def __init__(self, config: Config, burn_in_slots: int = 0) -> None:
         self._config, self._burn_in_slots = config, burn_in_slots
-        rows = max(1, _BLOCK_ENTRIES // config.num_ues)
-        self._active = np.zeros((rows, config.num_ues), dtype=bool)
-        self._rates = np.zeros((rows, config.num_ues))
-        self._empty = np.zeros((rows, config.num_ues), dtype=bool)
-        self._has_queues, self._has_ceiling = config.offered_bps is not None, has_ceiling(config)
+        self._rows = max(1, _BLOCK_ENTRIES // config.num_ues)
+        self._block: Arrays = {}
 
-    def start(self, covered: Bools, delay_counts: Callable[[], Ints] | None = None) -> None:
-        """Begin an episode, whose metrics count these UEs. `delay_counts` is the simulator's."""
-        self.slots = 0
-        self._covered, self._delay_counts = covered, delay_counts
-        self._filled = self._attempts = self._successes = 0
-        self._served, self._information = np.zeros((2, len(covered)))
-        counters = np.zeros((5, len(covered)), dtype=np.int64)
-        self._wait, self._longest_wait, self._queued, self._delivered, self._dropped = counters
-        self._early_delays: Ints | int = 0
+    def start(self, covered: Bools, totals: Callable[[], Arrays] = dict) -> None:
+        """Begin an episode, whose metrics count these UEs. `totals` gives its extensions' own."""
+        self.slots = self._filled = self._successes = 0
+        self._covered, self._totals = covered, totals
+        self._extensions = extensions_of(self._config)
+        self._sums: Arrays = {}
+        self._early_totals: Arrays = {}
+        self._wait, self._longest_wait = np.zeros((2, len(covered)), dtype=np.int64)
 
-    def add(self, info: dict[str, Any]) -> None:
+    def add(self, info: Mapping[str, Any]) -> None:
+        if not self._block:
+            for key in info_keys(self._config):
+                first = np.asarray(info[key])
+                self._block[key] = np.zeros((self._rows, *first.shape), first.dtype)
+        for key, rows in self._block.items():
+            rows[self._filled] = info[key]
         self.slots += 1
-        if self._has_queues:
-            self._add_packets(info)
-        if self.slots <= self._burn_in_slots:
-            return
-        if self._has_ceiling:
-            self._information += info["mutual_information"]
-        row = self._filled
-        self._active[row] = info["active"]
-        self._rates[row] = info["service_rates"]
-        self._filled = row + 1
-        if self._filled == len(self._rates):
+        self._filled += 1
+        if self.slots == self._burn_in_slots:
+            self._early_totals = self._totals()
+        if self._filled == self._rows or self.slots == self._burn_in_slots:
             self._reduce()
 
     def result(self) -> dict[str, Any]:
+        """The measured fields of a `StoredEpisode`."""
         self._reduce()
-        slots = self.slots - self._burn_in_slots
+        config, slots = self._config, self.slots - self._burn_in_slots
+        totals = {key: own - self._early_totals.get(key, 0) for key, own in self._totals().items()}
+        sums, attempts = Sums(self._sums | totals, slots, self._covered), self._sums["active"].sum()
         result = {
-            "throughputs": self._served / slots,
+            "throughputs": sums.mean("service_rates"),
+            "ergodic_throughputs": config.data_share * sums.mean("mutual_information"),
             "uncovered": np.flatnonzero(~self._covered),
-            "outage_share": (self._attempts - self._successes) / max(self._attempts, 1),
+            "outage_share": (attempts - self._successes) / max(attempts, 1),
             "longest_wait_slots": int(self._longest_wait[self._covered].max(initial=0)),
+            "metrics": {name: float(m.of(sums)) for name, m in metrics_of(config).items() if m.of},
         }
-        if self._has_ceiling:
-            result["told_throughputs"] = self._config.data_share * self._information / slots
-        if self._has_queues:
-            result |= {"delivered": self._delivered, "dropped": self._dropped}
-            if self._delay_counts:
-                result["delay_counts"] = np.trim_zeros(
-                    self._delay_counts() - self._early_delays, "b"
-                )
+        for extension in self._extensions:
+            result |= extension.counts(sums)
         return result
-
-    def _add_packets(self, info: dict[str, Any]) -> None:
-        """A packet counts in the slot that delivers or drops it."""
-        delivered, dropped = info["delivered_packets"], info["dropped_packets"]
-        self._empty[self._filled] = self._queued == 0
-        self._queued += info["arrived_packets"] - delivered - dropped
-        if self.slots > self._burn_in_slots:
-            self._delivered += delivered
-            self._dropped += dropped
-        elif self.slots == self._burn_in_slots and self._delay_counts:
-            self._early_delays = self._delay_counts()
 
     def _reduce(self) -> None:
         rows, self._filled = self._filled, 0
         if not rows:
             return
-        rates = self._rates[:rows]
-        served = rates > 0
-        self._attempts += int(np.count_nonzero(self._active[:rows]))
+        infos = {key: values[:rows] for key, values in self._block.items()}
+        no_wait = served = infos["service_rates"] > 0
+        for extension in self._extensions:
+            no_wait = no_wait | extension.follow_infos(infos)
+        if self.slots <= self._burn_in_slots:
+            return
         self._successes += int(np.count_nonzero(served))
-        self._served += rates.sum(axis=0)
+        for key, values in infos.items():
+            self._sums[key] = self._sums.get(key, 0) + values.sum(axis=0)
         # The last row in which each UE did not wait, which lies before the block until one here.
-        content = served | self._empty[:rows]
         row = np.arange(rows)[:, None]
-        waits = row - np.maximum.accumulate(np.where(content, row, -1 - self._wait), axis=0)
+        waits = row - np.maximum.accumulate(np.where(no_wait, row, -1 - self._wait), axis=0)
         self._wait = waits[-1]
         np.maximum(self._longest_wait, waits.max(axis=0), out=self._longest_wait)

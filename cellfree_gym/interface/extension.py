@@ -4,12 +4,13 @@ docs/architecture.md has the recipe for a new one.
 """
 
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import wraps
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from numpy.typing import NDArray
 
+from cellfree_gym.base.arrays import Bools, Floats, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.interface.objectives import OBJECTIVES, Objective
 from cellfree_gym.interface.rows import Block
@@ -18,6 +19,50 @@ from cellfree_gym.layout import Layout
 from cellfree_gym.network.drop import Drop
 
 Value = TypeVar("Value")
+Arrays = dict[str, NDArray[Any]]
+Stored = Mapping[str, Any]
+"""What a comparison keeps of an episode: the fields of `StoredEpisode`, and all `counts`."""
+
+
+class Sums(NamedTuple):
+    """Each info key and each of the `totals`, summed over an episode's measured slots."""
+
+    arrays: Arrays
+    slots: int
+    covered: Bools
+    """The UEs that metrics count."""
+
+    def mean(self, key: str) -> Floats:
+        return self.arrays[key] / self.slots
+
+
+class Metric(NamedTuple):
+    """A figure of merit of an episode, and how reports show it."""
+
+    heading: str
+    unit: str = ""
+    decimals: int = 3
+    table: str = ""
+    """The title of the table that has it as a column, if any does."""
+    title: str = ""
+    """A longer heading, for figures and the table of differences."""
+    of: Callable[[Sums], float] | None = None
+    """Computes it when the episode ends, to be stored. Without this, `measure` must give it."""
+    is_bound: bool = False
+    """Whether it bounds the headline metric, and so is a row in the table of differences."""
+
+
+class Chart(NamedTuple):
+    """A figure's data: for each policy, a cumulative share at x = 0, 1, ... up to `end`."""
+
+    curves: dict[str, Floats]
+    x_label: str
+    y_label: str
+    end: int
+    beyond: str
+    """Names the area right of `end`."""
+    remainder: str
+    """Names what a curve lacks to 1."""
 
 
 class Extension:
@@ -28,6 +73,10 @@ class Extension:
 
     objectives: ClassVar[dict[str, Objective]] = {}
     """Its rows of the objectives' table."""
+    charts: ClassVar[dict[str, Callable[[Mapping[str, Sequence[Stored]], Config], Chart]]] = {}
+    """Its figures by their files' stem, each from all policies' episodes."""
+    has_full_buffers: ClassVar[bool] = True
+    """Whether it leaves every UE with data to send in every slot."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -87,6 +136,42 @@ class Extension:
 
     def totals(self) -> dict[str, NDArray[Any]]:
         """New arrays of what it has counted since the reset, and the infos do not show."""
+        return {}
+
+    # A comparison. These are called on instances that were never attached.
+
+    def metrics(self) -> dict[str, Metric]:
+        return {}
+
+    def costs(self) -> dict[str, float]:
+        """The weights with which metrics are taken off the metric `objective`."""
+        return {}
+
+    def follow_infos(self, infos: Arrays) -> Bools | bool:
+        """Accumulate what is no plain sum, from the next (slot, ...) infos, the burn-in's too.
+
+        Returns where a UE had nothing to send, which does not count as waiting.
+        """
+        return False
+
+    def counts(self, sums: Sums) -> dict[str, Ints]:
+        """Lists of counts to store with the episode."""
+        return {}
+
+    def count_lengths(self) -> dict[str, Collection[int]]:
+        """The lengths that each of them may have in a file, with 0 if older files lack it."""
+        return {}
+
+    def measure(self, episode: Stored) -> dict[str, float]:
+        """Its metrics that follow from a stored episode."""
+        return {}
+
+    def notes(self, episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
+        """What a reader of the tables must know, from each policy's episodes."""
+        yield from ()
+
+    def throughput_marks(self) -> dict[str, float]:
+        """Labelled lines for the figure of the throughputs."""
         return {}
 
 

@@ -22,7 +22,7 @@ _EXPERIMENT, _RUN = "cellfree-gym-experiment", "cellfree-gym-run"
 _CODE = "the simulator's code"
 LOCK_NAME = ".cellfree-gym.lock"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = 512 * 2**20
 
 
 class Store:

@@ -1,6 +1,6 @@
 """What a comparison keeps, which is the content of results.json, and the numbers that follow."""
 
-from collections.abc import Sequence, Sized
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Annotated, Self
 
@@ -12,16 +12,20 @@ from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.base.intervals import Estimate, difference_interval, gain_interval, mean_interval
 from cellfree_gym.base.text import count
 from cellfree_gym.config import Config
-from cellfree_gym.interface.metrics import ALL_METRICS, episode_metrics, has_ceiling
+from cellfree_gym.interface.extension import Metric, Stored, extensions_of
+from cellfree_gym.interface.metrics import costs_of, episode_metrics, metrics_of
 from cellfree_gym.interface.policy import Parameters, suggestion
 from cellfree_gym.layout import LayoutSet
 
 MAX_SEED = 2**64 - 1
 MAX_NAME_LENGTH = 1000
+MAX_VALUE = 1e100
+"""Of a metric, so that its variance is finite."""
 
+_ERGODIC_KEY = "told_throughputs"
 _Seed = Annotated[int, Field(ge=0, le=MAX_SEED)]
-_Count = Annotated[int, Field(ge=0, le=10**12)]
-_Packets = Annotated[int, Field(ge=0, le=10**15)]
+_Count = Annotated[int, Field(ge=0, le=10**15)]
+_Value = Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 _Amount = Annotated[float, Field(ge=0, le=1e12)]
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 
@@ -33,7 +37,10 @@ class _Part(pydantic.BaseModel):
 
 
 class StoredEpisode(_Part):
-    """One policy on one seed, after the burn-in."""
+    """One policy on one seed, after the burn-in. The extensions' `counts` are further fields."""
+
+    model_config = pydantic.ConfigDict(extra="allow", populate_by_name=True)
+    __pydantic_extra__: dict[str, Annotated[list[_Count], Field(fail_fast=True)]]
 
     seed: _Seed
     throughputs: Annotated[list[_Amount], Field(fail_fast=True)]
@@ -43,31 +50,34 @@ class StoredEpisode(_Part):
     decision_time_ms: _Amount
     parameters: Parameters
     cautions: Annotated[list[str], Field(fail_fast=True)]
-    told_throughputs: Annotated[list[_Amount], Field(fail_fast=True)] = []
-    """Where the task has a ceiling: of the same sets, had each rate been the slot's I."""
-    delivered: Annotated[list[_Packets], Field(fail_fast=True)] = []
-    dropped: Annotated[list[_Packets], Field(fail_fast=True)] = []
-    """Where there is traffic: packets by UE."""
-    delay_counts: Annotated[list[_Packets], Field(fail_fast=True)] = []
-    """Delivered packets by their delay in slots, from 0 to the longest."""
+    ergodic_throughputs: Annotated[list[_Amount], Field(fail_fast=True, alias=_ERGODIC_KEY)] = []
+    """(1 − τp/T)·I over all slots. Files before version 3 have it only beside a ceiling."""
+    metrics: dict[_Name, _Value] = {}
+    """Those that extensions compute when the episode ends."""
 
-    def fits(self, config: Config) -> bool:
-        """Whether it has a number for each UE in the lists that the task needs, and no other."""
-        has_queues = config.offered_bps is not None
-        needed = [True, has_ceiling(config), has_queues, has_queues]
-        lists: list[Sized] = [self.throughputs, self.told_throughputs, self.delivered, self.dropped]
+    def fits(self, config: Config, lengths: dict[str, Collection[int]], costs: set[str]) -> bool:
+        """Whether its lists have lengths that the task allows, and it has the objective's costs."""
+        counts = self.__pydantic_extra__
         return (
-            [len(values) for values in lists] == [config.num_ues * need for need in needed]
+            len(self.throughputs) == config.num_ues
+            and len(self.ergodic_throughputs) in (0, config.num_ues)
             and max(self.uncovered, default=0) < config.num_ues
-            and len(self.delay_counts) <= has_queues * (config.deadline_slots + 1)
+            and costs <= self.metrics.keys()
+            and counts.keys() <= lengths.keys()
+            and all(len(counts.get(key, ())) in allowed for key, allowed in lengths.items())
         )
+
+
+def count_lengths(config: Config) -> dict[str, Collection[int]]:
+    """The lists of counts that the extensions store with an episode, and their possible lengths."""
+    return {k: v for each in extensions_of(config) for k, v in each.count_lengths().items()}
 
 
 class Trial(_Part):
     """One candidate of a tuning, and its mean objective on the tuning seeds."""
 
     parameters: Parameters
-    score: _Amount
+    score: _Value
 
 
 class Model(_Part):
@@ -131,12 +141,13 @@ class Record(_Part):
         if self.burn_in_slots >= self.config.episode_slots:
             raise ValueError("burn_in_slots is not below episode_slots")
         ues, layouts = self.config.num_ues, set()
+        lengths, costs = count_lengths(self.config), set(costs_of(self.config))
         for name, models in self.methods.items():
             for model in models:
                 if [episode.seed for episode in model.episodes] != self.seeds:
                     raise ValueError(f"the episodes of {name!r:.60} do not match the seeds")
                 for episode in model.episodes:
-                    if not episode.fits(self.config):
+                    if not episode.fits(self.config, lengths, costs):
                         raise ValueError(
                             f"seed {episode.seed} of {name!r:.60} does not match num_ues={ues} "
                             "and the task"
@@ -222,16 +233,21 @@ class Scores:
     @property
     def metrics(self) -> list[str]:
         """Those that this task has."""
-        return [metric for metric in ALL_METRICS if metric in self._metrics[self.reference][0][0]]
+        return list(self.definitions)
 
-    def delay_shares(self, name: str) -> Floats:
-        """The mean share of packets delivered within 0, 1, ... slots, up to the longest delay."""
-        episodes = [episode for model in self._models(name) for episode in model.episodes]
-        shares = np.zeros(max(1, *(len(episode.delay_counts) for episode in episodes)))
-        for episode, on_time in zip(episodes, self.values(name, "on_time_share").flat, strict=True):
-            counts = np.array(episode.delay_counts, dtype=float)
-            shares[: len(counts)] += on_time * counts / max(counts.sum(), 1)
-        return np.cumsum(shares / len(episodes))
+    @cached_property
+    def definitions(self) -> dict[str, Metric]:
+        """How each metric is shown. One that an older file lacks is left out."""
+        measured = [each for models in self._metrics.values() for row in models for each in row]
+        defined = metrics_of(self.config).items()
+        return {name: metric for name, metric in defined if all(name in m for m in measured)}
+
+    def stored(self) -> dict[str, list[Stored]]:
+        """The episodes of all of each policy's models, for the extensions to read."""
+        return {
+            name: [dict(episode) for model in models for episode in model.episodes]
+            for name, models in self._record.methods.items()
+        }
 
     def throughputs(self, name: str) -> Floats:
         """(model, seed, UE) mean service rates in bit/s/Hz."""
@@ -240,13 +256,9 @@ class Scores:
     def values(self, name: str, metric: str = "objective") -> Floats:
         """(model, seed) values of a metric."""
         if metric not in self.metrics:
-            hint = (
-                "this task lacks it, and "
-                if metric in ALL_METRICS
-                else suggestion(metric, self.metrics)
-            )
             raise ValueError(
-                f"unknown metric {metric!r}: {hint}the metrics are {', '.join(self.metrics)}"
+                f"unknown metric {metric!r}: {suggestion(metric, self.metrics)}this task lacks it, "
+                f"and the metrics are {', '.join(self.metrics)}"
             )
         self._models(name)
         return np.array([[e[metric] for e in model] for model in self._metrics[name]], dtype=float)

@@ -11,13 +11,15 @@ from cellfree_gym.base.seeds import TEST_SEEDS
 from cellfree_gym.base.text import count, printable
 from cellfree_gym.config import Config
 from cellfree_gym.interface.extension import extensions_of
-from cellfree_gym.interface.metrics import ALL_METRICS, FLOOR, PACKET_METRICS, headline_metric
+from cellfree_gym.interface.metrics import (
+    FLOOR,
+    METRICS,
+    headline_metric,
+)
 from cellfree_gym.interface.policy import Parameters
 from cellfree_gym.layout import Layout, LayoutSet, Site, members
 from cellfree_gym.report.scores import Scores, describe_failures, seeds_by_layout
 
-_THROUGHPUT = ("sum_throughput", "geometric_mean", "minimum", "percentile_10")
-_SERVICE = ("sum_log", "jain_index", "outage_share", "longest_wait_slots", "decision_time_ms")
 _MAX_DECIMALS = 6
 _NUMBER = re.compile(r"\d[\d.,]*(e[-+]?\d+)?")
 _MOST_LISTED = 5
@@ -33,14 +35,13 @@ class TextTable(NamedTuple):
 
 def make_tables(scores: Scores) -> list[TextTable]:
     """Narrow tables, as one with every interval fits neither a terminal nor a page."""
-    tables = [
-        _means(scores, "Throughput in bit/s/Hz", _THROUGHPUT),
-        _means(scores, "Fairness and service", _SERVICE),
-    ]
-    if "on_time_share" in scores.metrics:
-        tables.insert(0, _means(scores, "Packets", tuple(PACKET_METRICS)))
-    is_shown = headline_metric(scores.config) in (*_THROUGHPUT, *PACKET_METRICS)
-    if len(scores.names) > 1 or not is_shown or "ceiling" in scores.metrics:
+    shown = scores.definitions
+    columns: dict[str, list[str]] = {}
+    for name in sorted(shown, key=lambda name: name in METRICS):  # The task's own come first.
+        columns.setdefault(shown[name].table, []).append(name)
+    tables = [_means(scores, title, names) for title, names in columns.items() if title]
+    is_shown = shown[headline_metric(scores.config)].table
+    if len(scores.names) > 1 or not is_shown or any(metric.is_bound for metric in shown.values()):
         tables.append(_differences(scores))
     return tables
 
@@ -55,13 +56,13 @@ def decimals_for(scores: Scores, metric: str) -> int:
     """More than usual where even the largest mean would have under two digits."""
     largest = max(abs(scores.estimate(name, metric).mean) for name in scores.names)
     needed = 1 - math.floor(math.log10(largest)) if largest else 0
-    return min(max(ALL_METRICS[metric].decimals, needed), _MAX_DECIMALS)
+    return min(max(scores.definitions[metric].decimals, needed), _MAX_DECIMALS)
 
 
-def _means(scores: Scores, title: str, metrics: tuple[str, ...]) -> TextTable:
+def _means(scores: Scores, title: str, metrics: list[str]) -> TextTable:
     headings, rows = ["Policy"], [[name] for name in scores.names]
     for metric in metrics:
-        heading, unit, _ = ALL_METRICS[metric]
+        heading, unit, *_ = scores.definitions[metric]
         headings.append(f"{heading} ({unit})" if unit and unit not in title else heading)
         decimals = decimals_for(scores, metric)
         for row in rows:
@@ -95,34 +96,27 @@ def _differences(scores: Scores) -> TextTable:
         row(name, scores.values(name, metric), "reference" if name == reference else "")
         for name in scores.names
     ]
-    if "ceiling" in scores.metrics:
-        best = max(scores.names, key=lambda name: scores.values(name, metric).mean())
-        for name in dict.fromkeys([reference, best]):
-            rows.append(row(f"{name}, told I", scores.values(name, "ceiling"), "ceiling"))
-    unit = ALL_METRICS[metric].unit
-    title = f"{metric_heading(scores, metric)}{unit and ' in '}{unit}, paired with {reference}"
+    best = max(scores.names, key=lambda name: scores.values(name, metric).mean())
+    for key, bound in scores.definitions.items():
+        for name in dict.fromkeys([reference, best]) if bound.is_bound else ():
+            rows.append(row(f"{name}, {bound.heading}", scores.values(name, key), key))
+    shown = scores.definitions[metric]
+    unit = shown.unit and f" in {shown.unit}"
+    title = f"{shown.title or shown.heading}{unit}, paired with {reference}"
     return TextTable(title, ["Policy", "Mean", "Difference", "Gain (%)", "Verdict"], rows)
-
-
-def metric_heading(scores: Scores, metric: str) -> str:
-    config = scores.config
-    if metric == "satisfied_share":
-        return f"Share of UEs with at least {config.target_throughput:g} bit/s/Hz"
-    if metric == "on_time_share":
-        return "Share of packets on time"
-    fair_mean = f"Fair mean (alpha = {config.alpha:g})"
-    return fair_mean if metric == "objective" else ALL_METRICS[metric].heading
 
 
 def describe_experiment(scores: Scores) -> str:
     config, episodes = scores.config, len(scores.seeds)
     burn_in = f", the first {scores.burn_in_slots:,} left out" if scores.burn_in_slots else ""
+    features = (extension.description() for extension in extensions_of(config))
+    extensions = "".join(f"; {words}" for words in features if words)
     physics = f" The physics is {scores.physics}." if scores.physics else ""
     intervals = f"Means ± 95% intervals over {_networks_played(scores)}."
     return (
         f"{count(config.num_rus, 'RU')} × {count(config.num_antennas, 'antenna')}, "
         f"{count(config.num_ues, 'UE')}, at most {min(config.max_active, config.num_ues):,} "
-        f"active{_power(scores)}{_extensions(config)}. "
+        f"active{_power(scores)}{extensions}. "
         f"{count(episodes, 'episode')} of {count(config.episode_slots, 'slot')}{burn_in} "
         f"({_seeds(scores.seeds)}). {intervals if episodes > 1 else 'One gives no intervals.'}"
         f"{printable(physics)}"
@@ -165,13 +159,9 @@ def note_lines(scores: Scores) -> Iterator[str]:
     yield f"Uncovered UEs: {uncovered:,} of {covered.size:,} in all episodes.{left_out}"
     if empty:
         yield f"No UE at all is covered in {count(empty, 'episode')}, where the metrics are 0."
-    if "ceiling" in scores.metrics:
-        yield (
-            "A ceiling is what that policy's sets would carry if each rate were the slot's mutual "
-            "information, which no scheduler knows in advance."
-        )
-    if "on_time_share" in scores.metrics:
-        yield "Delays are those of the delivered packets, so dropping more can lower them."
+    episodes = scores.stored()
+    for extension in extensions_of(scores.config):
+        yield from extension.notes(episodes)
     if any(seed not in TEST_SEEDS for seed in scores.seeds):
         yield f"Seeds from {TEST_SEEDS.stop:,} are no test seeds: tuning or training may see them."
     for name in scores.names:
@@ -221,12 +211,6 @@ def _network_notes(scores: Scores) -> Iterator[str]:
             f"{count(config.num_antennas, 'antenna')}, every spread below {beam_rad:.3g} "
             f"({math.degrees(beam_rad):.3g} degrees) gives each link one beam."
         )
-
-
-def _extensions(config: Config) -> str:
-    """What the task has beyond the paper's."""
-    parts = (extension.description() for extension in extensions_of(config))
-    return "".join(f"; {part}" for part in parts if part)
 
 
 def _starvation(scores: Scores, name: str) -> Iterator[str]:

@@ -221,7 +221,7 @@ def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, t
         ({"num_ue": 3}, "did you mean 'num_ues'"),
         ({"layout": Site([[0, 0, 10]], [[5, 5, 0]])}, "^UE 0 is 0 m high"),
         ({"config": {}}, "must be a cellfree_gym.Config"),
-        ({"seeds": range(10**4), "num_ues": 10**4}, "limit is 256 MiB"),
+        ({"seeds": range(10**4), "num_ues": 10**4}, "limit is 512 MiB"),
     ],
 )
 def test_bad_arguments_are_refused_before_anything_is_written(tiny, tmp_path, arguments, message):

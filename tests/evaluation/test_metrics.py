@@ -71,7 +71,10 @@ def test_the_tally_matches_brute_force_across_its_blocks(seed, slots, block_entr
         counter = tally.Tally(Config(num_ues=3))
     counter.start(np.array([True, False, True]))
     for slot in range(slots):
-        counter.add({"active": active[slot], "service_rates": rates[slot]})
+        same = dict.fromkeys(
+            ["allocated_rates", "mutual_information", "service_rates"], rates[slot]
+        )
+        counter.add({"active": active[slot], **same})
     result = counter.result()
     np.testing.assert_allclose(result["throughputs"], rates.mean(axis=0))
     assert result["longest_wait_slots"] == max(longest_run_without(rates[:, k]) for k in (0, 2))

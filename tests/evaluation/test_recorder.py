@@ -7,13 +7,14 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
 from cellfree_gym import EpisodeMetrics, evaluate
-from cellfree_gym.envs.tasks import DEFAULT_TASK, TASKS
-from cellfree_gym.interface.metrics import ALL_METRICS
+from cellfree_gym.envs.tasks import DEFAULT_TASK, TASKS, task_config
+from cellfree_gym.interface.metrics import metrics_of
 
 BRIEF = {"warmup_slots": 20, "episode_slots": 30}
 TINY = BRIEF | {"num_ues": 6, "num_rus": 2, "max_active": 3}
 TRAFFIC = TINY | {"offered_bps": 2e7, "packet_bits": 20_000, "deadline_slots": 5}
 SCORES = np.array([1, 1, 1, 1, 1, -1], np.float32)
+NAMES = {"satisfied_share"}.union(*(metrics_of(task_config(task)) for task in TASKS))
 
 
 class Fixed:
@@ -25,7 +26,7 @@ class Fixed:
 
 
 def metrics_in(info):
-    return {key: value for key, value in info.items() if key in ALL_METRICS}
+    return {key: value for key, value in info.items() if key in NAMES}
 
 
 def episodes(env, seed, count=2):

@@ -102,7 +102,7 @@ def test_a_file_beyond_the_limit_is_not_read(tmp_path, monkeypatch):
     (path := tmp_path / "results.json").touch()
     os.truncate(path, store.MAX_BYTES + 1)
     monkeypatch.setattr(Path, "read_bytes", pytest.fail)
-    with pytest.raises(ValueError, match="limit is 256 MiB"):
+    with pytest.raises(ValueError, match="limit is 512 MiB"):
         load_results(path)
 
 

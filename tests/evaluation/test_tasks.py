@@ -9,8 +9,10 @@ import pytest
 
 from cellfree_baselines import HFS
 from cellfree_gym import TUNING_SEEDS, evaluate, load_results
+from cellfree_gym.extensions.traffic.metrics import delay_metrics, on_time_metrics
 from cellfree_gym.figures import plot_delay_cdf, save_figures
-from cellfree_gym.interface.metrics import delay_metrics, on_time_metrics
+from cellfree_gym.interface import extension
+from cellfree_gym.interface.extension import Extension, Metric
 
 TRAFFIC = {"offered_bps": 8e6, "packet_bits": 30_000, "deadline_slots": 9, "objective": "on_time"}
 
@@ -89,14 +91,14 @@ def test_results_with_traffic_are_stored_shown_and_checked(tiny, tmp_path):
         evaluate(["random"], [0], config=tiny).values("random", "on_time_share")
 
 
-def test_the_ceiling_is_what_the_same_sets_carry_when_told_the_information(tiny):
+def test_the_ceiling_is_what_the_same_sets_carry_at_genie_aided_rates(tiny):
     config = tiny.replace(controls=("schedule", "rate"), objective="sum_rate")
-    told = np.mean([info["mutual_information"] for info in infos_of(config, 0)[10:]], axis=0)
+    information = np.mean([info["mutual_information"] for info in infos_of(config, 0)[10:]], axis=0)
     results = evaluate({"m": first_five}, [0], config=config, burn_in_slots=10)
     ceiling = results.estimate("m", "ceiling").mean
-    assert ceiling == pytest.approx(0.9 * told.sum())
+    assert ceiling == pytest.approx(0.9 * information.sum())
     assert ceiling > results.estimate("m", "sum_throughput").mean
-    assert f"m, told I {ceiling:.1f}" in " ".join(str(results).split())
+    assert f"m, genie-aided {ceiling:.1f}" in " ".join(str(results).split())
 
 
 def test_admission_scores_and_tunes_by_the_share_satisfied(tiny):
@@ -111,3 +113,47 @@ def test_admission_scores_and_tunes_by_the_share_satisfied(tiny):
     best, score = max(results.tuning("hfs")[0], key=lambda trial: trial[1])
     again = evaluate({"hfs": HFS(**best)}, seeds, config=config)
     assert score == (again.throughputs("hfs") >= 0.7).mean()
+
+
+class Charged(Extension):
+    """An extension that charges for the mean share of active UEs, at three antennas."""
+
+    def is_on(self):
+        return self.config.num_antennas == 3
+
+    def metrics(self):
+        return {"load": Metric("Load", table="Costs", of=lambda sums: sums.mean("active").mean())}
+
+    def costs(self):
+        return {"load": 100.0}
+
+
+class FirstFew:
+    def __init__(self, count=3):
+        self.count = count
+
+    def reset(self, config, seed):
+        pass
+
+    def act(self, observation):
+        return np.arange(8) < self.count
+
+    def candidates(self, config):
+        return [FirstFew(3), FirstFew(1), FirstFew(2)]
+
+
+@pytest.mark.parametrize(
+    ("fields", "usual"),
+    [({}, "geometric_mean"), ({"objective": "admission"}, "satisfied_share")],
+)
+def test_an_extensions_cost_comes_off_the_objective(tiny, fields, usual, monkeypatch, tmp_path):
+    monkeypatch.setattr(extension, "EXTENSIONS", [*extension.EXTENSIONS, Charged])
+    config = tiny.replace(num_antennas=3, snr_threshold=0, **fields)
+    policies = {"three": lambda _: np.arange(8) < 3, "tuned": FirstFew()}
+    evaluate(policies, [0, 1], config=config, tune=True, tuning_episodes=1, out=tmp_path)
+    results = load_results(tmp_path)
+    assert [results.estimate(name, "load").mean for name in policies] == [3 / 8, 1 / 8]
+    assert results.values("three") == pytest.approx(results.values("three", usual) - 300 / 8)
+    text = " ".join(str(results).split())
+    assert "Costs Policy Load" in text
+    assert "less 100 × load, paired with three" in text

@@ -2,7 +2,8 @@
 
 from typing import ClassVar
 
-from cellfree_gym.interface.extension import Extension
+from cellfree_gym.interface.extension import Extension, Metric, Stored
+from cellfree_gym.interface.metrics import of_covered
 from cellfree_gym.interface.objectives import MovingAverage, Objective, reward_change
 from cellfree_gym.kernel.compiler import (
     stage,
@@ -28,6 +29,17 @@ class AdmissionControl(Extension):
 
     def is_on(self) -> bool:
         return self.config.objective == "admission"
+
+    def metrics(self) -> dict[str, Metric]:
+        title = f"Share of UEs with at least {self.config.target_throughput:g} bit/s/Hz"
+        return {"satisfied_share": Metric("Share satisfied", title=title)}
+
+    def measure(self, episode: Stored) -> dict[str, float]:
+        satisfied = of_covered(episode, "throughputs") >= self.config.target_throughput
+        return {"satisfied_share": float(satisfied.sum() / max(len(satisfied), 1))}
+
+    def throughput_marks(self) -> dict[str, float]:
+        return {"Target": self.config.target_throughput}
 
 
 @stage

@@ -1,12 +1,14 @@
 """Rate and power control: two more columns in each UE's row of the action."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from cellfree_gym.interface.action import action_column
-from cellfree_gym.interface.extension import Extension
+from cellfree_gym.interface.extension import Extension, Metric, Stored, extensions_of
+from cellfree_gym.interface.metrics import episode_metrics, headline_metric
 from cellfree_gym.interface.rows import Block, Column
 from cellfree_gym.kernel.compiler import (
     Record,
@@ -53,6 +55,30 @@ class RateAndPower(Extension):
         episode.stages[Phase.SELECT].append(
             twin if episode.reference else Compiled(apply_controls, *records)
         )
+
+    def metrics(self) -> dict[str, Metric]:
+        """A ceiling exists where rates are chosen, and UEs have all the data that slots carry."""
+        is_full = all(extension.has_full_buffers for extension in extensions_of(self.config))
+        ceiling = Metric("genie-aided", "bit/s/Hz", title="Ceiling", is_bound=True)
+        return {"ceiling": ceiling} if is_full and "rate" in self.config.controls else {}
+
+    def measure(self, episode: Stored) -> dict[str, float]:
+        """The ceiling is the headline metric at the genie-aided rates, each the slot's own I."""
+        if not (self.metrics() and len(episode["ergodic_throughputs"])):
+            return {}
+        aided = {
+            **episode,
+            "throughputs": episode["ergodic_throughputs"],
+            "ergodic_throughputs": [],
+        }
+        return {"ceiling": episode_metrics(aided, self.config)[headline_metric(self.config)]}
+
+    def notes(self, episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
+        if self.metrics():
+            yield (
+                "A ceiling is what that policy's sets would carry if each rate were the slot's "
+                "mutual information, which no scheduler knows in advance."
+            )
 
     def _controls(self) -> list[str]:
         return [name for name in ("rate", "power") if name in self.config.controls]

@@ -1,21 +1,22 @@
 """Traffic: packets arrive at random and expire, in place of the paper's full buffers."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym.base.arrays import Floats32, Ints
+from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.base.text import count
+from cellfree_gym.extensions.traffic.metrics import PACKET_METRICS, delay_chart, packet_metrics
 from cellfree_gym.extensions.traffic.queues import (
     NumpyQueues,
     PacketQueues,
     mean_arrivals,
     run_queues,
 )
-from cellfree_gym.interface.extension import Extension
+from cellfree_gym.interface.extension import Arrays, Extension, Metric, Stored, Sums
 from cellfree_gym.interface.objectives import Objective
 from cellfree_gym.interface.observation import observation_rows
 from cellfree_gym.interface.rows import Block, Column
@@ -39,6 +40,10 @@ class Traffic(Extension):
     objectives: ClassVar = {
         "on_time": Objective(_on_time_reward, "on_time_share", "max-weight", "urgency")
     }
+    charts: ClassVar = {"delay_cdf": delay_chart}
+    has_full_buffers = False
+    _queued: Ints | int = 0
+    """Each UE's packets, by the infos so far."""
 
     def is_on(self) -> bool:
         return self.config.offered_bps is not None
@@ -97,6 +102,34 @@ class Traffic(Extension):
 
     def totals(self) -> dict[str, NDArray[Any]]:
         return {"delay_counts": self.queues.delay_counts.copy()}
+
+    def metrics(self) -> dict[str, Metric]:
+        return PACKET_METRICS
+
+    def follow_infos(self, infos: Arrays) -> Bools:
+        change = infos["arrived_packets"] - infos["delivered_packets"] - infos["dropped_packets"]
+        queued = self._queued + change.cumsum(axis=0)
+        self._queued = queued[-1]
+        was_empty: Bools = queued == change
+        return was_empty
+
+    def counts(self, sums: Sums) -> dict[str, Ints]:
+        """A packet counts in the slot that delivers or drops it. Delays run up to the longest."""
+        return {
+            "delivered": sums.arrays["delivered_packets"],
+            "dropped": sums.arrays["dropped_packets"],
+            "delay_counts": np.trim_zeros(sums.arrays["delay_counts"], "b"),
+        }
+
+    def count_lengths(self) -> dict[str, Collection[int]]:
+        ues, slots = self.config.num_ues, min(self.config.deadline_slots, self.config.episode_slots)
+        return {"delivered": [ues], "dropped": [ues], "delay_counts": range(slots + 2)}
+
+    def measure(self, episode: Stored) -> dict[str, float]:
+        return packet_metrics(episode, self.config)
+
+    def notes(self, episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
+        yield "Delays are those of the delivered packets, so dropping more can lower them."
 
     def _run_in_numpy(self, twin: NumpyQueues, service: Service) -> None:
         for name, values in twin.step(service.slots.item(), service.service_rates).items():
