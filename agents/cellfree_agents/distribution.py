@@ -93,7 +93,7 @@ def resize(config: Config, rng: np.random.Generator) -> Config:
         "max_active": min(config.max_active, config.num_ues) * size * load,
         "area_side_m": config.area_side_m * math.sqrt(size),
     }
-    return _within_limits(config, changes)
+    return _if_valid(config, changes) or config
 
 
 def vary_radio(config: Config, rng: np.random.Generator) -> Config:
@@ -101,15 +101,13 @@ def vary_radio(config: Config, rng: np.random.Generator) -> Config:
     if config.layout is not None or rng.random() > _VARIED_SHARE:
         return config
     resized = resize(config, rng)
-    changes: dict[str, float] = {
-        "num_antennas": config.num_antennas * int(rng.choice(ANTENNA_FACTORS))
-    }
+    changes = {"num_antennas": config.num_antennas * float(rng.choice(ANTENNA_FACTORS))}
     if rng.random() < _OTHER_POWER_SHARE:
         example = draw_layout(config, rng)
         shift_db = min(rng.uniform(*_POWER_SHIFTS_DB), _HIGHEST_SNR_DB - example.snr_db.max())
         assert example.tx_power_dbm is not None
         changes["tx_power_dbm"] = example.tx_power_dbm + shift_db
-    return _within_limits(resized, changes)
+    return _if_valid(resized, changes) or config
 
 
 def vary_task(config: Config, rng: np.random.Generator) -> Config:
@@ -122,7 +120,7 @@ def vary_task(config: Config, rng: np.random.Generator) -> Config:
     for name, position in positions.items():
         low, high = PER_UE_RANGES[name]
         changes[name] = float(getattr(config, name) * low * (high / low) ** position)
-    return _within_limits(resized, changes)
+    return _if_valid(resized, changes) or config
 
 
 def vary_traffic(config: Config, rng: np.random.Generator) -> Config:
@@ -140,16 +138,16 @@ def vary_traffic(config: Config, rng: np.random.Generator) -> Config:
         slack = size**_DEADLINE_POWER * factor(_DEADLINE_FACTORS)
         changes["packet_bits"] = config.packet_bits * size
         changes["deadline_slots"] = config.deadline_slots * slack
-    return _within_limits(resized, changes)
+    return _if_valid(resized, changes) or config
 
 
-def _within_limits(config: Config, changes: Mapping[str, float]) -> Config:
-    """Apply the changes if the result is valid. Whole-number fields are rounded up."""
+def _if_valid(config: Config, changes: Mapping[str, float]) -> Config | None:
+    """Apply the changes, with whole-number fields rounded up. None if that passes a limit."""
     counts = [name for name in changes if isinstance(getattr(config, name), int)]
     try:
         return config.replace(**{**changes, **{name: math.ceil(changes[name]) for name in counts}})
     except ValueError:
-        return config
+        return None
 
 
 def describe_config(config: Config) -> dict[str, Setting]:

@@ -12,7 +12,7 @@ from cellfree_agents.weights import TrainedAgent, WeightsSource, open_weights
 from cellfree_baselines import Greedy
 from cellfree_baselines.controls import can_track
 from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor
-from cellfree_baselines.greedy.search import SuccessModel
+from cellfree_baselines.greedy.search import Effort, SuccessModel
 from cellfree_baselines.greedy.weights import UtilityWeights
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Floats32
@@ -30,12 +30,16 @@ class LearnedSearch(Greedy):
     """`Greedy` with the heads whose arrays it is given, each where the config has a use for it.
 
     Args:
+        effort: How long it searches. Training takes less than the default.
         heads: `planner` for the model of interference, `tracker` for the link adaptation, and
             `dispatcher` for the utility of serving a queue.
     """
 
-    def __init__(self, **heads: Mapping[str, Floats32]) -> None:
-        self._heads = heads
+    utility: dispatcher.LearnedUtility | None = None
+    """The dispatcher's head, from the first slot in which a UE is covered."""
+
+    def __init__(self, effort: Effort | None = None, **heads: Mapping[str, Floats32]) -> None:
+        self._effort, self._heads = effort or self._effort, heads
         if "planner" in heads:
             self._model_error, self._gives_mean_sinr = _PLANNER_ERROR, False
 
@@ -55,7 +59,8 @@ class LearnedSearch(Greedy):
 
     def _new_weights(self, config: Config, view: ObservationView) -> UtilityWeights:
         if self._dispatches(config):
-            return dispatcher.LearnedUtility(self._heads["dispatcher"], config, view)
+            self.utility = dispatcher.LearnedUtility(self._heads["dispatcher"], config, view)
+            return self.utility
         return super()._new_weights(config, view)
 
     def _dispatches(self, config: Config) -> bool:
@@ -70,7 +75,7 @@ class _SearchAgent(TrainedAgent, LearnedSearch):
         own, *others = self._head_names
         self._weights = open_weights(weights, own, _SHAPES[own])
         shipped = {name: open_weights(None, name, _SHAPES[name]).arrays for name in others}
-        super().__init__(**{own: self._weights.arrays}, **shipped)
+        super().__init__(None, **{own: self._weights.arrays}, **shipped)
 
     def cautions(self) -> list[str]:
         """Whether its head is idle, or the config far from those that it was trained on."""

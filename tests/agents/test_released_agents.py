@@ -45,7 +45,7 @@ def record(policy, config, slots=40):
     for _ in range(slots):
         action = policy.act(simulator.observation())
         simulator.step(action)
-        offers = policy._ue_weights.bids.offers if isinstance(policy, Dispatcher) else []
+        offers = policy.utility.bids.offers if isinstance(policy, Dispatcher) else []
         rows.append(np.append(action, offers))
     return np.float32(rows)
 

@@ -19,7 +19,6 @@ from torch import Tensor
 from cellfree_agents.dispatcher import (
     LAYERS,
     LOG_RANGE,
-    LearnedUtility,
     QueueCut,
     SlotState,
     describe_cut,
@@ -33,11 +32,12 @@ from cellfree_agents.training.trainer import (
     Job,
     Progress,
     draw_training_seed,
+    play_slots,
 )
 from cellfree_agents.weights import SHIPPED, load_weights
 from cellfree_baselines.greedy.queues import QueueState
 from cellfree_baselines.greedy.search import Effort
-from cellfree_gym import Config, ObservationView, Simulator
+from cellfree_gym import Config
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.base.seeds import policy_seed
 
@@ -45,6 +45,7 @@ _EPISODES, _EPISODE_SLOTS = 6, 640
 _PASSES, _TWINS = 5, 400
 """In a round, and for each episode in a pass."""
 _BATCH = 1024
+_EFFORT = Effort(with_queues=0.3)
 _FIRST_LOG_GAIN = -0.6
 _LARGEST_ERROR = 10
 SLOTS = 24
@@ -164,28 +165,13 @@ def _rising(log_offers: Floats, outcomes: Floats | Bools) -> Floats:
     return isotonic_regression(means, weights=counts).x
 
 
-class _DispatcherExplorer(LearnedSearch):
-    """The dispatcher with a cheaper search."""
-
-    _effort = Effort(with_queues=0.3)
-    utility: LearnedUtility | None = None
-
-    def _new_weights(self, config: Config, view: ObservationView) -> LearnedUtility:
-        self.utility = LearnedUtility(self._heads["dispatcher"], config, view)
-        return self.utility
-
-
 def play_episode(
     config: Config, arrays: Mapping[str, Floats32], seed: int, slots: int
 ) -> Replay | None:
     """Play an episode with the dispatcher as it is. None if no UE is covered."""
     planner = load_weights(SHIPPED / "planner.npz").arrays
-    player, rows = _DispatcherExplorer(dispatcher=arrays, planner=planner), []
-    simulator = Simulator(config)
-    simulator.reset(seed)
-    player.reset(config, policy_seed(seed))
-    for _ in range(slots):
-        slot = simulator.step(player.act(simulator.observation()))
+    player, rows = LearnedSearch(_EFFORT, dispatcher=arrays, planner=planner), []
+    for slot in play_slots(player, config, seed, slots):
         if player.utility is None:
             return None
         ((length, later, marks), *state), *bids = player.utility.bids

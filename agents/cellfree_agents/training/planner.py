@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,21 +11,17 @@ from torch import Tensor
 from cellfree_agents.distribution import vary_radio
 from cellfree_agents.planner import LAYERS, PlannerFeatures, describe, describe_network, forward
 from cellfree_agents.search import LearnedSearch
-from cellfree_agents.training.trainer import (
-    HeadTrainer,
-    Job,
-    Progress,
-    draw_training_seed,
-)
+from cellfree_agents.training.trainer import HeadTrainer, Job, Progress, draw_training_seed
 from cellfree_baselines.controls import LARGEST_RATE, LEAST_RATE
-from cellfree_baselines.greedy.search import Effort, SuccessModel, sharpness
+from cellfree_baselines.greedy.search import Effort, sharpness
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
-from cellfree_gym.interface.interference import Neighbourhood
+from cellfree_gym.interface.interference import Neighbourhood, find_neighbourhood
 
 _ROUND_EPISODES, _ENVS = 96, 8
 EPISODE_SLOTS, _WARMUP_SLOTS = 160, 150
 _EPOCHS, _BATCH_UES, _THRESHOLDS = 2, 64, 2
+_EFFORT = Effort(pool_size=16, short_search=0.0, long_search=0.2)
 SAMPLES = 64
 """The most slots that are kept for a UE."""
 _MOST_UES = 400
@@ -77,22 +72,11 @@ class PlannerTrainer(HeadTrainer):
         rows = join(parts)
         order = np.concatenate([rng.permutation(len(rows.valid)) for _ in range(_EPOCHS)])
         batches = np.array_split(order, math.ceil(len(order) / _BATCH_UES))
-        loss = partial(log_loss, self._weights, rows, sharpness=sharpness(short))
-        yield self._fit(
-            lambda batch: {"log_loss": loss(batch)}, batches, done, episodes * EPISODE_SLOTS
-        )
 
+        def losses(batch: Ints) -> dict[str, Tensor]:
+            return {"log_loss": log_loss(self._weights, rows, batch, sharpness(short))}
 
-class _PlannerExplorer(LearnedSearch):
-    """The planner with a cheaper search. It keeps the neighbourhood of the first slot."""
-
-    _effort = Effort(pool_size=16, short_search=0.0, long_search=0.2)
-    around: Neighbourhood | None = None
-
-    def _model(self, around: Neighbourhood, config: Config) -> SuccessModel:
-        if self._slot == 0:
-            self.around = around
-        return super()._model(around, config)
+        yield self._fit(losses, batches, done, episodes * EPISODE_SLOTS)
 
 
 def play(
@@ -100,8 +84,8 @@ def play(
 ) -> list[SetSamples]:
     """Play one episode in each env. Every other one has the config's objective."""
     observations, _ = envs.reset(seed=draw_training_seed(rng))
-    covered = ObservationView(observations, config).covered
-    explorers = [_PlannerExplorer(planner=arrays) for _ in range(envs.num_envs)]
+    first_views = [ObservationView(observation, config) for observation in observations]
+    explorers = [LearnedSearch(_EFFORT, planner=arrays) for _ in range(envs.num_envs)]
     for index, explorer in enumerate(explorers):
         objective = _OTHER_OBJECTIVES[index // 2 % 2] if index % 2 else config.objective
         own = config.replace(objective=objective, controls=("schedule",))
@@ -115,16 +99,17 @@ def play(
     names = ("active", "allocated_rates", "mutual_information")
     history = [np.stack([info[name] for info in infos], axis=-1) for name in names]
     return [
-        _sample(explorer.around, config, [column[env, covered[env]] for column in history], rng)
-        for env, explorer in enumerate(explorers)
-        if explorer.around is not None
+        _sample(view, config, [column[env, view.covered] for column in history], rng)
+        for env, view in enumerate(first_views)
+        if view.covered.any()
     ]
 
 
 def _sample(
-    around: Neighbourhood, config: Config, history: list[Any], rng: np.random.Generator
+    view: ObservationView, config: Config, history: list[Any], rng: np.random.Generator
 ) -> SetSamples:
-    """`history` holds (covered UE, slot) arrays."""
+    """Draw rows from `history`'s (covered UE, slot) arrays, on the links of the first `view`."""
+    around = find_neighbourhood(view, config)
     active, rates, information = history
     ues = rng.permutation(np.flatnonzero(active.any(axis=1)))[:_MOST_UES]
     slots = np.argsort(rng.random((len(ues), active.shape[1])) - active[ues], axis=1)[:, :SAMPLES]

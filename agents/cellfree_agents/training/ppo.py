@@ -217,11 +217,8 @@ def difference_rewards(
     result = torch.empty_like(own)
     for layout in range(layouts):  # One at a time, so that the arrays stay in the cache.
         # Axes: victim, slot, and the source that joins the slot or leaves it.
-        terms = channels[layout].permute(2, 0, 1)
-        joined, left = (
-            terms @ torch.exp(-interference[layout]),
-            terms @ torch.exp(interference[layout]),
-        )
+        terms, effect = channels[layout].permute(2, 0, 1), interference[layout]
+        joined, left = terms @ torch.exp(-effect), terms @ torch.exp(effect)
         inside = active[layout]
         by_victim = (sharpness, state.weight * active, state.allocated_rate, state.threshold)
         flipped = _utility(

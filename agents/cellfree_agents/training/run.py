@@ -25,12 +25,7 @@ from cellfree_agents.training.planner import PlannerTrainer
 from cellfree_agents.training.ppo import PPOTrainer
 from cellfree_agents.training.stock import StockTrainer
 from cellfree_agents.training.tracker import TrackerTrainer
-from cellfree_agents.training.trainer import (
-    Job,
-    Progress,
-    Trainer,
-    draw_training_seed,
-)
+from cellfree_agents.training.trainer import Job, Progress, Trainer, draw_training_seed
 from cellfree_gym import Simulator
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.jobs.store import locked, read_document, write_document

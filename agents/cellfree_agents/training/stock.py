@@ -10,12 +10,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
 from cellfree_agents.loading import MODEL_NAME
-from cellfree_agents.training.trainer import (
-    Job,
-    Progress,
-    Trainer,
-    draw_training_seed,
-)
+from cellfree_agents.training.trainer import Job, Progress, Trainer, draw_training_seed
 from cellfree_agents.weights import Recipe
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.sb3 import CellFreeVecEnv

@@ -16,12 +16,12 @@ from cellfree_agents.training.trainer import (
     Job,
     Progress,
     draw_training_seed,
+    play_slots,
 )
 from cellfree_baselines.controls import bounded, can_track, log_sinr_for, rate_at
 from cellfree_baselines.greedy.rates import RatePredictor
-from cellfree_gym import Config, ObservationView, Simulator
+from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.base.seeds import policy_seed
 
 _DISCOUNT = 0.75
 _EPISODE_SLOTS, _ROUND_EPISODES, _MOST_ROWS = 500, 12, 400_000
@@ -134,10 +134,8 @@ class _RecordingAdaptation(LearnedLinkAdaptation):
         return super()._index_corrections(features) + self._noise
 
     def _rates(self, features: Floats32, log_sinrs: Floats, deviations: Floats) -> Floats:
-        rates, members = (
-            super()._rates(features, log_sinrs, deviations),
-            self.tracks.log_sinr.members,
-        )
+        rates = super()._rates(features, log_sinrs, deviations)
+        members = self.tracks.log_sinr.members
         units = _unit(self.tracks.log_sinr.now[members])
         self.members.append(members)
         before, predicted = self._before[members], self._predicted[members]
@@ -157,11 +155,8 @@ def play(
     config: Config, arrays: Mapping[str, Floats32], seed: int, discount: float
 ) -> Transmissions | None:
     """Play an episode with the tracker as it is. None if no UE was ever covered."""
-    simulator, explorer = Simulator(config), _TrackerExplorer(tracker=arrays)
-    simulator.reset(seed)
-    explorer.reset(config, policy_seed(seed))
-    steps = range(config.episode_slots)
-    slots = [simulator.step(explorer.act(simulator.observation())) for _ in steps]
+    explorer = _TrackerExplorer(tracker=arrays)
+    slots = list(play_slots(explorer, config, seed, config.episode_slots))
     if explorer.recorder is None:
         return None
     members = np.array(explorer.recorder.members)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cellfree_agents.loading import scheduler_for
 from cellfree_agents.weights import FILE_NAME, Recipe, Weights, save_weights
-from cellfree_gym import TRAINING_SEEDS, Config
+from cellfree_gym import TRAINING_SEEDS, Config, Policy, Simulator, Slot
 from cellfree_gym.base.arrays import Floats32
 
 CLIP_RANGE = 0.2
@@ -173,6 +173,15 @@ class HeadTrainer(AgentTrainer):
 def draw_training_seed(rng: np.random.Generator) -> int:
     """A seed for a vector env's `reset`, such that those of all its envs are training seeds."""
     return int(rng.integers(TRAINING_SEEDS.start, TRAINING_SEEDS.stop - 2**16))
+
+
+def play_slots(scheduler: Policy, config: Config, seed: int, count: int) -> Iterator[Slot]:
+    """Play the first slots of an episode."""
+    simulator = Simulator(config)
+    simulator.reset(seed)
+    scheduler.reset(config, seed)
+    for _ in range(count):
+        yield simulator.step(scheduler.act(simulator.observation()))
 
 
 def mean_scalars(reports: Sequence[Mapping[str, float]]) -> dict[str, float]:
