@@ -50,7 +50,7 @@ class PerUeScheduler(TrainedAgent):
         """Start an episode."""
         self._policy.reset(config, seed)
         self._config = config
-        self._outputs = [CONTROLS.index(control) for control in config.controls]
+        self._outputs = np.flatnonzero(np.isin(CONTROLS, config.controls))
         if self._is_shipped:
             self._weights = _nearest_shipped(config)
 

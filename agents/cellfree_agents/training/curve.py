@@ -34,19 +34,19 @@ class Curve:
         self.points: list[dict[str, float]] = []
         self.reference = usual_reference(config)
         self._agent, self._config, self._episodes = agent, config, episodes
-        self._rivals = (self.reference, "random")
+        self._baselines = (self.reference, "random")
 
     def add(self, policy: Any, steps: int, cpu_seconds: float) -> dict[str, dict[str, float]]:
         """Evaluate the policy, and give each method's objective and the policy's fairness.
 
-        The rivals run once, since the layouts stay the same.
+        The baselines run once, since the layouts stay the same.
         """
-        rivals = {
+        baselines = {
             name: self.points[0][name] if self.points else self._score(name)["objective"]
-            for name in self._rivals
+            for name in self._baselines
         }
         metrics = self._score(policy)
-        scores = {self._agent: metrics.pop("objective")} | rivals
+        scores = {self._agent: metrics.pop("objective")} | baselines
         self.points.append({"steps": steps, "cpu_seconds": round(cpu_seconds, 1)} | scores)
         return {"objective": scores, "fairness": metrics}
 
@@ -70,10 +70,10 @@ class Curve:
 
         figure = new_figure()
         axes = figure.subplots()
-        styles = line_styles([self._agent, *self._rivals])
+        styles = line_styles([self._agent, *self._baselines])
         steps, scores = ([point[name] for point in self.points] for name in ("steps", self._agent))
         axes.plot(steps, scores, label=display_name(self._agent), **styles[self._agent])
-        for name in self._rivals:
+        for name in self._baselines:
             style: dict[str, Any] = styles[name] | {"marker": ""}
             axes.axhline(self.points[0][name], label=display_name(name), **style)
         alpha = self._config.alpha

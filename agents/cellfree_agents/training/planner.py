@@ -61,7 +61,9 @@ class PlannerTrainer(HeadTrainer):
     def run_round(self, done: int, rng: np.random.Generator) -> Iterator[Progress]:
         episodes = min(_ROUND_EPISODES, math.ceil((self.job.steps - done) / EPISODE_SLOTS))
         warmup = min(self.job.config.warmup_slots, _WARMUP_SLOTS)
-        short = self.job.config.replace(episode_slots=EPISODE_SLOTS, warmup_slots=warmup)
+        short = self.job.config.replace(
+            episode_slots=EPISODE_SLOTS, warmup_slots=warmup, controls=("schedule",)
+        )
         parts = []
         for first in range(0, episodes, _ENVS):
             config = vary_radio(short, rng) if first else short
@@ -88,8 +90,7 @@ def play(
     explorers = [LearnedSearch(_EFFORT, planner=arrays) for _ in range(envs.num_envs)]
     for index, explorer in enumerate(explorers):
         objective = _OTHER_OBJECTIVES[index // 2 % 2] if index % 2 else config.objective
-        own = config.replace(objective=objective, controls=("schedule",))
-        explorer.reset(own, int(rng.integers(2**63)))
+        explorer.reset(config.replace(objective=objective), int(rng.integers(2**63)))
     infos = []
     for _ in range(config.episode_slots):
         chosen = np.array([p.act(o) for p, o in zip(explorers, observations, strict=True)])

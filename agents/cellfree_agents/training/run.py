@@ -241,7 +241,8 @@ class RunFolder:
 
 def _first_change(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     """Describe a difference. What is newer than the stored run had its default there."""
-    old, new = {"discount": None} | stored, wanted | wanted["config"]
+    old: dict[str, Any] = {"discount": None} | stored
+    new = wanted | wanted["config"]
     old.pop("env", None)  # The config holds all that the id stands for.
     if isinstance(old.get("config"), dict):
         old |= with_defaults(old.pop("config"))

@@ -75,7 +75,7 @@ class TrackerTrainer(HeadTrainer):
 
         def losses(batch: Tensor) -> dict[str, Tensor]:
             inputs = self._weights, rows._make(column[batch] for column in rows)
-            return {"level_loss": log_sinr_loss(*inputs), "prospect_loss": index_loss(*inputs)}
+            return {"log_sinr_loss": log_sinr_loss(*inputs), "index_loss": index_loss(*inputs)}
 
         yield self._fit(losses, order.split(_BATCH_ROWS), done, steps)
 

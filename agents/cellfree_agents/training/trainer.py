@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from cellfree_agents.loading import scheduler_for
+from cellfree_agents.search import LearnedSearch
 from cellfree_agents.weights import FILE_NAME, Recipe, Weights, save_weights
-from cellfree_gym import TRAINING_SEEDS, Config, Policy, Simulator, Slot
+from cellfree_gym import TRAINING_SEEDS, Config, Simulator
 from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.interface.info import Slot
 
 CLIP_RANGE = 0.2
 """PPO's."""
@@ -175,8 +177,11 @@ def draw_training_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(TRAINING_SEEDS.start, TRAINING_SEEDS.stop - 2**16))
 
 
-def play_slots(scheduler: Policy, config: Config, seed: int, count: int) -> Iterator[Slot]:
-    """Play the first slots of an episode."""
+def play_slots(scheduler: LearnedSearch, config: Config, seed: int, count: int) -> Iterator[Slot]:
+    """Play the first slots of an episode.
+
+    The set search draws from a stream of its own, so the seed tells it nothing of the fading.
+    """
     simulator = Simulator(config)
     simulator.reset(seed)
     scheduler.reset(config, seed)
