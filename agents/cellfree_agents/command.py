@@ -11,7 +11,7 @@ import typer
 
 from cellfree_agents.extras import require_train_extra
 from cellfree_gym.cli.options import ConfigOption, EnvOption, LayoutOption, SetOption, build_config
-from cellfree_gym.interface.metrics import usual_reference
+from cellfree_gym.interface.objectives import objective_of
 
 
 class Agent(enum.StrEnum):
@@ -92,7 +92,7 @@ def train(
     options = _config_options(env, settings, config_file, layout_file, names_only=False)
     # A bare folder name could be taken for a scheduler's.
     spec = f"./{folder}" if len(folder.parts) == 1 and not folder.is_absolute() else str(folder)
-    baselines = [usual_reference(config), "greedy"]
+    baselines = [objective_of(config).reference, "greedy"]
     print(f"Next: {_for_this_shell(['cellfree-gym', 'compare', *baselines, spec, *options])}")
 
 

@@ -226,6 +226,14 @@ def test_the_scheduler_reports_its_training_and_a_far_config():
     assert "num_antennas is 32" in twin.cautions()[0]
 
 
+def test_it_says_that_it_takes_a_share_objective_for_proportional_fairness(make_weights, observe):
+    config, arrays = TINY.replace(objective="admission"), load_weights(SHIPPED / "ppo.npz").arrays
+    twin, observation = PPOScheduler(make_weights(config, arrays=arrays)), observe(TINY)
+    twin.reset(config, 0)
+    assert twin.cautions() == ["it schedules for proportional fairness, not admission"]
+    np.testing.assert_array_equal(twin.act(observation), twin_action(TINY, observation))
+
+
 def test_the_scheduler_runs_without_torch():
     code = """
 import sys

@@ -62,6 +62,13 @@ class PPOScheduler(TrainedAgent):
         mask[best] = scores[best] > 0
         return mask
 
+    def cautions(self) -> list[str]:
+        """Whether the config is far from its training, or has an objective that it cannot see."""
+        found = super().cautions()
+        if self._config and not network.is_alpha_fair(self._config):
+            found.append(f"it schedules for proportional fairness, not {self._config.objective}")
+        return found
+
     def _embed(self, view: ObservationView, config: Config) -> tuple[Floats32, Array]:
         """The UEs' features, and the (source, channel × victim) matrix of interference."""
         ues, columns = [], []

@@ -13,17 +13,12 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from cellfree_gym import TUNING_SEEDS, Config, evaluate
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.interface.metrics import usual_reference
+from cellfree_gym.interface.metrics import ALL_METRICS
+from cellfree_gym.interface.objectives import objective_of
 from cellfree_gym.rendering.style import display_name, line_styles, new_figure, save_figure
 
 CURVE, TENSORBOARD = "curve", "tensorboard"
 """In the run's folder."""
-_OBJECTIVES = {
-    0.0: "Mean throughput",
-    1.0: "Geometric mean throughput",
-    float("inf"): "Minimum throughput",
-}
-_SHARES = {"admission": "Share of UEs satisfied", "on_time": "Share of packets on time"}
 _FAIRNESS = ("geometric_mean", "minimum", "percentile_10", "jain_index", "outage_share")
 
 
@@ -32,7 +27,7 @@ class Curve:
 
     def __init__(self, agent: str, config: Config, episodes: int) -> None:
         self.points: list[dict[str, float]] = []
-        self.reference = usual_reference(config)
+        self.reference = objective_of(config).reference
         self._agent, self._config, self._episodes = agent, config, episodes
         self._baselines = (self.reference, "random")
 
@@ -76,11 +71,14 @@ class Curve:
         for name in self._baselines:
             style: dict[str, Any] = styles[name] | {"marker": ""}
             axes.axhline(self.points[0][name], label=display_name(name), **style)
-        alpha = self._config.alpha
-        objective = _OBJECTIVES.get(alpha, f"α = {alpha:g} mean throughput")
+        objective, unit = (
+            self._config.objective,
+            ALL_METRICS[objective_of(self._config).metric].unit,
+        )
+        name = objective.replace("_", " ") if isinstance(objective, str) else f"α = {objective:g}"
         axes.set_xlim(left=0)
         axes.set_xlabel("Training steps (slots)")
-        axes.set_ylabel(_SHARES.get(str(self._config.objective), f"{objective} (bit/s/Hz)"))
+        axes.set_ylabel(f"Objective: {name} ({unit or 'share'})")
         axes.set_title(f"Mean over {self._episodes} tuning episodes", fontsize="medium")
         axes.grid(True, alpha=0.3)
         axes.legend()

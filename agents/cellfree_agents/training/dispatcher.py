@@ -39,7 +39,6 @@ from cellfree_baselines.greedy.queues import QueueState
 from cellfree_baselines.greedy.search import Effort
 from cellfree_gym import Config
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
-from cellfree_gym.base.seeds import policy_seed
 
 _EPISODES, _EPISODE_SLOTS = 6, 640
 _PASSES, _TWINS = 5, 400
