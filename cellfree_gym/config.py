@@ -83,6 +83,7 @@ class Config(pydantic.BaseModel):
     warmup_slots: _Int = Field(default=500, ge=0, le=10**7)
     episode_slots: _Int = Field(default=1000, ge=1, le=10**12)
     objective: _Objective | float = "proportional_fair"
+    reward: Literal["moving_average", "exact"] = "moving_average"
     reward_window_slots: _Int = Field(default=100, ge=1, le=10**9)
     action_mode: Literal["scores", "mask"] = "scores"
     observed_links: _Int = Field(default=10, ge=0, le=limits.MAX_RUS)

@@ -74,8 +74,8 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     U(x before) + W·(U(x after) − U(x before)): the objective's level, plus the slot's effect on it.
     x is the UEs' moving-average throughput over W = `reward_window_slots`, and U its mean over
     covered UEs by the `objective`: geometric, minimum, arithmetic, or the power mean of order
-    1 − α. For "admission", U is a smooth share of the UEs at `target_throughput`. For "on_time",
-    the reward is instead the slot's delivered packets over the mean arrivals.
+    1 − α. With `reward="exact"`, an episode's mean reward equals the metric `objective`.
+    docs/tasks.md has the rewards of the other objectives.
 
     ## Info
     `active`, `allocated_rates`, `mutual_information` and `service_rates`, each of length K. With

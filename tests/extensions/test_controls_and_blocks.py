@@ -66,19 +66,6 @@ def test_one_ue_on_several_blocks_has_the_closed_form(fields, slots):
     assert np.var(found) == pytest.approx(variance / 4, rel=6 / slots**0.5)
 
 
-def test_the_admission_reward_is_the_change_of_a_soft_share():
-    simulator = started(objective="admission", target_throughput=0.5, reward_window_slots=10)
-
-    def soft_share():
-        x = ObservationView(simulator.observation(), simulator.config).throughput.astype(float)
-        return np.mean((x**8 / (x**8 + 0.5**8))[simulator.covered])
-
-    for _ in range(5):
-        before = soft_share()
-        simulator.step(np.ones(100))
-        assert simulator.reward == pytest.approx(10 * soft_share() - 9 * before, abs=1e-5)
-
-
 @pytest.mark.parametrize(
     ("fields", "message"),
     [

@@ -1,10 +1,12 @@
 """Admission control: the objective is the share of UEs that reach a target throughput."""
 
+import math
 from typing import ClassVar
 
 from cellfree_gym.interface.extension import Extension, Metric, Stored
 from cellfree_gym.interface.metrics import of_covered
-from cellfree_gym.interface.objectives import MovingAverage, Objective, reward_change
+from cellfree_gym.interface.objectives import Objective
+from cellfree_gym.interface.rewards import Projection, project, reward_projection
 from cellfree_gym.kernel.compiler import (
     stage,
 )
@@ -12,14 +14,18 @@ from cellfree_gym.kernel.slot import Compiled, EpisodeState, Stage
 from cellfree_gym.kernel.state import Service
 
 
-class Target(MovingAverage):
-    throughput: float
+class Target(Projection):
+    target: float
 
 
 def _admission_reward(episode: EpisodeState) -> Stage:
-    target = Target()
-    target.throughput = episode.config.target_throughput
-    return Compiled(reward_admission, target, episode.service)
+    """Make the exact reward, whatever the config's `reward` is.
+
+    A moving average keeps crossing a target that its UE meets, so no reward on it ranks policies.
+    """
+    state = Target(episode.config)
+    state.target = episode.config.target_throughput
+    return Compiled(reward_admission, state, episode.service)
 
 
 class AdmissionControl(Extension):
@@ -43,11 +49,12 @@ class AdmissionControl(Extension):
 
 
 @stage
-def reward_admission(target: Target, service: Service) -> None:
-    """U is the mean of a soft step x⁸ / (x⁸ + target⁸)."""
-    count, summed = 0, 0.0
+def reward_admission(state: Target, service: Service) -> None:
+    """U is the mean of a step 1 / (1 + (target / y)ⁿ), which is sharp at the episode's end."""
+    sharpness, count, summed = project(state, service), 0, 0.0
     for ue in range(len(service.counted)):
-        ratio = min(service.throughput[ue] / target.throughput, 1e6) ** 8
+        shortfall = state.target / state.throughput[ue]
+        step = shortfall <= 1 if sharpness == math.inf else 1 / (1 + shortfall**sharpness)
         count += service.counted[ue]
-        summed += service.counted[ue] * ratio / (1 + ratio)
-    reward_change(target, service, summed / max(count, 1))
+        summed += service.counted[ue] * step
+    reward_projection(state, service, summed / max(count, 1))

@@ -16,6 +16,7 @@ from cellfree_gym.extensions.traffic.queues import (
     mean_arrivals,
     run_queues,
 )
+from cellfree_gym.extensions.traffic.reward import on_time_reward
 from cellfree_gym.interface.extension import Arrays, Extension, Metric, Stored, Sums
 from cellfree_gym.interface.objectives import Objective
 from cellfree_gym.interface.observation import observation_rows
@@ -32,13 +33,9 @@ _MOST_ARRIVALS = 1_000_000
 """The mean number of packets for one UE in one slot."""
 
 
-def _on_time_reward(episode: EpisodeState) -> Stage:
-    return Compiled(reward_deliveries, episode.info["delivered_packets"], episode.service)
-
-
 class Traffic(Extension):
     objectives: ClassVar = {
-        "on_time": Objective(_on_time_reward, "on_time_share", "max-weight", "urgency")
+        "on_time": Objective(on_time_reward, "on_time_share", "max-weight", "urgency")
     }
     charts: ClassVar = {"delay_cdf": delay_chart}
     has_full_buffers = False
@@ -166,13 +163,3 @@ def observe_queues(queues: PacketQueues, service: Service) -> None:
         rows[ue, first + 1] = head
         rows[ue, first + 2] = queues.head_age_slots[ue] * per_slot
         service.wait_slots[ue] *= queues.head_age_slots[ue] > 0
-
-
-@stage
-def reward_deliveries(queues: PacketQueues, service: Service) -> None:
-    """Add the slot's delivered packets over the mean arrivals to the reward."""
-    count, summed = 0, 0.0
-    for ue in range(len(service.counted)):
-        count += service.counted[ue]
-        summed += queues.delivered_packets[ue] / queues.mean_arrivals
-    service.reward[0] += summed / max(count, 1)

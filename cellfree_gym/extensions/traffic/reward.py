@@ -1,0 +1,53 @@
+"""The reward of the objective "on_time"."""
+
+from cellfree_gym.extensions.traffic.queues import PacketQueues
+from cellfree_gym.interface.rewards import slots_ahead
+from cellfree_gym.kernel.compiler import Record, stage
+from cellfree_gym.kernel.slot import Compiled, EpisodeState, Stage
+from cellfree_gym.kernel.state import Service
+
+
+class Deliveries(Record):
+    """The state of the exact reward. The packets are those since the reset."""
+
+    episode_slots: int
+    delivered: int
+    dropped: int
+    potential: float
+
+
+def on_time_reward(episode: EpisodeState) -> Stage:
+    queues = episode.info["delivered_packets"]
+    if episode.config.reward != "exact":
+        return Compiled(_reward_deliveries, queues, episode.service)
+    state = Deliveries()
+    state.episode_slots = episode.config.episode_slots
+    return Compiled(_reward_exactly, state, queues, episode.service)
+
+
+@stage
+def _reward_deliveries(queues: PacketQueues, service: Service) -> None:
+    """Add the slot's delivered packets over the mean arrivals to the reward."""
+    count, summed = 0, 0.0
+    for ue in range(len(service.counted)):
+        count += service.counted[ue]
+        summed += queues.delivered_packets[ue] / queues.mean_arrivals
+    service.reward[0] += summed / max(count, 1)
+
+
+@stage
+def _reward_exactly(state: Deliveries, queues: PacketQueues, service: Service) -> None:
+    """Pay the same, and over the last W slots also the gap to t × `on_time_share`."""
+    count = 0
+    for ue in range(len(service.counted)):
+        count += service.counted[ue]
+        state.delivered += queues.delivered_packets[ue]
+        state.dropped += queues.dropped_packets[ue]
+    paid = state.delivered / (queues.mean_arrivals * max(count, 1))
+    exact = service.slots[0] * state.delivered / max(state.delivered + state.dropped, 1)
+    left = slots_ahead(state.episode_slots, service) / min(
+        service.window_slots, state.episode_slots
+    )
+    potential = left * paid + (1 - left) * exact
+    service.reward[0] += potential - state.potential
+    state.potential = potential
