@@ -5,6 +5,7 @@ import pytest
 from cellfree_agents import distribution
 from cellfree_agents.weights import TrainedAgent
 from cellfree_gym import Config, Layout, make_policy
+from cellfree_gym.envs.tasks import task_config
 
 
 def cautions(weights, config, ignored=(), ranges=None):
@@ -75,6 +76,14 @@ def test_a_field_that_is_newer_than_the_weights_is_named_when_it_is_on(monkeypat
     policy.reset(LaterConfig().model_copy(update={"weather": "wet", "rain_mm": 0.5}), 0)
     (caution,) = policy.cautions()
     assert "weather is wet (trained on dry), rain_mm is 0.5 (trained on 0);" in caution
+
+
+@pytest.mark.parametrize("agent", ["per-ue", "ppo", "planner", "tracker", "dispatcher"])
+def test_every_shipped_agent_names_the_textbooks_model(agent):
+    task = {"tracker": "Mobile-", "dispatcher": "Traffic-"}.get(agent, "")
+    policy = make_policy(agent)
+    policy.reset(task_config(f"CellFreeUL-{task}v0", radio_model="textbook"), 0)
+    assert "trained on: radio_model is textbook (trained on paper);" in policy.cautions()[0]
 
 
 def test_a_field_that_only_the_weights_know_is_passed_over(make_weights):

@@ -20,7 +20,7 @@ import numpy as np
 from cellfree_agents.layers import Array, Shapes, join, library, linear, relu, scatter_sum, softplus
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Floats, Floats32, Ints
-from cellfree_gym.interface.objectives import objective_of
+from cellfree_gym.interface.metrics import is_fair_mean
 
 RANKED_LINKS = 4
 """A UE's strongest links, which are described one by one."""
@@ -89,11 +89,6 @@ class UeState(NamedTuple):
     covered: Array
 
 
-def is_alpha_fair(config: Config) -> bool:
-    """Whether the objective has a gradient in the throughputs. If not, `ppo` takes α = 1."""
-    return objective_of(config).weights in ("marginal_utility", "virtual_queues")
-
-
 def read_state(view: ObservationView, config: Config) -> UeState:
     """The features of the UEs' rates, for one observation or a batch."""
     covered = view.covered.astype(np.float32)
@@ -101,7 +96,7 @@ def read_state(view: ObservationView, config: Config) -> UeState:
     allocated = np.clip(view.allocated_rate, _FLOOR, 64)
     log_throughput = np.log(np.maximum(view.throughput, _FLOOR))
     lowest = np.where(view.covered, log_throughput, 10).min(-1, keepdims=True)
-    alpha = min(config.alpha, MAX_ALPHA) if is_alpha_fair(config) else 1.0
+    alpha = min(config.alpha, MAX_ALPHA) if is_fair_mean(config) else 1.0
     weight = covered * np.exp(alpha * np.minimum(lowest - log_throughput, 0))
     total = (weight * expected).sum(-1, keepdims=True)
     weight *= covered.sum(-1, keepdims=True) / np.maximum(total, 1e-30)

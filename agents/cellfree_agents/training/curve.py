@@ -13,7 +13,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from cellfree_gym import TUNING_SEEDS, Config, evaluate
 from cellfree_gym.base.atomic import atomic_write
-from cellfree_gym.interface.metrics import ALL_METRICS
+from cellfree_gym.interface.metrics import metrics_of
 from cellfree_gym.interface.objectives import objective_of
 from cellfree_gym.rendering.style import display_name, line_styles, new_figure, save_figure
 
@@ -71,14 +71,10 @@ class Curve:
         for name in self._baselines:
             style: dict[str, Any] = styles[name] | {"marker": ""}
             axes.axhline(self.points[0][name], label=display_name(name), **style)
-        objective, unit = (
-            self._config.objective,
-            ALL_METRICS[objective_of(self._config).metric].unit,
-        )
-        name = objective.replace("_", " ") if isinstance(objective, str) else f"α = {objective:g}"
+        shown = metrics_of(self._config)["objective"]
         axes.set_xlim(left=0)
         axes.set_xlabel("Training steps (slots)")
-        axes.set_ylabel(f"Objective: {name} ({unit or 'share'})")
+        axes.set_ylabel(shown.title + (shown.unit and f" ({shown.unit})"))
         axes.set_title(f"Mean over {self._episodes} tuning episodes", fontsize="medium")
         axes.grid(True, alpha=0.3)
         axes.legend()
