@@ -13,6 +13,8 @@ from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Floats
 
 MAX_LAYOUTS = 10_000
+MOST_ANGLE_RAD = 2 * np.pi + 1e-3
+"""A full turn, with room for rounding."""
 _DRAWS_PER_PICK = 32
 _MAST_WIDTH_M, _MOST_SECTORS = 5.0, 12
 
@@ -46,7 +48,7 @@ class _Frozen:
     def assuming(self, assumptions: Iterable[str]) -> Self:
         """An equal one, with these assumptions."""
         twin = object.__new__(type(self))
-        twin.__setstate__(vars(self) | {"_assumptions": tuple(assumptions)})
+        twin.__setstate__(vars(self) | {"_assumptions": tuple(dict.fromkeys(assumptions))})
         return twin
 
     def _content(self) -> Iterator[bytes | memoryview]:
@@ -118,7 +120,7 @@ class Layout(_Frozen):
         _require(
             "angles_rad",
             angles,
-            np.abs(angles) <= 2 * np.pi + 1e-3,
+            np.abs(angles) <= MOST_ANGLE_RAD,
             "an angle is in radians, not degrees, and within ±2π",
         )
         if torus_side_m is not None and not 0 < torus_side_m < np.inf:

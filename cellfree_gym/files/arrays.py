@@ -6,8 +6,8 @@ import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, BinaryIO, TypeAlias, cast
@@ -17,6 +17,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from cellfree_gym.base import limits
+from cellfree_gym.files.source import reporting_damage
 
 MATLAB_MARKS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}
 """The last bytes of a .mat file's header, and the byte order that they stand for."""
@@ -44,6 +45,10 @@ class Variable:
     name: str
     shape: tuple[int, ...]
     load: Callable[[], Numbers]
+    unit: str | None = None
+    """If the file states one apart from the name."""
+    setups_first: bool = False
+    """Whether the first of three axes is known to be the setup."""
 
     def read(self, most_entries: int = limits.MAX_LINKS) -> Numbers:
         self.check_entries(most_entries)
@@ -62,17 +67,9 @@ Listing: TypeAlias = dict[str, Callable[[], Variable]]
 """By name, a function that describes an array, or says why it is none. The rest stay unopened."""
 
 
-def in_memory(name: str, values: Numbers) -> Listing:
-    return {name: lambda: Variable(name, values.shape, lambda: values)}
-
-
-@contextmanager
-def _reporting_damage(what: str) -> Iterator[None]:
-    """A library that meets a damaged file may raise anything."""
-    try:
-        yield
-    except Exception as error:
-        raise ValueError(f"{what} is damaged or cut short ({str(error)[:80]!r})") from None
+def in_memory(name: str, values: Numbers, **facts: Any) -> Listing:
+    """The listing of one array that was read already. `facts` are a `Variable`'s last fields."""
+    return {name: lambda: Variable(name, values.shape, lambda: values, **facts)}
 
 
 def _check_matlab_class(name: str, matlab_class: str) -> None:
@@ -97,13 +94,13 @@ class Npz:
 
     def __init__(self, file: BinaryIO) -> None:
         file.seek(max(0, file.seek(0, 2) - 2**16 - 22))
-        with _reporting_damage("the archive"):
+        with reporting_damage("the archive"):
             _, found, index_end = file.read().rpartition(_ZIP_INDEX_END)
             if not found:
                 raise EOFError("its index is missing")
             (index_bytes,) = struct.unpack_from("<I", index_end, 8)
         _check_count(index_bytes / 200)  # zipfile reads the index whole.
-        with _reporting_damage("the archive"):
+        with reporting_damage("the archive"):
             self._archive = zipfile.ZipFile(file)
         self.members = {member.filename: member for member in self._archive.infolist()}
         _check_count(len(self.members))
@@ -115,13 +112,13 @@ class Npz:
         # zipfile unpacks the other methods without a bound, and NumPy never writes them.
         if self.members[name].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ValueError(f"{name} has an unknown compression; save it with numpy.savez")
-        with _reporting_damage(name), self._archive.open(name) as stream:
+        with reporting_damage(name), self._archive.open(name) as stream:
             return stream.read(most_bytes)
 
     def _describe(self, name: str) -> Variable:
         member = self.members[f"{name}.npy"]
         start = io.BytesIO(self.read_bytes(member.filename, _MAX_NPY_HEADER_BYTES))
-        with _reporting_damage(name):
+        with reporting_damage(name):
             is_old = npy.read_magic(start) == (1, 0)
             read_header = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
             shape, _, dtype = read_header(start)
@@ -130,7 +127,7 @@ class Npz:
             raise ValueError(f"{name} must hold numbers, not {found}")
 
         def load() -> Numbers:
-            with _reporting_damage(name), self._archive.open(member) as stream:
+            with reporting_damage(name), self._archive.open(member) as stream:
                 if start.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
                     raise EOFError(f"it does not fill its shape {shape}")
                 return np.asarray(npy.read_array(stream, allow_pickle=False))
@@ -176,7 +173,7 @@ def list_mat(file: BinaryIO) -> Listing:
         _check_matlab_class(name, matlab_class)
 
         def load() -> Numbers:
-            with _reporting_damage(name):
+            with reporting_damage(name):
                 data = unpack(start, _HEAD_BYTES + 16 * math.prod(shape), whole=True)
                 _check_elements(data, order, 4)
                 return cast(Numbers, loadmat(alone(data))[name]).reshape(shape)
@@ -187,7 +184,7 @@ def list_mat(file: BinaryIO) -> Listing:
     start, count = 128, 0
     while start != size:
         _check_count(count := count + 1)
-        with _reporting_damage("the file"):
+        with reporting_damage("the file"):
             head = unpack(start, _HEAD_BYTES)
             _check_elements(head, order, 2)
             try:
@@ -224,11 +221,11 @@ def list_mat73(file: BinaryIO, open_files: ExitStack) -> Listing:
         raise ValueError(
             "a MATLAB 7.3 file needs h5py: pip install h5py, or save the file with '-v7'"
         ) from None
-    with _reporting_damage("the file"):
+    with reporting_damage("the file"):
         root = open_files.enter_context(h5py.File(file, "r"))
         count = len(root)
     _check_count(count)
-    with _reporting_damage("the file"):
+    with reporting_damage("the file"):
         names = [name for name in root if isinstance(name, str) and name[0] != "#"]
     return {name: partial(_describe_hdf5, root, name) for name in names}
 
@@ -236,7 +233,7 @@ def list_mat73(file: BinaryIO, open_files: ExitStack) -> Listing:
 def _describe_hdf5(root: Any, name: str) -> Variable:
     import h5py
 
-    with _reporting_damage(name):
+    with reporting_damage(name):
         node = root[name] if isinstance(root.get(name, getlink=True), h5py.HardLink) else None
         if node is None:
             matlab_class = "link"
@@ -251,7 +248,7 @@ def _describe_hdf5(root: Any, name: str) -> Variable:
 
 
 def _load_hdf5(name: str, array: Any) -> Numbers:
-    with _reporting_damage(name):
+    with reporting_damage(name):
         storage, dtype, chunk = array.id.get_create_plist(), array.dtype, array.chunks
         filters = {storage.get_filter(n)[0] for n in range(storage.get_nfilters())}
         if array.is_virtual or array.external or filters - _HDF5_FILTERS:

@@ -1,6 +1,7 @@
 """A file's arrays under our names, and their axes: which is the RU, the UE and the setup."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,14 +11,32 @@ import numpy as np
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.files.arrays import Listing, Variable
-from cellfree_gym.files.options import ANGLES, GAINS, POSITIONS, how_to_say, key_of
+from cellfree_gym.files.options import (
+    ANGLES,
+    COMPLEX_CURE,
+    GAINS,
+    METRES_PER_UNIT,
+    POSITIONS,
+    how_to_say,
+    key_of,
+    unit_of,
+)
 from cellfree_gym.layout import check_size
 
 _OUR_NAMES = {
     key_of(name): name
-    for name in (*GAINS, *ANGLES, *POSITIONS, "tx_power_dbm", "noise_dbm", "torus_side_m")
+    for name in (
+        *GAINS,
+        *ANGLES,
+        *POSITIONS,
+        "tx_power_dbm",
+        "noise_dbm",
+        "torus_side_m",
+        "no_link",
+    )
 } | {
     "distances": "distances",
+    "distancevertical": "height_gap_m",
     "formatversion": "format_version",
     "numlayouts": "num_layouts",
     "pathgaindb": "gain_db",
@@ -26,6 +45,7 @@ _OUR_NAMES = {
     "uepositions": "ue_positions_m",
     "squarelength": "torus_side_m",
 }
+_POSITIONS_IN_A_UNIT = re.compile(f"(?:(ru|ap|bs)|ue|user)positions(?:{'|'.join(METRES_PER_UNIT)})")
 _MAX_POSITION_ENTRIES = 100 * limits.MAX_UES
 _MOST_LISTED = 12
 _USUAL_ORDERS: dict[int, list[tuple[str, ...]]] = {
@@ -40,6 +60,7 @@ class Contents:
     Attributes:
         axes: their order, if the format settles it.
         absent: the links that the file leaves out, if its format can.
+        doubts: what the readers had to assume so far.
     """
 
     def __init__(
@@ -52,6 +73,7 @@ class Contents:
         absent: Bools | None = None,
     ) -> None:
         self.from_matlab, self.axes, self.absent = from_matlab, axes, absent
+        self.doubts: list[str] = []
         self._listing = {name: describe for name, describe in listing.items() if name}
         self._told = told
         self._found: dict[str, list[str]] = {}
@@ -69,6 +91,11 @@ class Contents:
                 self.others.append(name)
             else:
                 self._found.setdefault(meaning, []).append(name)
+        for name in self.others.copy():
+            match = _POSITIONS_IN_A_UNIT.fullmatch(key_of(name))
+            if match and (kind := POSITIONS[0 if match[1] else 1]) not in self:
+                self._found[kind] = [name]
+                self.others.remove(name)
 
     def __contains__(self, name: str) -> bool:
         return name in self._found
@@ -83,6 +110,25 @@ class Contents:
         """The one that the user named, or else the first that the file has."""
         found = [name for name in names if name in self]
         return next(iter([name for name in found if name in self._told] or found), None)
+
+    def unit(self, name: str) -> str | None:
+        """The unit that the file states. One of our own names states none, as options rename it."""
+        variable = self[name]
+        is_ours = key_of(variable.name) in _OUR_NAMES
+        return variable.unit or (None if is_ours else unit_of(variable.name))
+
+    def other(self, name: str) -> Variable | None:
+        """An array without a meaning, by its exact name, if the file has it and it is numeric."""
+        with suppress(ValueError):
+            return self._listing[name]() if name in self.others else None
+        return None
+
+    def other_number(self, name: str) -> float | None:
+        """The same for a single real number."""
+        if (variable := self.other(name)) is None or math.prod(variable.shape) != 1:
+            return None
+        value = variable.read().item()
+        return None if isinstance(value, complex) else float(value)
 
     def shapes(self, names: Iterable[str]) -> dict[str, tuple[int, ...]]:
         """Of those that hold numbers, the largest first."""
@@ -102,7 +148,8 @@ class Contents:
     def real(self, name: str, most_entries: int = limits.MAX_LINKS) -> Floats:
         values = self[name].read(most_entries)
         if values.dtype.kind == "c":
-            raise ValueError(f"{self[name].name} must hold real numbers, not complex ones")
+            cure = f": {COMPLEX_CURE}" * (name in GAINS)
+            raise ValueError(f"{self[name].name} must hold real numbers, not complex ones{cure}")
         with np.errstate(invalid="ignore", over="ignore"):
             return np.asarray(values, dtype=np.float64)
 
@@ -115,6 +162,7 @@ class Contents:
             return None
         variable = self[name]
         values = variable.read(_MAX_POSITION_ENTRIES)
+        setups_first |= variable.setups_first
         # MATLAB drops an imaginary part that is zero throughout.
         if values.dtype.kind == "c" or (self.from_matlab and values.shape[1:] == (1,)):
             if values.size == max(values.shape, default=1):
@@ -134,13 +182,20 @@ class Contents:
                 "or have a row of x, y and perhaps z for each position"
             )
         with np.errstate(invalid="ignore", over="ignore"):
-            points = np.asarray(values, dtype=np.float64)
+            points = values.astype(np.float64) * METRES_PER_UNIT.get(self.unit(name) or "m", 1.0)
         wrong = ~(np.abs(points) < 1e8).all(axis=2)
         if wrong.any():
             setup, row = np.unravel_index(np.argmax(wrong), wrong.shape)
             raise ValueError(
                 f"{variable.name}[{row}] is {points[setup, row].tolist()}, but a coordinate is "
                 "a number of metres below 1e8"
+            )
+        first, last = points[0, :, 0], points[0, :, 2:]
+        counts = len(first) > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all()
+        if counts and last.size and np.ptp(last) > len(first):
+            self.doubts.append(
+                f"{variable.name} is read as x, y and height, but its first column looks like an "
+                "index: delete it if it is"
             )
         return points
 
@@ -156,9 +211,7 @@ class Setups:
     ues: Floats | None
 
     @classmethod
-    def of(
-        cls, contents: Contents, gain: str, told: tuple[str, ...] | None, assumptions: list[str]
-    ) -> "Setups":
+    def of(cls, contents: Contents, gain: str, told: tuple[str, ...] | None) -> "Setups":
         """In the order that was told, or else in the first usual one that suits the positions."""
         name, shape = contents[gain].name, contents[gain].shape
         if len(shape) not in (2, 3) or min(shape) < 1:
@@ -174,8 +227,10 @@ class Setups:
             raise ValueError(readings[0]._mismatch())
         setups, num_rus, num_ues = fitting[0].shape
         check_size(num_rus, num_ues)
+        if not told:
+            fitting[0]._check_stated_order()
         if len(fitting) > 1 and shape[2] > 1 and not gain.startswith("gain_over_noise"):
-            assumptions.append(
+            contents.doubts.append(
                 f"{name} is read as (RU, UE, setup): {setups} setups of {num_rus} RUs and "
                 f"{num_ues} UEs. Say its order, as in {how_to_say(axes='setup,ru,ue')}"
             )
@@ -192,7 +247,8 @@ class Setups:
         gains, other = self.contents[self.gain], self.contents[name]
         links = tuple(n for n, axis in zip(gains.shape, self.axes, strict=True) if axis != "setup")
         if other.shape not in (links, gains.shape):
-            hint = "; one of them is transposed" if other.shape[:2] == links[::-1] != links else ""
+            is_transposed = other.shape[:2] == links[::-1] != links
+            hint = "; one of them is transposed, so save both in one order" * is_transposed
             raise ValueError(
                 f"{gains.name} has shape {gains.shape} and {other.name} {other.shape}, "
                 f"but both must be (RU, UE){hint}"
@@ -203,6 +259,31 @@ class Setups:
         axes = [axis for axis in self.axes if axis != "setup" or values.ndim == 3]
         values = values.transpose([axes.index(a) for a in ("setup", "ru", "ue") if a in axes])
         return values if values.ndim == 3 else values[np.newaxis]
+
+    def how_to_swap(self) -> str:
+        """The cure for gains whose RUs and UEs have changed places."""
+        if self.contents.axes:
+            return "check the labels of RUs and UEs"
+        swapped = ",".join({"ru": "ue", "ue": "ru"}.get(axis, axis) for axis in self.axes)
+        return f"say {how_to_say(axes=swapped)}"
+
+    def _check_stated_order(self) -> None:
+        """Hold the usual order against the numbers of RUs and UEs that the file states."""
+        contents, name, sizes = self.contents, self.contents[self.gain].name, self.shape[1:]
+        for pair in (("num_rus", "num_ues"), ("num_aps", "num_ues"), ("L", "K"), ("M", "K")):
+            stated = tuple(map(contents.other_number, pair))
+            if stated == sizes:
+                return
+            if stated == sizes[::-1] and self.rus is None and self.ues is None:
+                raise ValueError(
+                    f"{name} is transposed, since {pair[1]} is {sizes[0]}: {self.how_to_swap()}"
+                )
+        contents.doubts += [
+            f"{other} is not read, and {name} is taken as ({', '.join(self.axes)}): if its RUs and "
+            f"UEs have changed places, {self.how_to_swap()}"
+            for other in contents.others
+            if key_of(other) in ("axes", "dims", "axisorder") and not contents.other(other)
+        ]
 
     def _suits(self, shape: tuple[int, int, int]) -> bool:
         return all(
@@ -217,9 +298,8 @@ class Setups:
             for points, kind in ((self.rus, "RUs"), (self.ues, "UEs"))
             if points is not None
         )
-        swapped = ",".join({"ru": "ue", "ue": "ru"}.get(axis, axis) for axis in self.axes)
         hint = f"it is read as ({', '.join(self.axes)})"
         if self._suits((setups, num_ues, num_rus)):
-            hint = f"it is transposed, so say {how_to_say(axes=swapped)}"
+            hint = f"it is transposed, so {self.how_to_swap()}"
         gains = self.contents[self.gain]
         return f"{gains.name} has shape {gains.shape}, but there are positions of {found}: {hint}"

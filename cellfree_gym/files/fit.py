@@ -19,9 +19,6 @@ CLEARLY = 10.0
 _MOST_LINKS = 2_000
 _USUAL_HEIGHT_GAP_M = 5.0
 _TEXTBOOK_SIDE_M = 1000.0
-_GIVE_THE_SIDE = (
-    f"save it as squareLength, or give it (0 if flat) as in {how_to_say(torus_side_m=1000)}"
-)
 
 
 def directions(rus: Floats, ues: Floats, torus_side_m: float | None) -> Floats:
@@ -105,21 +102,27 @@ def torus_of_textbook(fit: Fit, assumptions: list[str]) -> float | None:
     if best_m and wrapped > max(flat, 0) + CLEARLY / 2:
         close = extent <= _TEXTBOOK_SIDE_M and math.isclose(best_m, _TEXTBOOK_SIDE_M, rel_tol=0.05)
         if not (close and fit.evidence(_TEXTBOOK_SIDE_M) > wrapped - CLEARLY):
+            likely_m = max(float(f"{best_m:.2g}"), math.ceil(extent))
             raise ValueError(
                 f"the gains wrap around a square of about {best_m:.0f} m, and the directions need "
-                f"its exact side: {_GIVE_THE_SIDE}"
+                f"its exact side: {_give_the_side(likely_m)}"
             )
         assumptions.append(
             f"the gains fit the textbook's 1000 m wrap-around, so that side is used: to be sure, "
-            f"{_GIVE_THE_SIDE}"
+            f"{_give_the_side(_TEXTBOOK_SIDE_M)}"
         )
         return _TEXTBOOK_SIDE_M
     if extent and flat < fit.evidence(1.1 * extent) + CLEARLY:
         assumptions.append(
             f"the gains don't show if the area wraps around, so it is read as flat: if it has a "
-            f"side, {_GIVE_THE_SIDE}"
+            f"side, {_give_the_side(_TEXTBOOK_SIDE_M)}"
         )
     return None
+
+
+def _give_the_side(side_m: float) -> str:
+    say = how_to_say(torus_side_m=round(side_m))
+    return f"save it as squareLength, or give it (0 if flat) as in {say}"
 
 
 def torus_of_distances(distances_m: Floats, rus: Floats, ues: Floats) -> float | None:

@@ -1,11 +1,13 @@
 """Makes layouts of the arrays that a user exported: gains, angles and positions."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Floats
+from cellfree_gym.files.arrays import Variable
 from cellfree_gym.files.contents import Contents, Setups
 from cellfree_gym.files.fit import (
     CLEARLY,
@@ -15,11 +17,25 @@ from cellfree_gym.files.fit import (
     torus_of_distances,
     torus_of_textbook,
 )
-from cellfree_gym.files.options import ANGLES, GAINS, POSITIONS, Options, how_to_say, key_of
+from cellfree_gym.files.options import (
+    ANGLES,
+    GAINS,
+    LINEAR_UNITS,
+    POSITIONS,
+    Options,
+    how_to_say,
+    key_of,
+    unit_of,
+)
 from cellfree_gym.files.unit_checks import refuse_mistakes
-from cellfree_gym.layout import AnyLayout, Layout, LayoutSet, Site
+from cellfree_gym.layout import MOST_ANGLE_RAD, AnyLayout, Layout, LayoutSet, Site
 
+_LEAST_NOISE_DBM = -150.0
+"""The thermal noise of 250 Hz."""
+_DBM_OF_UNIT = {"mw": 0.0, "w": 30.0, "watts": 30.0, "dbw": 30.0}
+_LINEAR_TWINS = {"snr_db": "snr_linear", "gain_over_noise_db": "gain_over_noise_linear"}
 _TEXTBOOK = "gain_over_noise_db"
+_UE_POINTS = re.compile("^(ue|user)s?($|pos|loc|xy|coord)|^(pos|loc|xy|coord).*(ue|user)s?$")
 _UNCLEAR_ANGLES = {"angle", "angles", "anglerad", "angledeg"}
 
 
@@ -27,7 +43,17 @@ def read_arrays(contents: Contents, options: Options) -> AnyLayout:
     """Layouts if the file has gains, and sites if it has only positions."""
     gain = contents.first_of(GAINS)
     layout = _read_gains(contents, gain, options) if gain else _read_sites(contents, options)
-    return refuse_mistakes(layout)
+    return refuse_mistakes(layout.assuming(contents.doubts))
+
+
+def likely_gain(variable: Variable) -> str:
+    """The quantity to suggest for an array, by its name and unit."""
+    unit, key = variable.unit or unit_of(variable.name), key_of(variable.name)
+    if unit in ("dbm", *_DBM_OF_UNIT):
+        return "rx_power_dbm"
+    if "loss" in key:
+        return "pathloss_db"
+    return "snr_linear" if unit in LINEAR_UNITS else "snr_db"
 
 
 def _read_gains(contents: Contents, gain: str, options: Options) -> Layout | LayoutSet:
@@ -35,13 +61,16 @@ def _read_gains(contents: Contents, gain: str, options: Options) -> Layout | Lay
         raise ValueError(
             f"it holds both snr_db and gainOverNoisedB: keep one, or say {how_to_say(snr_db=gain)}"
         )
-    needs = ["noise_dbm"] * GAINS[gain].lacks_noise + ["axes"] * (contents.axes is None)
-    options.refuse(gain, gain, *needs, *ANGLES, *POSITIONS, "torus_side_m", "no_link")
-    assumptions: list[str] = []
-    setups = Setups.of(contents, gain, options.axes or contents.axes, assumptions)
+    if contents.axes and options.axes not in (None, contents.axes):
+        raise ValueError(f"the file's own labels say ({', '.join(contents.axes)}): leave axes out")
+    needs = ["noise_dbm"] * GAINS[gain].lacks_noise
+    options.refuse(gain, gain, *needs, *ANGLES, *POSITIONS, "torus_side_m", "no_link", "axes")
+    setups = Setups.of(contents, gain, options.axes or contents.axes)
     power_dbm, offset_db = _power_and_offset(contents, gain, options)
     angles = _read_angles(setups, options)
     snr_db = setups.arrange(_read_snr(contents, gain, options, offset_db))
+    if angles is not None and not options.random_angles:
+        _check_angle_unit(contents, angles[-1][snr_db[-1] > -np.inf])
     rus, ues = setups.rus, setups.ues
 
     side_m = options.torus_side_m
@@ -50,15 +79,17 @@ def _read_gains(contents: Contents, gain: str, options: Options) -> Layout | Lay
     placed, usable = np.ones_like(last), last  # The setups with positions, and with directions.
     if rus is not None and ues is not None:
         if not (options.axes or contents.axes):
-            _check_order(contents[gain].name, snr_db[-1], angles, rus[-1], ues[-1], side_m)
+            _check_order(setups, snr_db[-1], rus[-1], ues[-1])
+        if angles is not None:
+            _check_angle_order(angles[-1], rus[-1], ues[-1], side_m)
         shared = max(len(rus), len(ues)) > 1 or _share_positions(snr_db, rus[0], ues[0])
         placed = usable = last | shared
         if angles is None:
-            side_m = _side(setups, snr_db[-1], rus[-1], ues[-1], side_m, assumptions)
+            side_m = _side(setups, snr_db[-1], rus[-1], ues[-1], side_m)
     if angles is not None and len(angles) == len(snr_db):
         usable = np.ones_like(last)
     if not usable.all():
-        assumptions.append(
+        contents.doubts.append(
             f"{contents[gain].name} holds {len(snr_db)} setups; the last is used, as the file has "
             "directions for one alone. To use all, save each setup's positions, or say "
             f"{how_to_say(angles_rad='random')}"
@@ -75,14 +106,14 @@ def _read_gains(contents: Contents, gain: str, options: Options) -> Layout | Lay
                 own = angles[n % len(angles)]
             yield Layout(
                 snr_db[n],
-                np.where(np.isnan(own) & np.isneginf(snr_db[n]), 0, own),
+                np.where(~(np.abs(own) <= MOST_ANGLE_RAD) & np.isneginf(snr_db[n]), 0, own),
                 ru_positions_m=here[0],
                 ue_positions_m=here[1],
                 torus_side_m=side_m or None,
                 tx_power_dbm=power_dbm,
             )
 
-    return (next(layouts()) if usable.sum() == 1 else LayoutSet(layouts())).assuming(assumptions)
+    return next(layouts()) if usable.sum() == 1 else LayoutSet(layouts())
 
 
 def _power_and_offset(
@@ -95,6 +126,10 @@ def _power_and_offset(
         power_dbm = options.tx_power_dbm
     if lacks_noise and noise_dbm is None:
         noise_dbm = contents.number("noise_dbm")
+    if noise_dbm is not None and noise_dbm < _LEAST_NOISE_DBM:
+        contents.doubts.append(
+            f"noise_dbm={noise_dbm:g} looks like the noise per hertz: add 10*log10 of the bandwidth"
+        )
     missing = {}
     if lacks_power and power_dbm is None:
         missing["tx_power_dbm"] = 20, "the UEs' power (it is for 1 mW; 100 mW are 20 dBm)"
@@ -121,7 +156,9 @@ def _read_angles(setups: Setups, options: Options) -> Floats | None:
         return np.radians(angles) if name == "angles_deg" else angles
     for other in contents.others:
         if key_of(other) in _UNCLEAR_ANGLES:
-            unit = "angles_deg" if "deg" in other.lower() else "angles_rad"
+            variable = contents.other(other)
+            is_large = variable and (np.abs(variable.read()) > MOST_ANGLE_RAD).any()
+            unit = "angles_deg" if "deg" in other.lower() or is_large else "angles_rad"
             raise ValueError(
                 f"{other} is not read until it is named as angles_rad or angles_deg, as in "
                 f"{how_to_say(**{unit: other})}"
@@ -132,27 +169,62 @@ def _read_angles(setups: Setups, options: Options) -> Floats | None:
             f"{contents.summary()}. Name an array or a CSV file as one of these or as angles_deg, "
             f"or a site's CSV file as positions. If there are none, say "
             f"{how_to_say(angles_rad='random')}"
+            + ". The textbook's generateSetup can return APpositions, UEpositions and distances"
+            * (setups.gain == _TEXTBOOK)
         )
     return None
 
 
+def _check_angle_unit(contents: Contents, angles_rad: Floats) -> None:
+    """Judge the directions of the links that exist, which the file gave in degrees or radians."""
+    told = contents.first_of(ANGLES) or ANGLES[0]
+    name, most = contents[told].name, np.abs(angles_rad[np.isfinite(angles_rad)]).max(initial=0)
+    if told == "angles_rad" and most > MOST_ANGLE_RAD:
+        raise ValueError(
+            f"{name} reaches {most:g}, but must be in radians, not degrees: if it is in degrees, "
+            f"say {how_to_say(angles_deg=name)}"
+        )
+    if told == "angles_deg" and np.degrees(most) <= MOST_ANGLE_RAD:
+        cure = f"if it is in radians, say {how_to_say(angles_rad=name)}"
+        if contents.unit(told) in ("rad", "radians"):
+            raise ValueError(f"{name} is named as degrees, but its unit says otherwise: {cure}")
+        if len(np.unique(angles_rad)) > 2:
+            contents.doubts.append(
+                f"as degrees, {name} has all directions within {np.degrees(most):.2g}°: {cure}"
+            )
+
+
 def _read_snr(contents: Contents, gain: str, options: Options, offset_db: float) -> Floats:
     """In the file's order of axes, so that an error names the cell as the user knows it."""
-    values, scale = contents.real(gain), GAINS[gain].scale
+    name, values, scale = contents[gain].name, contents.real(gain), GAINS[gain].scale
+    unit = contents.unit(gain)
+    no_link = contents.number("no_link") if options.no_link is None else options.no_link
+    if unit in LINEAR_UNITS and scale != "linear" and not (values < 0).any():
+        if gain != "rx_power_dbm" or unit not in _DBM_OF_UNIT:
+            cure = how_to_say(**{_LINEAR_TWINS.get(gain, "gain_linear"): name})
+            raise ValueError(
+                f"{name} has the unit {unit!r}, but {gain} is in dB: say {cure}, or remove the "
+                "unit if it is wrong"
+            )
+        scale = "linear"
+    if gain == "rx_power_dbm" and (unit == "dbw" or scale == "linear"):
+        offset_db += _DBM_OF_UNIT[unit or "mw"]
+    if unit == "db" and scale == "linear":
+        contents.doubts.append(f"{name} is read as linear, but says dB: {_say_db(gain, name)}")
     with np.errstate(all="ignore"):
         snr_db = (
             10 * np.log10(values) if scale == "linear" else -values if scale == "loss" else values
         )
         snr_db = snr_db + offset_db
-        if options.no_link is not None:
-            snr_db[np.isclose(values, options.no_link, rtol=1e-6, atol=0, equal_nan=True)] = -np.inf
+        if no_link is not None:
+            snr_db[np.isclose(values, no_link, rtol=1e-6, atol=0, equal_nan=True)] = -np.inf
     if contents.absent is not None:
         snr_db[contents.absent] = -np.inf
     wrong = ~(snr_db <= limits.MAX_SNR_DB)
     if not wrong.any():
         return snr_db
     cell = tuple(map(int, np.unravel_index(np.argmax(wrong), wrong.shape)))
-    place = f"{contents[gain].name}{list(cell)}"
+    place = f"{name}{list(cell)}"
     if contents.from_matlab:
         place += f", ({','.join(str(index + 1) for index in cell)}) in MATLAB,"
     if np.isnan(values[cell]):
@@ -160,33 +232,46 @@ def _read_snr(contents: Contents, gain: str, options: Options, offset_db: float)
             f"{place} is NaN or empty: if that means no link, say {how_to_say(no_link='nan')}"
         )
     if np.isnan(snr_db[cell]):
-        raise ValueError(f"{place} is {values[cell]:g}, but a linear gain is never negative")
+        raise ValueError(
+            f"{place} is {values[cell]:g}, but a linear gain is never negative: "
+            + _say_db(gain, name)
+        )
+    other = {"pathloss_db": "gain_db", "snr_db": "snr_linear"}.get(gain, "pathloss_db")
     raise ValueError(
         f"{place} is {values[cell]:g}, which as {gain} gives an SNR beyond the limit of "
-        f"{limits.MAX_SNR_DB:g} dB: if it is linear or a pathloss, name it as snr_linear or "
-        "pathloss_db; if it means no link, give it as no_link; and tx_power_dbm is not in mW"
+        f"{limits.MAX_SNR_DB:g} dB: if it is linear, a gain or a pathloss, name it so, as in "
+        f"{how_to_say(**{other: name})}; if it means no link, give it as no_link; and "
+        "tx_power_dbm is not in mW"
     )
 
 
-def _check_order(
-    name: str, snr_db: Floats, angles: Floats | None, rus: Floats, ues: Floats, side_m: float | None
-) -> None:
+def _say_db(gain: str, name: str) -> str:
+    return f"if it is in dB, say {how_to_say(**{gain.replace('_linear', '_db'): name})}"
+
+
+def _check_order(setups: Setups, snr_db: Floats, rus: Floats, ues: Floats) -> None:
     """A square matrix hides a transposition from its shape, but not from the positions."""
     if len(rus) != len(ues):
         return
     as_given, transposed = (Fit.of(gains, rus, ues).best_evidence() for gains in (snr_db, snr_db.T))
     if transposed > 2 * max(as_given, 0) + CLEARLY:
         raise ValueError(
-            f"{name} is transposed: it fits the positions as (UE, RU), so say "
-            f"{how_to_say(axes='ue,ru')}"
+            f"{setups.contents[setups.gain].name} is transposed: it fits the positions as "
+            f"(UE, RU), so {setups.how_to_swap()}"
         )
-    if angles is not None and len(rus) >= 3 and np.isfinite(angles[-1]).all():
-        true = directions(rus, ues, side_m or None)
-        as_given, transposed = (np.cos(order - true).mean() for order in (angles[-1], angles[-1].T))
-        if transposed > max(0.9, as_given + 0.3):
-            raise ValueError(
-                "angles_rad is transposed: it fits the positions as (UE, RU), but must be (RU, UE)"
-            )
+
+
+def _check_angle_order(angles: Floats, rus: Floats, ues: Floats, side_m: float | None) -> None:
+    """The same for square directions, whose order may be another than that of the gains."""
+    if len(rus) != len(ues) or len(rus) < 3 or not np.isfinite(angles).all():
+        return
+    true = directions(rus, ues, side_m or None)
+    as_given, transposed = (np.cos(order - true).mean() for order in (angles, angles.T))
+    if transposed > max(0.9, as_given + 0.3):
+        raise ValueError(
+            "angles_rad is transposed: it fits the positions only in the other order than the "
+            "gains, so save both in one order"
+        )
 
 
 def _share_positions(snr_db: Floats, rus: Floats, ues: Floats) -> bool:
@@ -200,12 +285,7 @@ def _share_positions(snr_db: Floats, rus: Floats, ues: Floats) -> bool:
 
 
 def _side(
-    setups: Setups,
-    snr_db: Floats,
-    rus: Floats,
-    ues: Floats,
-    stated_m: float | None,
-    assumptions: list[str],
+    setups: Setups, snr_db: Floats, rus: Floats, ues: Floats, stated_m: float | None
 ) -> float | None:
     """The side at which the directions wrap. None and 0 are flat."""
     if stated_m is not None:
@@ -221,7 +301,7 @@ def _side(
             if setups.gain == _TEXTBOOK:  # Another program may mean other distances.
                 raise
     if setups.gain == _TEXTBOOK:
-        return torus_of_textbook(Fit.of(snr_db, rus, ues), assumptions)
+        return torus_of_textbook(Fit.of(snr_db, rus, ues), setups.contents.doubts)
     return None
 
 
@@ -233,13 +313,18 @@ def _read_sites(contents: Contents, options: Options) -> Site | LayoutSet:
     sizes = [points.shape[1] for points in (rus, ues) if points is not None]
     # An array with an entry for each link may be gains under another name.
     matrices = [n for n, shape in shapes.items() if len(shape) > 1 and {*sizes} <= {*shape}]
-    matrices = [n for n in matrices if np.prod(shapes[n]) >= max(2, np.prod(sizes))]
+    of_ues = [name for name in shapes if ues is None and _UE_POINTS.search(key_of(name))]
+    matrices = [
+        n for n in matrices if np.prod(shapes[n]) >= max(2, np.prod(sizes)) and n not in of_ues
+    ]
     if rus is None or (matrices and "ru_positions_m" not in options.names):
         site = rus is not None and how_to_say(ru_positions_m=contents["ru_positions_m"].name)
+        likely = max(matrices or shapes, key=_sounds_like_a_gain, default="NAME")
+        variable = contents.other(likely)
+        cure = how_to_say(**{likely_gain(variable) if variable else "snr_db": likely})
         raise ValueError(
             f"no array is named snr_db or gainOverNoisedB; {contents.summary()}. Say which holds "
-            f"the gains, as in {how_to_say(snr_db=next(iter(matrices or shapes), 'NAME'))}. In "
-            f"place of snr_db may stand {', '.join(list(GAINS)[1:])}; {', '.join(ANGLES)} and "
+            f"the gains, as in {cure}. The choice is {', '.join(GAINS)}; {', '.join(ANGLES)} and "
             f"{' and '.join(POSITIONS)} are named likewise"
             + (f". For the positions alone, say {site}" if site else "")
         )
@@ -256,6 +341,14 @@ def _read_sites(contents: Contents, options: Options) -> Site | LayoutSet:
     for name, why in (("torus_side_m", "a site is flat"), ("tx_power_dbm", "set it in the config")):
         if contents.number(name):
             unread[contents[name].name] = why
-    return (next(sites) if count == 1 else LayoutSet(sites)).assuming(
-        f"{name[:40]} is not read: {why}" for name, why in unread.items()
+    for name in of_ues[:1]:
+        unread[name] = f"the UEs fall at random unless you say {how_to_say(ue_positions_m=name)}"
+    contents.doubts += [f"{name[:40]} is not read: {why}" for name, why in unread.items()]
+    return next(sites) if count == 1 else LayoutSet(sites)
+
+
+def _sounds_like_a_gain(name: str) -> bool:
+    return (
+        re.search(r"gain|snr|loss|beta|rs[rs][pi]|power|db|(\b|_)pl(\b|_)", name.lower())
+        is not None
     )

@@ -1,21 +1,28 @@
 """Reads gains from a CSV file: a matrix, or a table with one link in each row."""
 
+import itertools
 import math
 import re
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from cellfree_gym.base.arrays import Bools, Floats, Ints
+from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.files.arrays import Listing, Variable
-from cellfree_gym.files.options import key_of
+from cellfree_gym.files.options import METRES_PER_UNIT, how_to_say, key_of, unit_of
 from cellfree_gym.files.table import (
     COMMENT,
-    METRES_PER_UNIT,
+    PERHAPS_A_SETUP,
+    Labels,
     NumberStyle,
     Row,
     Table,
     is_number,
+    is_value,
+    label_key,
+    match_labels,
+    number_labels,
     refuse_total,
     tidy,
 )
@@ -27,57 +34,240 @@ _WORDS = dict.fromkeys(["", "nan", "na", "n/a", "#n/a"], math.nan) | {
     for sign in ("", "+", "-")
     for word in ("inf", "infinity", "∞")
 }
-_PREFIXES = {"ru": ("ru", "ap", "bs"), "ue": ("ue", "user")}
+_KIND_WORDS = {
+    "ru": ("ru", "ap", "bs", "rrh", "radiounit", "accesspoint", "basestation"),
+    "ue": ("ue", "user"),
+}
+_OTHER_KIND = {"ru": "ue", "ue": "ru"}
+_SETUP_TITLE = re.compile("(setup|layout|drop|snapshot|reali[sz]ation)(id|index|idx|no)?")
+_LABEL_TITLE = re.compile(
+    rf"(({'|'.join(itertools.chain(*_KIND_WORDS.values()))})s?|id|index|idx|no|name|label|row"
+    r"|(unnamed|level)\d+){0,4}"
+)
+_CONSTANTS = ("txpowerdbm", "noisedbm", "torussidem", "squarelength", "nolink")
 
 
-def read_matrix(table: Table) -> Floats:
-    """The numbers, without titles above them, and without labels of rows and columns."""
-    rows = _tidy_rows(table)
-    titles = 0
-    while titles < len(rows) and not any(map(is_number, rows[titles][1][1:] or rows[titles][1])):
-        titles += 1
-    labelled = titles > 0 and any(rows[titles - 1][1][1:]) and _is_corner(rows[titles - 1][1][0])
-    header, rows = rows[titles - 1 : titles], rows[titles:]
-    for number, cells in header:
-        refuse_total(number, cells[-1])
-    for number, cells in rows:
-        refuse_total(number, cells[0])
-    if len(rows) > 1:
-        corner, *top = rows[0][1]
-        if _counts(rows[0][1]) or (not is_number(corner) and _counts(top, sure=_is_corner(corner))):
-            labelled, rows = _is_corner(corner), rows[1:]
+@dataclass(frozen=True)
+class Matrix:
+    """A CSV matrix's numbers, and what its header and its labels say about them."""
+
+    values: Floats
+    axes: tuple[str, ...] | None
+    """("ru", "ue") or ("ue", "ru"), if the file says which."""
+    is_sure: bool
+    """Whether the labels say so. A corner such as "UE" or a note may be meant either way."""
+    labels: tuple[list[str], list[str]]
+    """The `label_key` of each row and of each column. A list is empty if there are none."""
+    unit: str | None
+    doubts: list[str]
+
+    def like(self, axes: tuple[str, ...], labels: Labels) -> Floats:
+        """The numbers in the order of another array's axes and labels, as far as both tell."""
+        values, own = self.values, self.labels
+        if self.axes not in (None, axes):
+            values, own = values.T, own[::-1]
+        for place, axis in enumerate(axes):
+            if order := match_labels(own[place], labels.get(axis)):
+                values = values.take(order, axis=place)
+        return values
+
+
+def read_matrix(table: Table) -> Matrix:
+    """A matrix, perhaps below titles and a header, and beside columns of labels."""
+    titles, header, rows = _split_header(_tidy_rows(table))
+    lead = _count_label_columns(header, rows)
+    for index, title in enumerate(header[:lead]):
+        if _SETUP_TITLE.fullmatch(key_of(title)) and len({cells[index] for _, cells in rows}) > 1:
+            raise ValueError(
+                f"the column {title!r} names several setups, but a matrix holds one: put a file "
+                "for each into a folder, or write one link a row, under setup,ru,ue"
+            )
+    values = _numbers([(number, cells[lead:]) for number, cells in rows], table.delimiter)
+    of_rows = [cells[lead - 1] for _, cells in rows] if lead else []
+    of_columns, corner = header[lead:], header[lead - 1] if header and lead else ""
+    notes = f"{titles}\n{table.notes()}"
+    in_notes = {unit_of(f"in {unit}") for unit in re.findall(r"(?:[(\[]|\bin )(\w+)", notes)}
+    units = {unit_of(title) for title in of_columns} - {None} or in_notes - {None, *METRES_PER_UNIT}
+    bare_columns = [re.sub(r" ?[(\[].*", "", title) for title in of_columns]
+    return Matrix(
+        values,
+        *_named_axes(of_rows, of_columns, corner, notes),
+        (_label_keys(of_rows), _label_keys(bare_columns)),
+        units.pop() if len(units) == 1 else None,
+        _doubts_of_labels(values, of_columns, has_row_labels=lead > 0),
+    )
+
+
+def _split_header(rows: list[Row]) -> tuple[str, list[str], list[Row]]:
+    """The titles as one text, the header's cells if there is one, and rows of one width."""
+    count = 0
+    while count < len(rows) and not any(map(is_value, rows[count][1][1:] or rows[count][1])):
+        count += 1
+    if len(rows) - count > 1 and _is_numbered_header(rows[count:]):
+        count += 1
+    above, rows = rows[:count], rows[count:]
     if not rows:
         raise ValueError("no row holds numbers")
+    header = above[-1][1] if above else []
+    for number, cells in [*((n, cells[::-1]) for n, cells in above[-1:]), *rows]:
+        refuse_total(number, cells[0])
     # A delimiter may end each row.
-    used = max(place for _, cells in header + rows for place, cell in enumerate(cells, 1) if cell)
+    used = max(n for _, cells in above[-1:] + rows for n, cell in enumerate(cells, 1) if cell)
     rows = [(number, cells[:used]) for number, cells in rows]
+    width = len(rows[0][1])
     for number, cells in rows:
-        if len(cells) != len(rows[0][1]):
+        if len(cells) != width:
             raise ValueError(
-                f"row {number} has {len(cells)} cells, but row {rows[0][0]} has {len(rows[0][1])}"
+                f"row {number} has {len(cells)} cells, but row {rows[0][0]} has {width}"
             )
-    first = [cells[0] for _, cells in rows]
-    if labelled or _counts(first) or not any(map(is_number, first)):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    return _numbers(rows, table.delimiter)
+    header = header[:used]
+    if len(header) == width - 1 > 1 and all(header) and all(map(_is_label, _column(rows, 0))):
+        header = ["", *header]  # R gives its index no title.
+    is_header = len(header) == width and (any(header[1:]) or width == 1)
+    titles = "\n".join(" ".join(cells) for _, cells in above[: len(above) - is_header]).lower()
+    return titles, header if is_header else [], rows
 
 
-def list_links(table: Table) -> tuple[Listing, tuple[str, ...], Bools]:
-    """Each column as an array of links, the order of its axes, and the links without a row."""
+def _is_numbered_header(rows: list[Row]) -> bool:
+    """Whether the first row holds numbers that label the columns."""
+    corner, *top = rows[0][1]
+    if is_number(corner):
+        return _counts([corner, *top])
+    if not _LABEL_TITLE.fullmatch(key_of(corner)):
+        return _counts(top)
+    if not all(cell.isdecimal() and len(cell) < 20 for cell in top) or len(set(top)) < len(top):
+        return False
+    # An empty corner may also be a missing gain.
+    is_like_the_rest = not corner and all(_is_whole(c) for _, cells in rows[1:] for c in cells if c)
+    return not is_like_the_rest or top == sorted(top, key=int)
+
+
+def _count_label_columns(header: list[str], rows: list[Row]) -> int:
+    """How many of the first columns hold labels or an index, rather than gains."""
+    width, kind = len(rows[0][1]), _kind_named(header[-1:])
+    for index in range(width - 1):
+        cells, title = _column(rows, index), key_of(header[index]) if header else None
+        if not any(map(is_value, cells)) and (index == 0 or any(cells)):
+            continue
+        if title is not None and (_LABEL_TITLE.fullmatch(title) or _SETUP_TITLE.fullmatch(title)):
+            continue
+        if kind and _kind_named([header[index]]) == kind:
+            return index
+        is_an_index = _counts(cells) or (kind and width > 2 and _rise(sorted(cells, key=_value)))
+        if index > 0 or not is_an_index:
+            return index
+    return width - 1
+
+
+def _named_axes(
+    of_rows: list[str], of_columns: list[str], corner: str, notes: str
+) -> tuple[tuple[str, ...] | None, bool]:
+    """A `Matrix`'s axes and `is_sure`: by the labels, else by the corner, else by a note."""
+    down, across = _kind_named(of_rows), _kind_named(of_columns)
+    if down and down == across:
+        raise ValueError(f"both the rows and the columns are {down.upper()}s, by their labels")
+    noted = re.search(r"\brows?\W+(?:are |is )?(\w+)|(\w+) (?:per|in|as) rows?\b", notes)
+    said = _kinds_in(corner) + _kinds_in(noted[1] or noted[2] if noted else "")
+    first = down or (_OTHER_KIND[across] if across else said[0] if said else None)
+    return (first, _OTHER_KIND[first]) if first else None, bool(down or across)
+
+
+def _label_keys(labels: list[str]) -> list[str]:
+    """Empty for an index 0, 1, 2 or 1, 2, 3, which tells nothing about who is who."""
+    return [] if _counts(labels, least=1) else list(map(label_key, labels))
+
+
+def _doubts_of_labels(values: Floats, of_columns: list[str], *, has_row_labels: bool) -> list[str]:
+    """Rows and columns that are read as gains, but may be something else."""
+    kinds = [_kind_named([title]) for title in of_columns]
+    if kinds.count(None) and (kind := max(_OTHER_KIND, key=kinds.count)) in kinds:
+        odd = of_columns[kinds.index(None)][:40]
+        found = f"the column {odd!r} is read as one more {kind.upper()}: if it is none, delete it"
+        return [found] if kinds.count(kind) > max(1, kinds.count(None)) else []
+    for name, lines, known in (("column", values.T, has_row_labels), ("row", values, of_columns)):
+        first, rest = lines[0], lines[1:][np.isfinite(lines[1:])]
+        counts = np.isfinite(first).all() and first[0] >= 0 and (np.diff(first) > 0).all()
+        is_whole = counts and len(first) > 1 and (first == first.round()).all()
+        if not known and is_whole and len(rest) and (rest != rest.round()).all():
+            return [
+                f"the first {name} is read as gains, but looks like an index: delete it if it is, "
+                "or add a header such as UE 1,UE 2 and labels such as RU 1 if not"
+            ]
+    return []
+
+
+def _kinds_in(title: str) -> list[str]:
+    """The kinds that a title speaks of, in order."""
+    text = re.sub("(radio|access|base)[ _]", r"\1", title.lower())
+    words = [re.sub("(id|index|idx|no)$", "", word) for word in re.findall("[a-z]+", text)]
+    return [
+        kind
+        for word, kind in itertools.product(words, _KIND_WORDS)
+        if word in _KIND_WORDS[kind] or word.removesuffix("s") in _KIND_WORDS[kind]
+    ]
+
+
+def _kind_named(labels: list[str]) -> str | None:
+    """The kind, if every label speaks of it alone."""
+    kinds = {tuple(set(_kinds_in(label))) for label in labels}
+    return kinds.pop()[0] if kinds in ({("ru",)}, {("ue",)}) else None
+
+
+def _column(rows: list[Row], index: int) -> list[str]:
+    return [cells[index] for _, cells in rows]
+
+
+def _value(cell: str) -> float:
+    """A whole number from 0, also as in 3.0 or 3.00e+00. NaN for any other cell."""
+    is_plain = re.fullmatch(r"\d{1,18}|\d+\.0|\d\.\d+e\+\d\d", cell)
+    return float(cell) if is_plain and float(cell).is_integer() else math.nan
+
+
+def _is_whole(cell: str) -> bool:
+    return not math.isnan(_value(cell.lstrip("-")))
+
+
+def _is_label(cell: str) -> bool:
+    return _is_whole(cell) or not is_number(cell)
+
+
+def _rise(cells: list[str]) -> bool:
+    return bool((np.diff([-1, *map(_value, cells)]) > 0).all())
+
+
+def _counts(cells: list[str], least: int = 3) -> bool:
+    """Whether these are labels such as 0, 1, 2, which pandas and spreadsheets add."""
+    values = list(map(_value, cells))
+    return len(values) >= least and values[0] <= 1 and bool((np.diff(values) == 1).all())
+
+
+def list_links(table: Table) -> tuple[Listing, Labels, Bools]:
+    """Each column as an array of links, the labels on each axis, and the links without a row."""
     rows = _tidy_rows(table)
     if not rows:
         raise ValueError("there is no row of a link below the header")
     for row in rows:
         table.check_width(row)
     labelled = {a: index for a in ("setup", "ru", "ue") if (index := table.index(a)) is not None}
-    cell = tuple(_numbered(rows, index, axis) for axis, index in labelled.items())
-    shape = tuple(int(numbers.max()) + 1 for numbers in cell)
+    for (number, cells), (axis, index) in itertools.product(rows, labelled.items()):
+        if not cells[index]:
+            raise ValueError(f"row {number}: {axis} is missing")
+    numbered = {axis: number_labels(_column(rows, index)) for axis, index in labelled.items()}
+    cell = tuple(np.array(numbers) for numbers, _ in numbered.values())
+    labels = {axis: keys for axis, (_, keys) in numbered.items()}
+    shape = tuple(map(len, labels.values()))
     check_size(shape[-2], shape[-1], math.prod(shape[:-2]))
     links = np.ravel_multi_index(cell, shape)
     order = np.argsort(links, kind="stable")
     if len(twice := np.flatnonzero(np.diff(links[order]) == 0)):
         first, second = (rows[order[twice[0] + step]][0] for step in (0, 1))
-        raise ValueError(f"rows {first} and {second} are the same link: keep one row for each")
+        one, other = (rows[order[twice[0] + step]][1] for step in (0, 1))
+        differing = [c.title for c, a, b in zip(table.columns, one, other, strict=False) if a != b]
+        cure = f", or name a column of setups, as in {how_to_say(setup=_likely_setup(differing))}"
+        raise ValueError(
+            f"rows {first} and {second} are the same link: keep one row for each"
+            + cure * ("setup" not in labelled)
+        )
     absent = np.ones(shape, dtype=bool)
     absent[cell] = False
 
@@ -90,10 +280,9 @@ def list_links(table: Table) -> tuple[Listing, tuple[str, ...], Bools]:
         return values
 
     def positions(kind: str, indices: list[int]) -> Variable:
-        units = [table.columns[index].unit or "m" for index in indices]
-        if unknown := set(units) - set(METRES_PER_UNIT):
-            raise ValueError(f"positions are in {unknown.pop()[:20]!r}, not m, km, cm, mm or ft")
-        values = columns(indices) * [METRES_PER_UNIT[unit] for unit in units]
+        table.apply_unit_column(indices[:2])
+        scales = table.scales(indices[:2]) | table.scales(indices[2:])
+        values = columns(indices) * list(scales.values())
         owner = (*cell[:-2], cell[-2 if kind == "ru" else -1])
         points = np.zeros((*(numbers.max() + 1 for numbers in owner), len(indices)))
         points[owner] = values
@@ -102,7 +291,7 @@ def list_links(table: Table) -> tuple[Listing, tuple[str, ...], Bools]:
                 f"row {rows[moved.argmax()][0]}: the {kind.upper()}'s position is missing, or is "
                 "another in a later row"
             )
-        return Variable(f"{kind}_positions_m", points.shape, lambda: points)
+        return Variable(f"{kind}_positions_m", points.shape, lambda: points, setups_first=True)
 
     def constant(index: int) -> Variable:
         values = np.unique(columns([index]))
@@ -112,22 +301,32 @@ def list_links(table: Table) -> tuple[Listing, tuple[str, ...], Bools]:
 
     listing: Listing = {}
     used = set(labelled.values())
-    for kind, prefixes in _PREFIXES.items():
-        found = [
-            [i for p in prefixes for n in (p + a, a + p) for i in table.find(n)] for a in "xyz"
+    for kind, words in _KIND_WORDS.items():
+        patterns = [
+            re.compile(f"({'|'.join(words)})({axis})|({axis})({'|'.join(words)})")
+            for axis in ("(pos)?x|east(ing)?", "(pos)?y|north(ing)?", "(pos)?z|h|height")
         ]
+        found = [[i for i, c in enumerate(table.columns) if p.fullmatch(c.key)] for p in patterns]
         if found[0] and found[1]:
             indices = [alike[0] for alike in found if alike]
             listing[f"{kind}_positions_m"] = partial(positions, kind, indices)
             used.update(indices)
     for index, column in enumerate(table.columns):
+        if _LABEL_TITLE.fullmatch(key_of(column.title)):
+            continue
         if column.title in listing:
             raise ValueError(f"two columns are named {column.title[:40]}; keep one")
-        if key_of(column.title) in ("txpowerdbm", "noisedbm"):
+        if key_of(column.title) in _CONSTANTS:
             listing[column.title] = partial(constant, index)
-        elif index not in used and column.title:
+        elif index not in used:
             listing[column.title] = partial(Variable, column.title, shape, partial(matrix, index))
-    return listing, tuple(labelled), absent
+    return listing, labels, absent
+
+
+def _likely_setup(titles: list[str]) -> str:
+    """Of the columns in which two rows of one link differ, the one that may number setups."""
+    likely = [title for title in titles if PERHAPS_A_SETUP.fullmatch(key_of(title))]
+    return likely[0] if likely else "NAME"
 
 
 def _tidy_rows(table: Table) -> list[Row]:
@@ -138,35 +337,6 @@ def _tidy_rows(table: Table) -> list[Row]:
         if not COMMENT.match(cells[0]) and any(tidied := list(map(tidy, cells))):
             rows.append((number, tidied))
     return rows
-
-
-def _is_corner(cell: str) -> bool:
-    """Whether a header's first cell stands above the rows' labels."""
-    return re.fullmatch("(ru|ap|bs|ue|user){0,2}(id|index|idx|no)?", key_of(cell)) is not None
-
-
-def _counts(cells: list[str], *, sure: bool = False) -> bool:
-    """Whether these are labels such as 0, 1, 2, which pandas and spreadsheets add."""
-    if not all(cell.isdecimal() and len(cell) < 20 for cell in cells):
-        return False
-    steps = np.diff([-1, *map(float, cells)])
-    return bool(
-        (steps > 0).all() if sure else len(cells) > 2 and steps[0] <= 2 and (steps[1:] == 1).all()
-    )
-
-
-def _numbered(rows: list[Row], index: int, axis: str) -> Ints:
-    """Each row's label as a number from 0: by value if all are numbers, else as they first come."""
-    for number, cells in rows:
-        if not cells[index]:
-            raise ValueError(f"row {number}: {axis} is missing")
-    labels: list[object] = [cells[index].lower().rstrip(".:") for _, cells in rows]
-    try:
-        labels = [float(str(label).replace(",", ".")) for label in labels]
-        return np.unique(np.array(labels), return_inverse=True)[1].astype(np.int64)
-    except ValueError:
-        places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
-        return np.array([places[label] for label in labels])
 
 
 def _numbers(rows: list[Row], delimiter: str) -> Floats:

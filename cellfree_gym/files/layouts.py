@@ -1,5 +1,6 @@
 """Loads layouts from a list, a folder or a file, whose content shows its format."""
 
+import io
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,15 +9,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
+import numpy as np
+
 from cellfree_gym.files.arrays import MATLAB_MARKS, Listing, Npz, in_memory, list_mat, list_mat73
 from cellfree_gym.files.contents import Contents
-from cellfree_gym.files.gains import read_arrays
+from cellfree_gym.files.gains import likely_gain, read_arrays
 from cellfree_gym.files.gains_csv import list_links, read_matrix
 from cellfree_gym.files.options import COLUMNS, GAINS, POSITIONS, Options, how_to_say
 from cellfree_gym.files.saved import read_saved
 from cellfree_gym.files.site_csv import read_site
-from cellfree_gym.files.source import naming, open_file
-from cellfree_gym.files.table import Table
+from cellfree_gym.files.source import PACKED_SUFFIXES, naming, open_file
+from cellfree_gym.files.table import MAX_CSV_BYTES, Labels, Table
 from cellfree_gym.files.unit_checks import check_units, refuse_mistakes, warn
 from cellfree_gym.layout import AnyLayout, LayoutSet, Site, at_power, members
 
@@ -76,17 +79,31 @@ def _read_entry(entry: object, options: Options) -> AnyLayout:
     if not path.is_dir():
         with naming(path):
             return _read_file(path, options)
+    return _read_folder(path, options)
+
+
+def _read_folder(folder: Path, options: Options) -> LayoutSet:
     beside = {Path(name).name for name in options.names.values() if _is_file_name(name)}
-    files = [
-        file
-        for file in path.iterdir()
-        if file.suffix.lower() in _SUFFIXES and file.name[0] not in ".~" and file.name not in beside
-    ]
+    found = {
+        file for file in folder.iterdir() if file.name[0] not in ".~" and file.name not in beside
+    }
+    found -= {file for file in found if file != _unpacked(file) in found}  # Its packed copy.
+    files = [file for file in found if _unpacked(file).suffix.lower() in _SUFFIXES]
     if not files:
-        raise ValueError(f"{path}: this is not a file, and holds no {', '.join(_SUFFIXES)} files")
+        raise ValueError(f"{folder}: this is not a file, and holds no {', '.join(_SUFFIXES)} files")
     # Numbers count by their value, so that setup2 comes before setup10.
     files.sort(key=lambda file: (re.sub(r"\d+", lambda n: n[0].zfill(20), file.name), file.name))
-    return _read_many(files, options)
+    layouts = _read_many(files, options)
+    stems = {file.name.partition(".")[0] for file in files}
+    series = {re.sub(r"\d+", "0", stem) for stem in stems}
+    skipped = sorted(
+        file.name
+        for file in found.difference(files)
+        if (stem := file.name.partition(".")[0]) not in stems
+        and re.sub(r"\d+", "0", stem) in series
+    )
+    doubts = [f"{name} is not read: save it as CSV, or list the files" for name in skipped[:1]]
+    return layouts.assuming([*layouts.assumptions, *doubts])
 
 
 def _read_many(entries: Sequence[object], options: Options) -> LayoutSet:
@@ -107,27 +124,32 @@ def _read_many(entries: Sequence[object], options: Options) -> LayoutSet:
 def _read_file(path: Path, options: Options) -> AnyLayout:
     with ExitStack() as open_files:
         file = open_files.enter_context(open_file(path))
-        listing, from_matlab = _list_binary(file, path.suffix.lower(), open_files)
-        if listing is None:
-            layout = _read_text(file, path, options)
+        found = _open_content(file, path.suffix.lower(), open_files)
+        if isinstance(found, tuple):
+            layout = _read_listing(found[0], path, options, {}, from_matlab=found[1])
         else:
-            beside, options = _list_files_beside(path, options)
-            contents = Contents(listing | beside, options.names, from_matlab=from_matlab)
-            read = read_saved if "format_version" in contents else read_arrays
-            layout = read(contents, options)
+            layout = _read_text(found, path, options)
     return layout if options.tx_power_dbm is None else _at_power(layout, options.tx_power_dbm)
 
 
-def _list_binary(file: BinaryIO, suffix: str, open_files: ExitStack) -> tuple[Listing | None, bool]:
-    """The file's arrays, or None for text; and whether they are MATLAB's."""
+def _open_content(
+    file: BinaryIO, suffix: str, open_files: ExitStack
+) -> BinaryIO | tuple[Listing, bool]:
+    """A file of text, or else the arrays and whether they are MATLAB's."""
     start = file.read(128)
     if start.startswith(b"\x93NUMPY"):
         raise ValueError("this is a single array; save it under a name, with numpy.savez")
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = Npz(file)
-        if archive.members and not archive.arrays:
-            raise ValueError("this archive holds no NumPy arrays; save a spreadsheet as CSV")
-        return archive.arrays, False
+        if archive.arrays or not archive.members:
+            return archive.arrays, False
+        names = [name for name in archive.members if not re.search("^__MACOSX/|/$", name)]
+        if len(names) != 1 or (suffix != ".zip" and not _is_file_name(names[0])):
+            raise ValueError(
+                "this archive holds neither NumPy arrays nor a single CSV file; unpack it, and "
+                "save a spreadsheet as CSV"
+            )
+        return io.BytesIO(archive.read_bytes(names[0], MAX_CSV_BYTES + 1))
     if start.startswith(b"MATLAB 7.3") or start[124:] == b"\x00\x02IM":
         return list_mat73(file, open_files), True
     if suffix == ".mat" or start[124:] in MATLAB_MARKS:
@@ -136,7 +158,9 @@ def _list_binary(file: BinaryIO, suffix: str, open_files: ExitStack) -> tuple[Li
         raise ValueError("this is not a NumPy archive; save the arrays with numpy.savez")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is a spreadsheet; save it as CSV")
-    return None, False
+    if start.startswith(b"\x89HDF"):
+        raise ValueError("this is HDF5 that MATLAB did not write; save the arrays with numpy.savez")
+    return file
 
 
 def _read_text(file: BinaryIO, path: Path, options: Options) -> AnyLayout:
@@ -144,51 +168,81 @@ def _read_text(file: BinaryIO, path: Path, options: Options) -> AnyLayout:
     if table.holds == "positions":
         options.refuse("a site", *COLUMNS)
         return refuse_mistakes(read_site(table))
-    beside, options = _list_files_beside(path, options)
     if table.holds == "links":
+        listing, labels, absent = list_links(table)
         names = {k: v for k, v in options.names.items() if k not in ("ru", "ue", "setup")}
-        listing, axes, absent = list_links(table)
-        contents = Contents(listing | beside, names, axes=axes, absent=absent)
-        return read_arrays(contents, replace(options, names=names))
-    contents = Contents(in_memory(path.stem, read_matrix(table)) | beside, options.names)
-    if not contents.first_of(GAINS):
+        options = replace(options, names=names)
+        return _read_listing(listing, path, options, labels, axes=tuple(labels), absent=absent)
+    matrix, stem = read_matrix(table), _unpacked(path).stem
+    # The matrix answers to any name, since each file in a folder has another.
+    told = [name for ours, name in options.names.items() if ours in GAINS]
+    name = told[0] if told and not _is_file_name(told[0]) else stem
+    listing = in_memory(name, matrix.values, unit=matrix.unit)
+    if not (told or Contents(listing, {}).first_of(GAINS)):
         raise ValueError(
             "there is no header. A site needs one such as kind,x,y. For a matrix of gains, "
-            f"say what it holds, as in {how_to_say(snr_db=path.stem)}. In place of snr_db may "
-            f"stand {', '.join(list(GAINS)[1:])}"
+            f"say what it holds, as in {how_to_say(**{likely_gain(listing[name]()): stem})}. "
+            f"The choice is {', '.join(GAINS)}"
         )
-    return read_arrays(contents, options)
+    if matrix.axes == ("ue", "ru") and options.axes is None:
+        options = replace(options, axes=matrix.axes)
+    sure = matrix.axes if matrix.is_sure else None
+    axes = sure or options.axes or ("ru", "ue")
+    labels = {axis: own for axis, own in zip(axes, matrix.labels, strict=False) if own}
+    return _read_listing(listing, path, options, labels, axes=sure, doubts=matrix.doubts)
 
 
-def _list_files_beside(path: Path, options: Options) -> tuple[Listing, Options]:
-    """The arrays that options name as CSV files of their own, and the options that find them."""
-    listing: Listing = {}
-    found = dict(options.names)
+def _read_listing(
+    listing: Listing, path: Path, options: Options, labels: Labels, **facts: Any
+) -> AnyLayout:
+    """The layout of a file's arrays, and of the CSV files that options name beside it.
+
+    Those are put in the order of the file's `labels`. `facts` are keywords of `Contents`.
+    """
+    names, doubts = dict(options.names), list(facts.pop("doubts", ()))
+    axes = tuple(a for a in facts.get("axes") or options.axes or ("ru", "ue") if a != "setup")
     for ours, name in options.names.items():
         if not _is_file_name(name) and ours != "positions":
             continue
         other = path.parent / name if (path.parent / name).exists() else Path(name)
-        with naming(other), open_file(other) as file:
-            table = Table(file, {})
-            if table.holds != ("positions" if ours == "positions" else "matrix"):
+        with naming(other), ExitStack() as open_files:
+            file = open_files.enter_context(open_file(other))
+            found = _open_content(file, other.suffix.lower(), open_files)
+            table = None if isinstance(found, tuple) else Table(found, {})
+            if not table or table.holds != ("positions" if ours == "positions" else "matrix"):
                 raise ValueError(
-                    "a file named as positions is a site, with the header kind,x,y or "
+                    "a file named as positions is a site's CSV, with the header kind,x,y or "
                     "kind,lat,lon; one named as an array is a matrix of numbers"
                 )
-            if table.holds == "matrix":
-                listing |= in_memory(name, read_matrix(table))
-                continue
-            site = read_site(table)
-        del found[ours]
-        for kind in POSITIONS:
-            if (points := getattr(site, kind)) is not None:
-                found[kind] = f"{name} {kind}"
-                listing |= in_memory(found[kind], points)
-    return listing, replace(options, names=found)
+            if ours in POSITIONS:
+                listing |= in_memory(name, read_matrix(table).values)
+            elif table.holds == "matrix":
+                matrix = read_matrix(table)
+                listing |= in_memory(name, matrix.like(axes, labels), unit=matrix.unit)
+                doubts += [f"{name}: {doubt}" for doubt in matrix.doubts]
+            else:
+                del names[ours]
+                sites = members(site := read_site(table, labels))
+                doubts += [f"{name}: {doubt}" for doubt in site.assumptions]
+                for kind in POSITIONS:
+                    if getattr(sites[0], kind) is not None:
+                        names[kind] = f"{name} {kind}"
+                        points = np.stack([getattr(each, kind) for each in sites])
+                        listing |= in_memory(names[kind], points, setups_first=True)
+    contents = Contents(listing, names, **facts)
+    contents.doubts += doubts
+    gain = contents.first_of(GAINS)
+    is_saved = "format_version" in contents and (gain is None or "snr_db" in contents)
+    return (read_saved if is_saved else read_arrays)(contents, replace(options, names=names))
+
+
+def _unpacked(path: Path) -> Path:
+    """The path without a suffix such as .gz."""
+    return path.with_suffix("") if path.suffix.lower() in PACKED_SUFFIXES else path
 
 
 def _is_file_name(name: str) -> bool:
-    return name.lower().endswith(_TEXT_SUFFIXES)
+    return _unpacked(Path(name)).suffix.lower() in _TEXT_SUFFIXES
 
 
 def _at_power(layout: AnyLayout, power_dbm: float) -> AnyLayout:

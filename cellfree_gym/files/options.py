@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 import re
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -30,6 +31,18 @@ GAINS = {
 ANGLES = ("angles_rad", "angles_deg")
 POSITIONS = ("ru_positions_m", "ue_positions_m")
 COLUMNS = ("kind", "x", "y", "z", "lat", "lon", "ru", "ue", "setup")
+METRES_PER_UNIT = {
+    **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0),
+    **dict.fromkeys(["km", "kilometres", "kilometers"], 1e3),
+    **dict.fromkeys(["ft", "feet"], 0.3048),
+    **{"cm": 1e-2, "mm": 1e-3},
+}
+LINEAR_UNITS = ("linear", "lin", "mw", "w", "watts")
+COMPLEX_CURE = (
+    "for channel amplitudes h, save the power abs(h)**2 (in MATLAB abs(h).^2), averaged over "
+    "antennas and fading, as gain_linear; for rounding errors, the real part"
+)
+_UNITS = {*METRES_PER_UNIT, *LINEAR_UNITS, "db", "dbm", "dbw", "rad", "radians"}
 _NAMES = (*GAINS, *ANGLES, *POSITIONS, "positions", *COLUMNS)
 _SETTINGS = ("noise_dbm", "torus_side_m", "no_link", "axes")
 
@@ -81,7 +94,8 @@ class Options:
 
 def how_to_say(**options: object) -> str:
     """Options as a message shows them, for the command line and for Python."""
-    flags = (f"--set {'layout.' * (n != 'tx_power_dbm')}{n}={v}" for n, v in options.items())
+    settings = (f"{'layout.' * (n != 'tx_power_dbm')}{n}={v}" for n, v in options.items())
+    flags = (f"--set {shlex.quote(setting)}" for setting in settings)
     keywords = (f"{name}={value!r}" for name, value in options.items())
     return f"{' '.join(flags)}, or load_layout(path, {', '.join(keywords)})"
 
@@ -91,8 +105,18 @@ def key_of(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
+def unit_of(name: str) -> str | None:
+    """The unit that ends a name, as in "P (dBW)" or "ap_xy_km". A bare w counts for powers."""
+    words = re.findall("[a-z]+", name.lower())
+    if len(words) < 2 or (
+        words[-1] == "w" and not re.search(r"^p|power|[(\[]w|in w", name.lower())
+    ):
+        return None
+    return words[-1] if words[-1] in _UNITS else None
+
+
 def _name(option: str, value: object) -> str:
-    if not isinstance(value, str | int | os.PathLike):
+    if not isinstance(value, str | int | float | os.PathLike):
         raise ValueError(f"{option}={value!r:.40}, but must be the name that it has in the file")
     return str(value).strip()
 

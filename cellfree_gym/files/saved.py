@@ -54,7 +54,7 @@ def _single(contents: Contents) -> Layout | Site:
         return _made({"ru_positions_m": _only(rus), "ue_positions_m": _only(ues)})
     if "snr_db" not in contents or "angles_rad" not in contents:
         raise ValueError(f"a saved layout has snr_db and angles_rad; {contents.summary()}")
-    setups = Setups.of(contents, "snr_db", ("ru", "ue"), [])
+    setups = Setups.of(contents, "snr_db", ("ru", "ue"))
     setups.check_links("angles_rad")
     return _made(
         {name: contents.real(name) for name in ("snr_db", "angles_rad")}

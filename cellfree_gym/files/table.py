@@ -5,10 +5,10 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import BinaryIO, Literal
+from dataclasses import dataclass, replace
+from typing import BinaryIO, Literal, TypeAlias
 
-from cellfree_gym.files.options import how_to_say, key_of
+from cellfree_gym.files.options import COMPLEX_CURE, METRES_PER_UNIT, how_to_say, key_of
 from cellfree_gym.files.source import read_text
 
 MAX_CSV_BYTES = 2**25
@@ -17,17 +17,15 @@ _MAX_LINE_LENGTH = 2**19
 _MAX_HEADER_LENGTH = 2**16
 _MAX_TITLE_LENGTH = 2**15
 """The header starts within so many characters."""
+_MOST_NOTES = 100
 
-METRES_PER_UNIT = {
-    **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0),
-    **dict.fromkeys(["ft", "feet"], 0.3048),
-    **{"km": 1e3, "cm": 1e-2, "mm": 1e-3},
-}
 COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|##+$)")
 """But not a spreadsheet's error, such as #REF!."""
+PERHAPS_A_SETUP = re.compile("(time|t|frame|step|slot|run|trial|seed|episode|scenario)(id|step)?")
+"""Titles that may number setups, but may as well not."""
 
 _DELIMITERS = ",;\t|"
-_UNITS = "|".join([*METRES_PER_UNIT, "degrees", "deg"])
+_UNITS = "|".join([*METRES_PER_UNIT, "degrees", "deg", "rad"])
 _AXIS_WITH_UNIT = re.compile(rf"([xyz]) ?(?:[_/,-]|in )? ?({_UNITS})")
 _NAME_WITH_UNIT = re.compile(rf"(.*?) ?(?:[(\[](.*)[)\]]|(?:[ _/,-]| in ) ?({_UNITS}))")
 _SYNONYMS = {
@@ -39,7 +37,7 @@ _SYNONYMS = {
     "lon": "(site|wgs84|gps)?(lon|lng|long|longitude)(wgs84|dd)?",
     "ru": "(ru|ap|bs|radiounit|accesspoint)(id|index|idx|no|name)?",
     "ue": "(ue|user)(id|index|idx|no|name)?",
-    "setup": "(setup|layout|drop)(id|index|idx|no)?",
+    "setup": "(setup|layout|drop|snapshot|reali[sz]ation)(id|index|idx|no|nr|number)?",
 }
 _FORMS: list[tuple[Literal["positions", "links"], set[str]]] = [
     ("positions", {"kind", "x", "y"}),
@@ -50,9 +48,12 @@ _FORMS: list[tuple[Literal["positions", "links"], set[str]]] = [
 ]
 """The columns that make a header, the surest first."""
 _NUMBER = re.compile(r"[+-]?(inf(inity)?|∞|nan|[.,]?\d[\d.,' ]*(e[+-]?\d+)?)", re.IGNORECASE)
+_COMPLEX = re.compile(r"\(?[-+ .,\de]*\d ?[ij]\)?")
 
 Row = tuple[int, list[str]]
 """A line number from 1, and the cells."""
+Labels: TypeAlias = dict[str, list[str]]
+"""By axis, such as "ru", the `label_key` of each entry in order."""
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '’])\d{3}((?P=group)\d{3})*([.,]\d+)?")
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -65,6 +66,8 @@ _USUAL_MARK = {",": ".", ";": ",", "\t": ".", "|": "."}
 class Column:
     title: str
     """As it stands in the file."""
+    key: str
+    """The `key_of` the title, without its unit."""
     name: str
     """Ours, if it has one."""
     unit: str | None
@@ -99,9 +102,11 @@ class Table:
     def index(self, name: str) -> int | None:
         found = self.find(name)
         if len(found) > 1:
+            titles = [self.columns[index].title for index in found]
+            can_choose = len(set(map(key_of, titles))) == len(titles)
             raise ValueError(
-                f"row {self.header_line}: {len(found)} columns are named {name}; keep one, or "
-                f"choose as in {how_to_say(**{name: self.columns[found[0]].title})}"
+                f"row {self.header_line}: {len(found)} columns are named {name}; keep one"
+                + f", or choose as in {how_to_say(**{name: titles[0]})}" * can_choose
             )
         return found[0] if found else None
 
@@ -114,13 +119,48 @@ class Table:
             ):
                 yield number, cells + [""] * (len(titles) - len(cells))
 
+    def notes(self) -> str:
+        """The titles above the header and the comments, in lower case."""
+        comments = filter(COMMENT.match, self._lines[self.header_line :][:_MOST_NOTES])
+        return "\n".join([*self._lines[: max(self.header_line - 1, 0)], *comments]).lower()
+
+    def scales(self, indices: Sequence[int]) -> dict[int, float]:
+        """By column, the metres in its unit. Columns without one must not stand beside km or ft."""
+        columns = [self.columns[index] for index in indices]
+        bare = [column.name for column in columns if column.unit is None]
+        for column in columns:
+            if column.unit is not None and column.unit not in METRES_PER_UNIT:
+                raise ValueError(
+                    f"row {self.header_line}: {column.name} is in {column.unit[:20]!r}, but must "
+                    "be in m, km, cm, mm or ft; a site's columns of degrees are named lat and lon"
+                )
+            if bare and METRES_PER_UNIT[column.unit or "m"] != 1:
+                raise ValueError(
+                    f"row {self.header_line}: {column.name} is in {column.unit}, but {bare[0]} has "
+                    f"no unit; give it, as in {bare[0]} (m)"
+                )
+        return {index: METRES_PER_UNIT[self.columns[index].unit or "m"] for index in indices}
+
+    def apply_unit_column(self, indices: Sequence[int]) -> None:
+        """Give these columns the unit of length that a column `unit` states."""
+        for index in self.find("unit") + self.find("units"):
+            rows = (cells for _, cells in self.rows() if not COMMENT.match(cells[0]))
+            units = {tidy(cells[index]).lower() for cells in rows} - {""}
+            if not units <= METRES_PER_UNIT.keys():
+                continue
+            bare = [place for place in indices if self.columns[place].unit is None]
+            if bare and len({METRES_PER_UNIT[unit] for unit in units}) > 1:
+                raise ValueError(f"the rows are in {' and '.join(sorted(units))}: use one unit")
+            for place in bare:
+                self.columns[place] = replace(self.columns[place], unit=min(units, default=None))
+
     def check_width(self, row: Row) -> None:
         number, cells = row
         if "".join(cells[len(self.columns) :]).strip():
-            hint = "; decimal commas need semicolons or tabs between cells"
+            hint = ", and decimal commas need semicolons or tabs between cells"
             raise ValueError(
-                f"row {number}: {len(cells)} cells stand under a header of {len(self.columns)}"
-                + (hint if self.delimiter == "," else "")
+                f"row {number}: {len(cells)} cells stand under a header of {len(self.columns)}: "
+                "every column needs a title, an index too" + (hint if self.delimiter == "," else "")
             )
 
     def _split(self) -> Iterator[Row]:
@@ -171,14 +211,18 @@ class Table:
                     self.header_line, self.delimiter, self.columns = number, delimiter, columns
                     best, self.holds = rank, holds
                     break
-            if len(missing := [n for n in ("kind", "x", "y") if n not in names]) < len(nearest[1]):
+            missing = [name for name in ("kind", "x", "y") if name not in names]
+            if len(missing) < len(nearest[1]) and not any(map(is_number, cells)):
                 nearest = number, missing
         if self.holds == "matrix" and (len(nearest[1]) < 3 or not self._find_matrix()):
             number, missing = nearest
+            cure = how_to_say(
+                **{name: name.upper() + "_TITLE" for name in missing if name != "kind"}
+            )
             raise ValueError(
                 f"row {number}: {self._lines[number - 1].strip()[:60]!r} has no column "
                 f"{' or '.join(missing)}. A site's header names kind, x and y, or lat and lon; one "
-                f"of links, ru and ue. Name other columns as in {how_to_say(x='NAME')}"
+                f"of links, ru and ue. Name other columns as in {cure}"
             )
 
     def _find_matrix(self) -> bool:
@@ -189,9 +233,7 @@ class Table:
         self.delimiter = next((mark for mark in ";\t|, " if mark in unquoted), ",")
         label, *cells = (tidy(cell) for cell in unquoted.split(self.delimiter))
         is_a_site = re.fullmatch("ru|ap|ue|user", label, re.IGNORECASE)
-        return (
-            bool(last) and not is_a_site and (any(map(is_number, [label, *cells])) or '"' in last)
-        )
+        return bool(last) and not is_a_site and (any(map(is_value, [label, *cells])) or '"' in last)
 
 
 def tidy(cell: str) -> str:
@@ -207,6 +249,44 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip()) is not None
 
 
+def is_value(cell: str) -> bool:
+    """A real or a complex number. The latter must not pass for a label, but be refused."""
+    return is_number(cell) or _COMPLEX.fullmatch(cell) is not None
+
+
+def label_key(label: str) -> str:
+    """One spelling for the label of an RU, a UE or a setup: "AP 1", "ap_01" and "1.0" are "1"."""
+    text = label.lower().rstrip(".:")
+    if re.fullmatch(r"-?\d{1,9}([.,]\d*)?(e[+-]?\d\d?)?", text):
+        return f"{float(text.replace(',', '.')):.15g}"
+    words = re.findall(r"\d+|[^\W\d_]+|[^\w\s#.-]|-$", text)
+    if len(words) > 1 and words[0] in ("ru", "ap", "bs", "ue", "user", "setup"):
+        del words[0]
+    return " ".join(word.lstrip("0") or "0" for word in words)
+
+
+def number_labels(labels: Sequence[str]) -> tuple[list[int], list[str]]:
+    """Each label's number from 0, and the `label_key` of each number.
+
+    They count by rising value if all are numbers, and else as they first come.
+    """
+    keys = {label: label_key(label) for label in labels}
+    order = list(dict.fromkeys(keys.values()))
+    if all(_PLAIN.fullmatch(label.rstrip(".:")) for label in keys):
+        values = {key: float(label.rstrip(".:").replace(",", ".")) for label, key in keys.items()}
+        order.sort(key=values.__getitem__)
+    numbers = {key: number for number, key in enumerate(order)}
+    return [numbers[keys[label]] for label in labels], order
+
+
+def match_labels(own: Sequence[str], wanted: Sequence[str] | None) -> list[int] | None:
+    """Where each wanted label stands among `own`, if both name the same things once each."""
+    places = {label: place for place, label in enumerate(own)}
+    if wanted is None or len(places) != len(own) or sorted(own) != sorted(wanted):
+        return None
+    return [places[label] for label in wanted]
+
+
 def refuse_total(number: int, label: str) -> None:
     """For tables in which a spreadsheet's last row or column would pass for an RU or a UE."""
     if re.fullmatch("(grand)?total|sum|mean|average", key_of(label)):
@@ -218,10 +298,10 @@ def _column(title: str, told: Mapping[str, str]) -> Column:
     if match := _AXIS_WITH_UNIT.fullmatch(name) or _NAME_WITH_UNIT.fullmatch(name):
         name, unit = match[1], (match[match.lastindex or 2] or "").strip() or None
     if key_of(title) in told:
-        return Column(title, told[key_of(title)], unit, exact=True)
+        return Column(title, key_of(name), told[key_of(title)], unit, exact=True)
     key = key_of(name)
     ours = next((ours for ours, others in _SYNONYMS.items() if re.fullmatch(others, key)), key)
-    return Column(title, "" if ours in told.values() else ours, unit, exact=ours == name)
+    return Column(title, key, "" if ours in told.values() else ours, unit, exact=ours == name)
 
 
 class NumberStyle:
@@ -262,5 +342,6 @@ class NumberStyle:
             mistyped = match[3] is not None and match[3][0] == match["group"]
             cell = cell if mistyped else cell.replace(match["group"], "")
         if not _PLAIN.fullmatch(cell):
-            raise ValueError("is not a number")
+            is_complex = _COMPLEX.fullmatch(cell)
+            raise ValueError(f"is complex: {COMPLEX_CURE}" if is_complex else "is not a number")
         return float(cell.replace(",", "."))

@@ -86,9 +86,9 @@ def doubt_of_gains(layout: Layout, least_gain: float) -> str | None:
         or doubt_of_power(layout.tx_power_dbm)
         or _of_equal_values(layout.snr_db)
         or _of_scale(layout)
-        or (fit and _of_rise(fit, layout.torus_side_m))
+        or (_of_rise(fit, layout.torus_side_m) if fit else None)
         or doubt_of_level(layout.snr_db, least_gain)
-        or (fit and _of_positions(fit, layout))
+        or (_of_positions(fit, layout) if fit else None)
     )
 
 
@@ -191,7 +191,8 @@ def _of_equal_values(snr: Floats) -> str | None:
         return None
     return (
         f"{most:,} of {snr.size:,} links have exactly {values[counts.argmax()]:g} dB, and count as "
-        "links: if that value means no link, write -inf, or give it as in --set layout.no_link=0"
+        "links: if that value means no link, write -inf, or give the number that the file has "
+        "there, as in --set layout.no_link=0"
     )
 
 
