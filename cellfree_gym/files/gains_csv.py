@@ -75,6 +75,10 @@ class Matrix:
 def read_matrix(table: Table) -> Matrix:
     """A matrix, perhaps below titles and a header, and beside columns of labels."""
     titles, header, rows = _split_header(_tidy_rows(table))
+    for _ in header[1:]:  # Labels or remarks may also stand last.
+        if not key_of(header[-1]) or not _holds_labels(header, rows, len(header) - 1):
+            break
+        header, rows = _last_first(header), [(n, _last_first(cells)) for n, cells in rows]
     lead = _count_label_columns(header, rows)
     for index, title in enumerate(header[:lead]):
         if _SETUP_TITLE.fullmatch(key_of(title)) and len({cells[index] for _, cells in rows}) > 1:
@@ -108,6 +112,13 @@ def _split_header(rows: list[Row]) -> tuple[str, list[str], list[Row]]:
     above, rows = rows[:count], rows[count:]
     if not rows:
         raise ValueError("no row holds numbers")
+    if len(above) > 1 and all(not key_of(c) or unit_of(f"in {c}") for c in above[-1][1]):
+        units = itertools.chain(map(key_of, above.pop()[1]), itertools.repeat(""))
+        named = [
+            f"{c} ({unit})" if unit and c else c
+            for c, unit in zip(above[-1][1], units, strict=False)
+        ]
+        above[-1] = above[-1][0], named  # A row of units stood below the header.
     header = above[-1][1] if above else []
     for number, cells in [*((n, cells[::-1]) for n, cells in above[-1:]), *rows]:
         refuse_total(number, cells[0])
@@ -146,10 +157,8 @@ def _count_label_columns(header: list[str], rows: list[Row]) -> int:
     """How many of the first columns hold labels or an index, rather than gains."""
     width, kind = len(rows[0][1]), _kind_named(header[-1:])
     for index in range(width - 1):
-        cells, title = _column(rows, index), key_of(header[index]) if header else None
-        if not any(map(is_value, cells)) and (index == 0 or any(cells)):
-            continue
-        if title is not None and (_LABEL_TITLE.fullmatch(title) or _SETUP_TITLE.fullmatch(title)):
+        cells = _column(rows, index)
+        if (index == 0 and not any(map(is_value, cells))) or _holds_labels(header, rows, index):
             continue
         if kind and _kind_named([header[index]]) == kind:
             return index
@@ -157,6 +166,19 @@ def _count_label_columns(header: list[str], rows: list[Row]) -> int:
         if index > 0 or not is_an_index:
             return index
     return width - 1
+
+
+def _holds_labels(header: list[str], rows: list[Row], index: int) -> bool:
+    """Whether a column under a header holds words, or whole numbers under a title such as id."""
+    if not header:
+        return False
+    title, cells = key_of(header[index]), _column(rows, index)
+    if all(cell[0].isalpha() and cell.lower() not in _WORDS for cell in cells if cell):
+        return any(cells) and not re.search(r"\d", title)
+    is_titled = _LABEL_TITLE.fullmatch(title) or _SETUP_TITLE.fullmatch(title)
+    if not is_titled or header.count(header[index]) == len(header):
+        return False
+    return index == 0 or all(map(_is_label, cells))
 
 
 def _named_axes(
@@ -213,6 +235,10 @@ def _kind_named(labels: list[str]) -> str | None:
     return kinds.pop()[0] if kinds in ({("ru",)}, {("ue",)}) else None
 
 
+def _last_first(cells: list[str]) -> list[str]:
+    return [cells[-1], *cells[:-1]]
+
+
 def _column(rows: list[Row], index: int) -> list[str]:
     return [cells[index] for _, cells in rows]
 
@@ -250,6 +276,7 @@ def list_links(table: Table) -> tuple[Listing, Labels, Bools]:
         table.check_width(row)
     labelled = {a: index for a in ("setup", "ru", "ue") if (index := table.index(a)) is not None}
     for (number, cells), (axis, index) in itertools.product(rows, labelled.items()):
+        refuse_total(number, cells[index])
         if not cells[index]:
             raise ValueError(f"row {number}: {axis} is missing")
     numbered = {axis: number_labels(_column(rows, index)) for axis, index in labelled.items()}

@@ -256,7 +256,7 @@ def is_value(cell: str) -> bool:
 
 def label_key(label: str) -> str:
     """One spelling for the label of an RU, a UE or a setup: "AP 1", "ap_01" and "1.0" are "1"."""
-    text = label.lower().rstrip(".:")
+    text = label.lower().rstrip(".:\ufffd")
     if re.fullmatch(r"-?\d{1,9}([.,]\d*)?(e[+-]?\d\d?)?", text):
         return f"{float(text.replace(',', '.')):.15g}"
     words = re.findall(r"\d+|[^\W\d_]+|[^\w\s#.-]|-$", text)

@@ -135,6 +135,8 @@ AS_SAVED = {
     "R's index": "V1 V2 V3\n" + csv(SNR, [17, 44], sep=" "),
     "two indices": csv(np.c_[[0, 1], SNR], [0, 1], ["Unnamed: 0", *USERS]),
     "an index and names": ",name,a,b,c\n0,west,10.5,-3.25,4.5\n1,east,0.25,7.75,22.5",
+    "a row of units": "AP,a,b,c\n-,dB,dB,-\n" + csv(SNR, [7, 12]),
+    "an index at the end": "a,b,c,AP,note\n10.5,-3.25,4.5,7,ok\n0.25,7.75,22.5,12,",
     "unsorted numbers": csv(SNR, ["west", "east"], [17, 5, 9]),
     "an index of floats": csv(np.c_[[1, 2, 3], SNR.T], float_format="%.4e"),
 }
@@ -215,6 +217,7 @@ def test_kinds_show_in_names_with_letters():
         ("s.csv", "kind,x,y,ap_height,ue_height\nru,0,0,9,\nue,90,0,,4", {}, "'ue_height' is not"),
         ("s.csv", "x,y\n1,0,0\n2,90,0", {}, "an index too"),
         ("g.csv", "ru,ue,snr_db,ru_x (km),ru_y\n1,1,-1,1,2", RANDOM, "ruy has no unit"),
+        ("g.csv", "ru,ue,snr_db\n1,1,-1\nTotal,1,-1", RANDOM, "looks like a summary"),
         ("g.csv", "ru,ue,snr_linear\n1,1,(1e-5+2e-6j)", RANDOM, r"complex.*abs\(h\)"),
         ("snr_linear.csv", "1+2i,3-1i\n2+1i,1+1i", RANDOM, r"complex.*abs\(h\)\*\*2"),
         ("snr_db.csv", csv(SNR, [0, 1]), RANDOM, "first column .* looks like an index"),
