@@ -29,7 +29,7 @@ def load_model(path: Path) -> Any:
     members = _members(path)
     if weights.HEADER in members or path.suffix.lower() == ".npz":
         return scheduler_for(weights.load_weights(path))
-    if "policy.pth" in members:
+    if {"policy.pth", "_stable_baselines3_version"} & set(members):
         return with_its_wrappers(load_zip(path), path)
     if path.suffix.lower() == ".zip" and not members:
         raise ValueError(f"{path}: damaged, or not a zip archive")

@@ -109,7 +109,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
         config = config_of_keywords(env, config, fields)
         self.render_mode = checked_render_mode(render_mode, self.metadata["render_modes"])
         self.observation_space = observation_space(config)
-        self.action_space = action_space(config)
+        self.action_space = with_controls(action_space(config), config)
         self.simulator = Simulator(config, physics=physics)
         self._task = env
         self._first_config = self._episode_config = self._heeded = config
@@ -202,6 +202,12 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
             return None, None
         counts = simulator.slots, simulator.covered, simulator._current().totals()
         return Outline(self._episode_config, *counts), self._previous
+
+
+def with_controls(space: gym.Space[Any], config: Config) -> gym.Space[Any]:
+    """The action space, marked with its `controls`. A saved model then tells what it controls."""
+    vars(space)["controls"] = config.controls
+    return space
 
 
 def _fits(config: Config, first: Config) -> bool:

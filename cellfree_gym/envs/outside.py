@@ -41,7 +41,7 @@ def heed_wrappers(env: Any) -> None:
 def is_stock(wrapper: object) -> bool:
     """Whether it is a library's or ours, so that we know what it does."""
     package = type(wrapper).__module__.partition(".")[0]
-    return package in ("gymnasium", "stable_baselines3", "cellfree_gym")
+    return package in ("gymnasium", "stable_baselines3", "supersuit", "cellfree_gym")
 
 
 def _calling_wrappers(env: object) -> Iterator[Any]:

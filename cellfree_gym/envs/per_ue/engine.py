@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.config import Config
 from cellfree_gym.envs.batch import RENDER_MODES, Batch
-from cellfree_gym.envs.env import checked_seed, warn_of_options
+from cellfree_gym.envs.env import checked_seed, warn_of_options, with_controls
 from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.envs.per_ue import spaces
 from cellfree_gym.envs.per_ue.agents import Agents, check_config
@@ -56,7 +56,7 @@ class Engine:
         self.num_networks = int(num_networks)
         self.num_agents = self.num_networks * self.config.num_ues
         self.observation_space = spaces.observation_space()
-        self.action_space = spaces.action_space(self.config)
+        self.action_space = with_controls(spaces.action_space(self.config), self.config)
         self.batch = Batch(self.config, num_networks, num_threads, render_mode, physics)
         self.info_keys = info_keys(self.config)
         self._agents: Agents | None = None

@@ -19,7 +19,6 @@ from cellfree_gym.evaluation.trained.actor import Actor, statistics_of
 from cellfree_gym.evaluation.trained.wrappers import (
     WRAP_LINE,
     Env,
-    Training,
     Unbatched,
     Wrapper,
     is_env,
@@ -33,8 +32,10 @@ from cellfree_gym.evaluation.trained.wrappers import (
 from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.interface.policy import Parameters, Policy, construct
 
-_HARMLESS_FIELDS = {"episode_slots", "warmup_slots", "reward_window_slots", "backend"}
+_HARMLESS_FIELDS = {"episode_slots", "warmup_slots", "reward", "reward_window_slots", "backend"}
 _ADVICE = f"Give the config or the env id of its training, and any wrappers as {WRAP_LINE}"
+_MASK_LINE = "cellfree_gym.Trained(model, wrap=lambda env: ActionMasker(env, mask_function))"
+_PER_UE_LINE = "cellfree_gym.PerUePolicy(function_of_the_agents_observations)"
 _NORMALIZE_LINE = "cellfree_gym.Trained(model, wrap=the_vec_normalize_env)"
 
 
@@ -44,7 +45,7 @@ class Trained:
 
     Args:
         model: anything with Stable-Baselines3's `predict`, a function of the observation, or a
-            `Policy`.
+            `Policy`. One that takes `action_masks` gets those of its wrappers.
         wrap: a function that puts the training's wrappers on an env, or the training env itself,
             whose wrappers are then copied. By default, those of the model's own env. Running
             statistics are frozen. A per-UE env here marks a function as one of the agents' rows.
@@ -86,8 +87,10 @@ class TrainedPolicy:
         self.actor = Actor(model, trained.deterministic)
         own_env = model.get_env() if hasattr(model, "get_env") else None
         self.training = read_training(wrap if is_env(wrap) else own_env)
+        self._hides_task = own_env is not None and not is_env(wrap) and not self.training.config
         self._own_wrap: Callable[[Any], Any] | None = None if is_env(wrap) else wrap
-        self._lacks_normalizer = _lacks_its_normalizer(model, self.training)
+        filters = [part.name for part in self.training.filters]
+        self._lacks_normalizer = "VecNormalize" not in filters and saw_normalized(model)
         self._cautions: list[str] = []
         self._names: list[str] = []
         self._agents: PerUePolicy | None = None
@@ -95,7 +98,8 @@ class TrainedPolicy:
         if self._own_wrap is not None:
             self.training.wrappers = None
         elif self.training.obstacle:
-            raise ValueError(f"{self.training.obstacle}. Put them on yourself: {WRAP_LINE}")
+            other = f", or {_PER_UE_LINE}" if self._is_per_ue else ""
+            raise ValueError(f"{self.training.obstacle}. Put them on yourself: {WRAP_LINE}{other}")
         elif self._lacks_normalizer:
             raise ValueError(
                 "it was trained under VecNormalize, whose statistics a model does not hold. Give "
@@ -108,8 +112,12 @@ class TrainedPolicy:
         training, config = self.training, env.get_wrapper_attr("config")
         if training.config and type(env.get_wrapper_attr("physics")) is not type(training.physics):
             self._cautions.append("it was trained with other physics.")
+        if self._hides_task:
+            self._cautions.append("its env does not tell its task: check that it is this one.")
+        self._check_controls(config, env)
         if self._is_per_ue:
             self._prepare_agents(config)
+            self._find_masks([])
             return env
         if training.config is not None and self._own_wrap is None:
             if observation_space(training.config).shape != env.observation_space.shape:
@@ -122,7 +130,7 @@ class TrainedPolicy:
         if training.wrappers is not None:
             env = training.wrappers.attach(env)
         self.actor.filters = training.filters
-        layers: list[Any] = layers_of(env)
+        bare, layers = env.unwrapped, list[Any](layers_of(env))
         if self._own_wrap is not None:
             env, layers = self._wrapped(self._own_wrap(env), len(layers))
         for layer in layers:
@@ -132,6 +140,7 @@ class TrainedPolicy:
         self._check_normalized(self._names)
         if training.config is None or self._own_wrap is not None:
             self._check_spaces(env)
+        self._find_masks([bare, *layers])
         return env
 
     def reset(self, config: Config, seed: int | None) -> None:
@@ -162,14 +171,7 @@ class TrainedPolicy:
 
     def _prepare_agents(self, config: Config) -> None:
         """A per-UE model's wrappers are those of a vector env, and act on the agents' rows."""
-        filters, actions = self.training.filters, self.actor.spaces()[1]
-        if actions is not None and math.prod(actions.shape or ()) not in (1, len(config.controls)):
-            raise ValueError(
-                f"its agents' actions are {actions}, but this task has controls={config.controls}: "
-                "name the task of its training, with env= or --env"
-            )
-        if self.training.config is None and config.controls == ("schedule", "power"):
-            self._cautions.append("its second action is taken as the power, and not as the rate.")
+        filters = self.training.filters
         if self._own_wrap is not None:
             from cellfree_gym.envs.per_ue.sb3 import PerUeVecEnv
 
@@ -184,8 +186,58 @@ class TrainedPolicy:
                     f"VecFrameStack; but {given.obstacle or 'it returned something else'}"
                 )
             filters = given.filters
+        frames = math.prod(getattr(self.actor.spaces()[0], "shape", None) or ()) // len(COLUMNS)
+        if (
+            self.actor.is_sb3
+            and frames > 1
+            and "VecFrameStack" not in [part.name for part in filters]
+        ):
+            raise ValueError(
+                f"its agents see {frames} slots at once: give it as "
+                f"cellfree_gym.Trained(model, wrap=lambda envs: VecFrameStack(envs, {frames}))"
+            )
         self.actor.filters, self._names = filters, [part.name for part in filters]
         self._check_normalized(self._names)
+
+    def _check_controls(self, config: Config, env: Env) -> None:
+        """Refuse or note other `controls`. Our action spaces keep theirs, also in a zip."""
+        actions, controls = self.actor.spaces()[1], config.controls
+        if actions is None:
+            return
+        size, sizes = math.prod(actions.shape or ()), (1, len(controls))
+        if not self._is_per_ue:
+            sizes = config.num_ues, math.prod(env.unwrapped.action_space.shape or ())
+        elif size not in sizes:
+            raise ValueError(
+                f"its agents' actions are {actions}, but this task has controls={controls}: "
+                "name the task of its training, with env= or --env"
+            )
+        trained = getattr(actions, "controls", None)
+        if self.training.config or trained == controls or len(controls) == 1 or size not in sizes:
+            return
+        further = " and the ".join(controls[1:])
+        if size == sizes[0]:
+            self._cautions.append(
+                f"it was trained without these controls, and leaves the {further} alone."
+            )
+        else:
+            known = f"was trained with controls={trained}" if trained else "names no controls"
+            self._cautions.append(f"it {known}: its further actions are taken as the {further}.")
+
+    def _find_masks(self, layers: list[Any]) -> None:
+        """Give a model that takes action masks those of the outermost layer that has any."""
+        if not self.actor.takes_masks:
+            return
+        owners = [layer for layer in layers if "action_masks" in dir(layer)]
+        self.actor.masks = owners[-1].action_masks if owners else None
+        if owners:
+            return
+        if self._own_wrap is None and self.training.config is None:
+            raise ValueError(
+                "it takes action masks, which a saved model does not hold. Give them as "
+                f"{_MASK_LINE}, or wrap=lambda env: env if it was trained without"
+            )
+        self._cautions.append("it takes action masks, but its wrappers give none.")
 
     def _check_normalized(self, names: list[str]) -> None:
         needs = self._lacks_normalizer or "VecNormalize" in self.training.statistics
@@ -239,17 +291,43 @@ def differences(theirs: Config, ours: Config) -> str:
     )
 
 
-def _lacks_its_normalizer(model: Any, training: Training) -> bool:
-    """An SB3 model keeps its last observations, also in a zip, and the raw ones if those differ."""
-    if getattr(model, "_last_original_obs", None) is None or any(
-        part.name == "VecNormalize" for part in training.filters
+def saw_normalized(model: Any) -> bool | None:
+    """Whether a `VecNormalize` changed an SB3 model's observations, or None if it does not show.
+
+    A model keeps its last observations, also in a zip, and under `VecNormalize` some raw ones.
+    An off-policy model without a normaliser keeps the step before in their place.
+    """
+    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    if raw is None:
+        return False if getattr(model, "num_timesteps", 0) else None
+    if seen is None:
+        signs: list[bool | None] = [None]
+    elif isinstance(seen, dict):
+        signs = [_is_normalized(seen[k], raw[k], model.observation_space[k], model) for k in seen]
+    else:
+        signs = [_is_normalized(seen, raw, model.observation_space, model)]
+    if not any(signs) and None in signs:
+        return None if hasattr(model, "replay_buffer") else True
+    return any(signs)
+
+
+def _is_normalized(seen: Any, raw: Any, space: Any, model: Any) -> bool | None:
+    """By the signs in one array of observations, or None if there are none."""
+    if not isinstance(space, gym.spaces.Box):
+        return False
+    if _sees_one_ue(space):
+        flags = seen.reshape(-1, len(COLUMNS))[:, [COLUMNS.index("turn"), COLUMNS.index("active")]]
+        return not np.isin(flags, (0, 1)).all()
+    # Raw observations repeat their static columns exactly. Zeros and clipped values prove nothing.
+    last = seen[..., -raw.shape[-1] :]
+    if last.shape == raw.shape and np.any(
+        (last == raw) & (raw != 0) & (abs(last) < abs(last).max())
     ):
         return False
-    seen, low = model._last_obs, getattr(model.observation_space, "low", None)
-    if seen is not None and is_per_ue(model.observation_space):
-        return not np.isin(seen[:, COLUMNS.index("active")], (0, 1)).all()
-    # Only rewards were normalised, if columns that cannot be negative never are.
-    return seen is None or low is None or not (low == 0).any() or bool(np.any(seen < low))
+    # ARS keeps only its first observation, which a new normaliser just shrinks.
+    if not (space.low == 0).any() or not {"rollout_buffer", "replay_buffer"} & vars(model).keys():
+        return None
+    return bool(np.any(seen < space.low))
 
 
 def _sees_one_ue(space: Any) -> bool:

@@ -1,9 +1,13 @@
 """Asks a model, a function or a policy for its action, on observations filtered as in training."""
 
 import copy
+import functools
 import inspect
+import secrets
 import sys
 from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import gymnasium as gym
@@ -12,31 +16,39 @@ import numpy as np
 from cellfree_gym.config import Config
 from cellfree_gym.interface.policy import Parameters, Policy, cautions_of, parameters_of
 
+_TORCH_DRAWS = frozenset(
+    {
+        *("normal", "normal_", "multinomial", "bernoulli", "bernoulli_", "uniform_"),
+        *("exponential_", "rand", "randn", "randint", "randperm", "rand_like", "randn_like"),
+        *("poisson", "_standard_gamma", "_sample_dirichlet"),
+    }
+)
+"""The functions behind `torch.distributions`, and others that take a `generator`."""
+
 
 class Actor:
     """From an observation to an action, by a model, a function or a policy.
 
     Of an algorithm it keeps the network, and leaves out the envs and buffers, which are large and
-    may not be picklable.
+    may not be picklable. Sampled actions come from generators of its own, which `reset` seeds:
+    the global ones are shared by all threads.
     """
 
     def __init__(self, model: Any, deterministic: bool | None) -> None:
-        if hasattr(model, "act") and not hasattr(model, "predict") and not hasattr(model, "reset"):
-            raise ValueError(f"{type(model).__name__} has act, but no method reset(config, seed)")
         self._is_policy = isinstance(model, Policy)
         self._predicts = hasattr(model, "predict") and not self._is_policy
-        if not (self._is_policy or self._predicts or callable(model)):
-            raise ValueError(
-                f"{model!r:.60} is no policy: give an object with reset(config, seed) and "
-                "act(observation), a Stable-Baselines3 model or a function of the observation"
-            )
+        if not self._is_policy:
+            _check_model(model)
         self.deterministic = deterministic is not False
+        keywords = _keywords(model.predict if self._predicts else model)
         self.has_two_ways = self._predicts or (
-            deterministic is not None and _takes_deterministic(model)
+            deterministic is not None and "deterministic" in keywords
         )
+        self.takes_masks = "action_masks" in keywords
+        self.masks: Callable[[], Any] | None = None
         self.filters: list[Filter] = []
-        self._exploration = getattr(model, "exploration_rate", 0.0)  # DQN's way to sample.
-        self._memory: Any = None
+        self._epsilon = getattr(model, "exploration_rate", 0.0)
+        self._sde_period = _sde_period(model)
         self._model = model.policy if hasattr(model, "get_vec_normalize_env") else model
         self.is_sb3 = hasattr(self._model, "set_training_mode")
         if self.is_sb3:
@@ -50,32 +62,27 @@ class Actor:
         return getattr(model, "observation_space", None), getattr(model, "action_space", None)
 
     def reset(self, config: Config, seed: int | None) -> None:
-        self._memory = None
+        self._memory, self._slot = None, 0
         for part in self.filters:
             part.reset()
         if self._is_policy:
             self._model.reset(config, seed)
-        if not self.deterministic and seed is not None:
-            if torch := sys.modules.get("torch"):
-                torch.default_generator.manual_seed(seed)
-            if self._exploration:
-                np.random.seed(seed % 2**32)  # noqa: NPY002
-                self._model.action_space.seed(seed)
+        self._draws: AbstractContextManager[object] = nullcontext()
+        if not self.deterministic:
+            self._seed_sampling(secrets.randbits(32) if seed is None else seed)
 
     def __call__(self, observation: Any) -> Any:
         for part in self.filters:
             observation = part(observation)
-        if self._is_policy:
-            return self._model.act(observation)
-        way = {"deterministic": self.deterministic} if self.has_two_ways else {}
-        if not self._predicts:
-            return self._model(observation, **way)
-        memory = {} if self._memory is None else {"state": self._memory}
-        action, self._memory = self._model.predict(observation, **way, **memory)
-        if self._exploration and not self.deterministic and np.random.rand() < self._exploration:  # noqa: NPY002
-            samples = [self._model.action_space.sample() for _ in range(np.size(action))]
-            return np.reshape(samples, np.shape(action))
-        return action
+        keywords: dict[str, Any] = {}
+        if self.has_two_ways:
+            keywords["deterministic"] = self.deterministic
+        if self.masks is not None:
+            keywords["action_masks"] = self.masks()
+        with self._draws:
+            if self._is_policy:
+                return self._model.act(observation)
+            return (self._predict if self._predicts else self._model)(observation, **keywords)
 
     def parameters(self) -> Parameters:
         own = parameters_of(self._model) if self._is_policy else {}
@@ -86,12 +93,93 @@ class Actor:
     def cautions(self) -> list[str]:
         return cautions_of(self._model) if self._is_policy else []
 
+    def _seed_sampling(self, seed: int) -> None:
+        if "torch" in sys.modules:
+            self._draws = _own_torch_generator(seed)
+        if self._epsilon:
+            self._coin = np.random.RandomState(seed % 2**32)
+            self._random_actions = copy.deepcopy(self._model.action_space)
+            self._random_actions.seed(seed)
+        if self.is_sb3 and hasattr(self._model, "noise_key"):  # SBX's networks hold a JAX key.
+            self._model.key = sys.modules["jax"].random.PRNGKey(seed % 2**32)
 
-def _takes_deterministic(function: Any) -> bool:
+    def _predict(self, observation: Any, **keywords: Any) -> Any:
+        """The action by SB3's `predict`, with the exploration that its algorithms add."""
+        explores = not self.deterministic
+        if explores and self._sde_period and self._slot % self._sde_period == 0:
+            is_batch = np.ndim(observation) > len(self._model.observation_space.shape or ())
+            self._model.reset_noise(len(observation) if is_batch else 1)
+        self._slot += 1
+        if self._memory is not None:
+            keywords["state"] = self._memory
+        action = self._model.predict(observation, **keywords)
+        if isinstance(action, tuple):
+            action, self._memory = action
+        if explores and self._epsilon and self._coin.rand() < self._epsilon:
+            samples = [self._random_actions.sample() for _ in range(np.size(action))]
+            return np.reshape(samples, np.shape(action))
+        return action
+
+
+def _check_model(model: Any) -> None:
+    """Refuse what is neither a function nor has Stable-Baselines3's `predict`."""
+    name = type(model).__name__
+    if hasattr(model, "predict"):
+        keywords = _keywords(model.predict)
+        # The estimators of scikit-learn and Keras have `fit`, and may take any keyword.
+        if "deterministic" not in keywords and ("**" not in keywords or hasattr(model, "fit")):
+            raise ValueError(
+                f"the predict of {name} is not Stable-Baselines3's. Give a function from one "
+                "observation to its action, such as lambda obs: model.predict(obs[None])[0], or "
+                "for one agent per UE, cellfree_gym.PerUePolicy(model.predict)"
+            )
+    elif hasattr(model, "act") and not hasattr(model, "reset"):
+        raise ValueError(f"{name} has act, but no method reset(config, seed)")
+    elif not callable(model):
+        raise ValueError(
+            f"{model!r:.60} is no policy: give an object with reset(config, seed) and "
+            "act(observation), a Stable-Baselines3 model or a function of the observation"
+        )
+
+
+def _keywords(function: Any) -> list[str]:
+    """The names of its arguments, and "**" if it takes any others."""
     try:
-        return "deterministic" in inspect.signature(function).parameters
+        arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return False
+        return []
+    return ["**" if each.kind == each.VAR_KEYWORD else each.name for each in arguments]
+
+
+def _sde_period(model: Any) -> int | None:
+    """With state-dependent exploration (gSDE), the steps for which training kept its noise."""
+    if not any(getattr(part, "use_sde", 0) for part in (model, getattr(model, "actor", None))):
+        return None
+    if getattr(model, "sde_sample_freq", 0) > 0:
+        return int(model.sde_sample_freq)
+    if rollout := getattr(model, "train_freq", None):  # Otherwise it is drawn for each rollout.
+        return int(rollout.frequency) if rollout.unit.value == "step" else sys.maxsize
+    return getattr(model, "n_steps", sys.maxsize)
+
+
+def _own_torch_generator(seed: int) -> AbstractContextManager[object]:
+    """A context in which this thread's torch draws as if it alone had `manual_seed(seed)`."""
+    import torch
+
+    generator_on = functools.cache(lambda device: torch.Generator(device).manual_seed(seed))
+
+    class Draws(torch.overrides.TorchFunctionMode):
+        def __torch_function__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            kwargs = kwargs or {}
+            if getattr(func, "__name__", "") in _TORCH_DRAWS and not kwargs.get("generator"):
+                devices = (each.device for each in args if torch.is_tensor(each))
+                device = torch.device(kwargs.get("device") or next(devices, "cpu"))
+                kwargs = kwargs | {"generator": generator_on(device)}
+            return func(*args, **kwargs)
+
+    return Draws()
 
 
 class Filter:

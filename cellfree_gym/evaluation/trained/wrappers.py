@@ -17,6 +17,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
+from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.outside import is_stock
@@ -31,11 +32,18 @@ WATCHERS = frozenset(
     {
         *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "RecordEpisodeStatistics"),
         *("RecordVideo", "RenderCollection", "HumanRendering", "Monitor"),
-        *("VecMonitor", "VecCheckNan", "VecVideoRecorder"),
+        *("VecMonitor", "VecCheckNan", "VecVideoRecorder", "SB3VecEnvWrapper"),
         *("Tap", "EpisodeMetrics", "VectorEpisodeMetrics", "VecEpisodeMetrics"),
     }
 )
 """The libraries' wrappers that change neither what an agent sees nor what it does."""
+_SUPERSUIT_INNER = {
+    "ConcatVecEnv": lambda envs: envs.vec_envs[0],
+    "MarkovVectorEnv": lambda envs: envs.par_env,
+    "SingleVecEnv": lambda envs: envs.gym_env,
+}
+"""The way into each of SuperSuit's vector envs."""
+_TRIAL_SLOTS = 16
 
 
 @dataclass
@@ -60,7 +68,7 @@ def read_training(env: Any) -> Training:
     """Read one env, a vector env or a `VecEnv`, wrapped or not. It is left as it is."""
     training = Training()
     env, layers = vec_layers(env)
-    training.is_per_ue = isinstance(env, Face)
+    training.is_per_ue = isinstance(getattr(env, "unwrapped", None), Face)
     training.unfiltered_space = getattr(
         env, "single_observation_space", getattr(env, "observation_space", None)
     )
@@ -76,8 +84,14 @@ def read_training(env: Any) -> Training:
         _read_env(env.envs[0], training)
     elif hasattr(env, "processes"):
         _read_processes(env, training)
-    elif isinstance(getattr(env, "config", None), Config):
-        training.config, training.physics = env.config, getattr(env, "physics", None)
+    elif type(env).__name__ == "ProcConcatVec":
+        training.obstacle = (
+            "SuperSuit's processes tell neither their task, which env= must name, nor any wrappers"
+        )
+    elif isinstance(getattr(bare := getattr(env, "unwrapped", env), "config", None), Config):
+        training.config, training.physics = bare.config, getattr(bare, "physics", None)
+        if env is not bare and training.is_per_ue and not _plays_like(env, bare):
+            training.obstacle = "its PettingZoo wrappers cannot be copied"
     return training
 
 
@@ -112,6 +126,26 @@ def _read_processes(envs: Any, training: Training) -> None:
             training.obstacle = f"its wrappers ({', '.join(training.names)}) are in other processes"
 
 
+def _plays_like(wrapped: Any, bare: Any) -> bool:
+    """Whether agents see and do the same with PettingZoo's wrappers as without, on trial.
+
+    Their classes would not tell: SuperSuit builds harmless and other ones from the same lambdas.
+    """
+
+    def observations(env: Any) -> list[Any]:
+        env, space = _copy(env, {}), copy.deepcopy(bare.action_space(bare.possible_agents[0]))
+        space.seed(0)
+        seen = [env.reset(seed=TUNING_SEEDS[0])[0]]
+        while env.agents and len(seen) <= _TRIAL_SLOTS:
+            seen.append(env.step({agent: space.sample() for agent in env.agents})[0])
+        return [list(slot.values()) for slot in seen]
+
+    try:
+        return np.array_equal(observations(wrapped), observations(bare))
+    except Exception:  # Wrappers that take other actions can raise anything.
+        return False
+
+
 def _change_only_rewards(names: list[str]) -> bool:
     """Whether a model acts the same without these wrappers. Other processes tell only the names."""
     kinds: list[Any] = [gym.RewardWrapper]
@@ -122,7 +156,8 @@ def _change_only_rewards(names: list[str]) -> bool:
 
 
 def is_env(thing: object) -> bool:
-    return is_vec_env(thing) or isinstance(thing, gym.Env | gym.vector.VectorEnv | Face)
+    bare = getattr(thing, "unwrapped", None)
+    return is_vec_env(thing) or isinstance(bare, gym.Env | gym.vector.VectorEnv | Face)
 
 
 def is_vec_env(thing: object) -> bool:
@@ -145,6 +180,8 @@ def vec_layers(venv: Any) -> tuple[Any, list[Any]]:
         base, layers = vec_layers(venv.venv)
     elif isinstance(venv, gym.vector.VectorWrapper):
         base, layers = vec_layers(venv.env)
+    elif type(venv).__name__ in _SUPERSUIT_INNER and is_stock(venv):
+        return vec_layers(_SUPERSUIT_INNER[type(venv).__name__](venv))
     else:
         return venv, []
     return base, [*layers, venv]
