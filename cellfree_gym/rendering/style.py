@@ -2,7 +2,7 @@
 
 import io
 import itertools
-import zlib
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
@@ -37,9 +38,11 @@ _SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
     "least-work": ("Least work", "#66a61e", (0, (1, 3)), "4"),
     "dispatcher": ("Dispatcher", "#08306b", (0, (20, 0.5)), "p"),
 }
-_OTHER_COLOURS = ("#882255", "#999933", "#332288", "#44aa99", "#8c510a", "#aa4499", "#117733")
-_OTHER_DASHES = ((0, (8, 1.5, 3, 1.5)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (6, 4)), "solid")
+_OTHER_COLOURS = ("#e6001a", "#c400c4", "#2030ff", "#00b000", "#8c510a", "#ff8c69", "#999933")
+_OTHER_DASHES = ("solid", (0, (4, 1)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (2, 2)))
 _OTHER_MARKERS = "PXphd8"
+_USERS = {"linewidth": 2.7, "zorder": 3}
+"""A user's policy is drawn thick and on top, so that it stands out also in grey."""
 _CDF_POINTS = 2000
 
 
@@ -55,26 +58,39 @@ def literal(text: str) -> str:
 
 
 def line_style(name: str) -> dict[str, Any]:
-    """`color`, `linestyle` and `marker` for a scheduler; `pfs:v=10` looks like `pfs`."""
-    family = name.partition(":")[0].lower()
-    if family not in _SCHEDULERS:
-        return _other_style(zlib.crc32(name.encode(errors="replace")))
-    _, colour, dashes, marker = _SCHEDULERS[family]
-    return {"color": colour, "linestyle": dashes, "marker": marker}
+    """Keywords of `plot` for a policy that is alone in a figure; `pfs:v=10` looks like `pfs`."""
+    return line_styles([name])[name]
 
 
 def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Each name's `line_style`, but a spare one where two in a figure would share a colour."""
+    """Keywords of `plot` for each policy in a figure.
+
+    Our schedulers keep their looks. A second one of a kind, and each user's policy, gets the spare
+    colour that lies farthest from those in use.
+    """
     styles: dict[str, dict[str, Any]] = {}
-    spare = map(_other_style, itertools.count())
-    for name in sorted(names, key=lambda name: name not in _SCHEDULERS):
-        taken = {style["color"] for style in styles.values()}
-        style = line_style(name)
-        for _ in range(1 if taken.issuperset(_OTHER_COLOURS) else len(_OTHER_COLOURS)):
-            if style["color"] in taken:
-                style = next(spare)
-        styles[name] = style
+    spare = zip(itertools.cycle(_OTHER_DASHES), itertools.cycle(_OTHER_MARKERS))
+    for name in sorted(names, key=lambda name: (not _ours(name), name not in _SCHEDULERS)):
+        taken = [style["color"] for style in styles.values()]
+        if (ours := _ours(name)) and ours[1] not in taken:
+            _, colour, dashes, marker = ours
+        else:
+            colour, (dashes, marker) = _farthest_colour(taken), next(spare)
+        styles[name] = {"color": colour, "linestyle": dashes, "marker": marker}
+        styles[name] |= {} if ours else _USERS
     return styles
+
+
+def _ours(name: str) -> tuple[str, str, Any, str] | None:
+    return _SCHEDULERS.get(name.partition(":")[0])
+
+
+def _farthest_colour(taken: list[str]) -> str:
+    def merit(colour: str) -> tuple[int, float]:
+        distances = (math.dist(to_rgb(colour), to_rgb(other)) for other in taken)
+        return -taken.count(colour), min(distances, default=0)
+
+    return max(_OTHER_COLOURS, key=merit)
 
 
 def new_figure(width_in: float = 5.0, height_in: float = 3.4) -> Figure:
@@ -112,11 +128,3 @@ class _Figure(Figure):
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=120)
         return buffer.getvalue()
-
-
-def _other_style(number: int) -> dict[str, Any]:
-    return {
-        "color": _OTHER_COLOURS[number % len(_OTHER_COLOURS)],
-        "linestyle": _OTHER_DASHES[number % len(_OTHER_DASHES)],
-        "marker": _OTHER_MARKERS[number % len(_OTHER_MARKERS)],
-    }
