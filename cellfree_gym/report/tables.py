@@ -155,7 +155,7 @@ def note_lines(scores: Scores) -> Iterator[str]:
     yield from _network_notes(scores)
     covered = scores.covered
     uncovered, empty = int((~covered).sum()), int((~covered.any(axis=1)).sum())
-    left_out = " No RU can serve them, so the metrics leave them out." if uncovered else ""
+    left_out = " No RU can serve them at the reset, so metrics leave them out." if uncovered else ""
     yield f"Uncovered UEs: {uncovered:,} of {covered.size:,} in all episodes.{left_out}"
     if empty:
         yield f"No UE at all is covered in {count(empty, 'episode')}, where the metrics are 0."

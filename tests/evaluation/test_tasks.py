@@ -61,6 +61,9 @@ def test_packets_are_counted_as_by_queues_kept_by_hand(tiny, burn_in):
         "outage_share": np.mean(outages),
     }
     assert {name: results.estimate("m", name).mean for name in right} == pytest.approx(right)
+    queued = sum(map(len, queues))
+    left = queued / (queued + delivered.sum() + dropped.sum())
+    assert f"neither on time nor late: m {left:.1%}." in " ".join(str(results).split())
     figure = plot_delay_cdf(results)
     x, y = figure.axes[0].lines[0].get_data()
     assert y == pytest.approx([share * np.mean(pooled <= delay) for delay in x])
@@ -157,3 +160,27 @@ def test_an_extensions_cost_comes_off_the_objective(tiny, fields, usual, monkeyp
     text = " ".join(str(results).split())
     assert "Costs Policy Load" in text
     assert "less 100 × load, paired with three" in text
+
+
+def test_neglect_that_a_long_deadline_hides_is_noted(tiny):
+    config = tiny.replace(**TRAFFIC | {"deadline_slots": 100})
+    infos = infos_of(config, 0)
+    delivered, arrived = (
+        sum(info[f"{kind}_packets"].sum() for info in infos) for kind in ("delivered", "arrived")
+    )
+    results = evaluate({"m": first_five}, [0], config=config)
+    assert results.estimate("m").mean == 1
+    assert f"on time would be {delivered / arrived:.3f}" in " ".join(str(results).split())
+
+
+def test_ues_that_walk_into_coverage_are_noted(tiny, tmp_path):
+    walking = {"speed_mps": 300, "mobility": "random_direction", "snr_threshold": 20}
+    config = tiny.replace(**walking)
+    results = evaluate({"m": first_five}, [0], config=config, out=tmp_path)
+    places = np.sum([info["active"] for info in infos_of(config, 0)], axis=0)
+    late = places[~results.covered[0]]
+    assert 0 < late.sum() < places.sum()
+    words = f"m gives {100 * late.sum() / places.sum():.3g}% to {np.count_nonzero(late)} of them"
+    assert words in " ".join(str(load_results(tmp_path)).split())
+    standing = evaluate({"m": first_five}, [0], config=config, mobility="static")
+    assert "walk" not in str(standing)

@@ -1,7 +1,7 @@
 """Mobility: fading that is correlated in time, and UEs that walk."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated
@@ -18,7 +18,7 @@ from cellfree_gym.extensions.mobility.fading import (
     filter_knots,
 )
 from cellfree_gym.extensions.mobility.walk import RandomDirection
-from cellfree_gym.interface.extension import Extension
+from cellfree_gym.interface.extension import Extension, Stored, Sums
 from cellfree_gym.interface.observation import WAIT_SCALE_SLOTS, observation_rows
 from cellfree_gym.interface.rows import Block, Column
 from cellfree_gym.interface.view import BaseView
@@ -111,6 +111,28 @@ class Mobility(Extension):
     def renew(self, episode: EpisodeState) -> None:
         seconds = episode.service.slots.item() * self.config.slot_seconds
         episode.layout = self._walk.after(seconds * (self.config.speed_mps or 0))
+
+    def counts(self, sums: Sums) -> dict[str, Ints]:
+        return {"active_slots": sums.arrays["active"]} if self.period_slots() else {}
+
+    def count_lengths(self) -> dict[str, Collection[int]]:
+        return {"active_slots": [0, self.config.num_ues]} if self.period_slots() else {}
+
+    def notes(self, episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
+        """What each policy gave to UEs that were uncovered at the reset."""
+        parts = []
+        for name, runs in episodes.items():
+            runs = [run for run in runs if run.get("active_slots")]
+            late = [run["active_slots"][ue] for run in runs for ue in run["uncovered"]]
+            if any(late):
+                share = sum(late) / sum(sum(run["active_slots"]) for run in runs)
+                ues = np.count_nonzero(late) / len(runs)
+                parts.append(f"{name} gives {100 * share:.3g}% to {ues:.3g} of them per episode")
+        if parts:
+            yield (
+                "UEs that walk into coverage take places, but their throughput and packets count "
+                f"in no metric. Of all its places, {'; '.join(parts)}."
+            )
 
     def _fade_in_numpy(self, reference: Reference) -> None:
         slot, block = divmod(self._fades, self.config.resource_blocks)

@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
 from cellfree_gym.base.text import count
-from cellfree_gym.extensions.traffic.metrics import PACKET_METRICS, delay_chart, packet_metrics
+from cellfree_gym.extensions.traffic.metrics import (
+    PACKET_METRICS,
+    backlog_notes,
+    delay_chart,
+    packet_metrics,
+)
 from cellfree_gym.extensions.traffic.queues import (
     NumpyQueues,
     PacketQueues,
@@ -115,18 +120,25 @@ class Traffic(Extension):
         return {
             "delivered": sums.arrays["delivered_packets"],
             "dropped": sums.arrays["dropped_packets"],
+            "queued": np.asarray(self._queued),
             "delay_counts": np.trim_zeros(sums.arrays["delay_counts"], "b"),
         }
 
     def count_lengths(self) -> dict[str, Collection[int]]:
         ues, slots = self.config.num_ues, min(self.config.deadline_slots, self.config.episode_slots)
-        return {"delivered": [ues], "dropped": [ues], "delay_counts": range(slots + 2)}
+        by_ue: dict[str, Collection[int]] = {
+            "delivered": [ues],
+            "dropped": [ues],
+            "queued": [0, ues],
+        }
+        return by_ue | {"delay_counts": range(slots + 2)}
 
     def measure(self, episode: Stored) -> dict[str, float]:
         return packet_metrics(episode, self.config)
 
     def notes(self, episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
         yield "Delays are those of the delivered packets, so dropping more can lower them."
+        yield from backlog_notes(episodes)
 
     def _run_in_numpy(self, twin: NumpyQueues, service: Service) -> None:
         for name, values in twin.step(service.slots.item(), service.service_rates).items():

@@ -1,6 +1,6 @@
 """What a comparison reports of the packets: the share on time, and the delays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ PACKET_METRICS = {
     "delay_median_slots": Metric("Median delay", "slots", 1, "Packets"),
     "delay_percentile_95_slots": Metric("95th-percentile delay", "slots", 1, "Packets"),
 }
+_MUCH_QUEUED = 0.05
 
 
 def packet_metrics(episode: Stored, config: Config) -> dict[str, float]:
@@ -40,6 +41,27 @@ def delay_metrics(counts: ArrayLike, deadline_slots: int) -> dict[str, float]:
     if not within.any():
         return dict.fromkeys(percents, float(deadline_slots))
     return {k: float(np.searchsorted(100 * within, p * within[-1])) for k, p in percents.items()}
+
+
+def backlog_notes(episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
+    """The share of each policy's packets that were still queued, and what a large one hides."""
+    shares, on_time = {}, {}
+    for name, runs in episodes.items():
+        if not all(run.get("queued") for run in runs):  # An older file.
+            return
+        delivered, dropped, queued = (
+            np.array([of_covered(run, key).sum() for run in runs], dtype=float)
+            for key in ("delivered", "dropped", "queued")
+        )
+        packets = np.maximum(delivered + dropped + queued, 1)
+        shares[name], on_time[name] = np.mean(queued / packets), np.mean(delivered / packets)
+    listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+    yield f"Packets still queued at the end count as neither on time nor late: {listed}."
+    for name in (name for name, share in shares.items() if share > _MUCH_QUEUED):
+        yield (
+            f"{name}: if its queued packets counted as late, its share on time would be "
+            f"{on_time[name]:.3f}. Make episode_slots much longer than deadline_slots."
+        )
 
 
 def delay_chart(episodes: Mapping[str, Sequence[Stored]], config: Config) -> Chart:
