@@ -3,6 +3,7 @@
 import math
 import os
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,8 @@ _OFF_SCALE = 3.0
 def save_figures(results: Results, folder: str | os.PathLike[str]) -> None:
     """Write as PNG and PDF the figures that the results have."""
     figures = {"throughput_cdf": plot_throughput_cdf(results)}
+    with suppress(ValueError):  # An older file may lack them.
+        figures["spectral_efficiency_cdf"] = plot_throughput_cdf(results, ergodic=True)
     if len(results.names) > 1:
         figures["paired_differences"] = plot_differences(results)
     figures |= {stem: _plot_chart(chart) for stem, chart in _charts(results).items()}
@@ -42,15 +45,16 @@ def save_figures(results: Results, folder: str | os.PathLike[str]) -> None:
         save_figure(figure, Path(folder, stem))
 
 
-def plot_throughput_cdf(results: Results) -> Figure:
-    """The throughputs of the covered UEs of all episodes."""
+def plot_throughput_cdf(results: Results, ergodic: bool = False) -> Figure:
+    """The throughputs of the covered UEs of all episodes, or their ergodic spectral efficiency."""
     figure = new_figure(height_in=max(3.4, 0.8 + 0.22 * len(results.names)))
     axes = figure.subplots()
     styles, covered = line_styles(results.names), results.covered
-    curves = {name: results.throughputs(name)[:, covered] for name in results.names}
+    curves = {name: results.throughputs(name, ergodic)[:, covered] for name in results.names}
     for name, throughputs in curves.items():
         plot_cdf(axes, throughputs, label=_label(name), **{"linewidth": 1.3} | styles[name])
-    axes.set(xlabel="UE throughput (bit/s/Hz)", ylabel="Empirical CDF")
+    quantity = "Spectral efficiency per UE" if ergodic else "UE throughput"
+    axes.set(xlabel=f"{quantity} (bit/s/Hz)", ylabel="Empirical CDF")
     _show_tails(axes, [values for values in curves.values() if values.size])
     for extension in extensions_of(results.config):
         for label, place in extension.throughput_marks().items():

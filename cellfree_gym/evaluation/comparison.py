@@ -21,7 +21,7 @@ from cellfree_gym.config_files import config_to_dict
 from cellfree_gym.evaluation.policies import gather_policies
 from cellfree_gym.evaluation.results import OUTPUTS, Results
 from cellfree_gym.evaluation.runner import Episodes, PolicyEntry, Runner
-from cellfree_gym.evaluation.setting import choose_setting
+from cellfree_gym.evaluation.setting import Setting, choose_setting
 from cellfree_gym.interface.metrics import usual_reference
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.store import MAX_BYTES, Store, locked
@@ -61,6 +61,7 @@ def evaluate(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    metrics: Mapping[str, Callable[[dict[str, Any]], Any]] | None = None,
     **fields: Any,
 ) -> Results:
     """Run each policy for one episode on each seed, and so on the same layouts.
@@ -86,9 +87,12 @@ def evaluate(
         out: a folder for each finished run and the tables. The same call resumes from it.
         overwrite: take over a folder that holds another experiment.
         progress: show a progress bar on standard error.
+        metrics: your own, by name. Each is a function from an episode's infos, with every key
+            stacked over the slots after the burn-in, to one number.
     """
     gathered = gather_policies(policies)
-    setting = choose_setting(env, config, physics, fields, (policy for _, policy in gathered))
+    models = [policy for _, policy in gathered]
+    setting = choose_setting(env, config, physics, fields, models, metrics)
     config = setting.config
     seeds = _checked_seeds(seeds)
     burn_in_slots = _whole("burn_in_slots", burn_in_slots, 0, config.episode_slots - 1)
@@ -104,7 +108,7 @@ def evaluate(
         raise ValueError(f"the reference {reference!r} is not among {', '.join(map(repr, names))}")
 
     if out is not None:
-        _check_file_size(config, len(entries) * len(seeds))
+        _check_file_size(setting, len(entries) * len(seeds))
     warn_of_doubts(config)
 
     runner = Runner(setting, burn_in_slots, jobs, cluster, progress)
@@ -180,10 +184,12 @@ def _whole(name: str, value: object, least: int, most: int) -> int:
     return int(value)  # type: ignore[call-overload,no-any-return]
 
 
-def _check_file_size(config: Config, episodes: int) -> None:
+def _check_file_size(setting: Setting, episodes: int) -> None:
     """Refuse before the work what would not fit into results.json after it."""
+    config = setting.config
     counts = sum(map(max, count_lengths(config).values()))
     size = 2 * _BYTES_PER_THROUGHPUT * config.num_ues + _BYTES_PER_COUNT * counts
+    size += sum(len(json.dumps(name)) + _BYTES_PER_THROUGHPUT for name in setting.metrics)
     size = episodes * (size + _BYTES_PER_EPISODE)
     size += len(json.dumps(config_to_dict(config)))
     if size > MAX_BYTES:

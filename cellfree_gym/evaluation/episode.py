@@ -21,12 +21,14 @@ from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.evaluation.tally import Tally
 from cellfree_gym.evaluation.trained import TrainedPolicy
 from cellfree_gym.evaluation.trained.wrappers import Env, keeping_spaces, only_watches, stacked
+from cellfree_gym.interface.extension import Arrays
 from cellfree_gym.interface.policy import Policy, cautions_of, parameters_of
 from cellfree_gym.jobs.payload import Failure, Payload
 from cellfree_gym.jobs.tasks import FatalFailure
 from cellfree_gym.jobs.workers import one_thread
 from cellfree_gym.layout import DoubtWarning
 from cellfree_gym.physics.checked import PhysicsError
+from cellfree_gym.report.scores import MAX_VALUE
 
 Steps: TypeAlias = Iterator[tuple[dict[str, Any], float]]
 """Each step's info, and the seconds that the policy took to decide on it."""
@@ -63,7 +65,7 @@ def _steps(env: Env, policy: Policy, observation: Any) -> Steps:
 
 
 class SettingError(ValueError):
-    """A fault of the network, the physics or the env, and not of the policy that met it."""
+    """A fault of the network, the physics, the env or a metric, and not of the policy."""
 
 
 class Tap(gym.Wrapper[Any, Any, Any, Any]):
@@ -161,7 +163,8 @@ def run_episode(
 
 
 def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) -> dict[str, Any]:
-    run, tally = EpisodeRun(policy, setting, seed), Tally(setting.config, burn_in_slots)
+    run = EpisodeRun(policy, setting, seed)
+    tally = Tally(setting.config, burn_in_slots, keep_infos=bool(setting.metrics))
     simulator = run.tap.bare.simulator
     run.tap.on_reset = lambda: tally.start(simulator.covered, simulator._current().totals)
     run.tap.on_slot = tally.add
@@ -182,7 +185,27 @@ def _measure(policy: Policy, setting: Setting, seed: int, burn_in_slots: int) ->
         "decision_time_ms": 1e3 * (later_s / later if later else first_s),
         "parameters": parameters,
         "cautions": cautions,
+        "own_metrics": {
+            name: _own_metric(name, function, tally.infos(), seed)
+            for name, function in setting.metrics.items()
+        },
     }
+
+
+def _own_metric(name: str, function: Payload, infos: Arrays, seed: int) -> float:
+    try:
+        with _global_generators_seeded(seed):
+            value = np.asarray(given := function.open()(infos))
+    except Exception as error:
+        keys = f". The infos have {', '.join(infos)}" if isinstance(error, KeyError) else ""
+        cause = Failure.of(error).message
+        raise SettingError(f"metric {name!r} failed on seed {seed}: {cause}{keys}") from error
+    if value.size != 1 or value.dtype.kind not in "biuf" or not abs(value.item()) <= MAX_VALUE:
+        what = f"an array of shape {value.shape}" if value.size != 1 else f"{given!r:.60}"
+        raise SettingError(
+            f"metric {name!r} gave {what} on seed {seed}, but must give one finite number"
+        )
+    return float(value.item())
 
 
 def probe(payload: Payload, setting: Setting) -> list[bytes] | None:

@@ -28,7 +28,7 @@ _FORMAT, _VERSION = "cellfree-gym-results", 3
 
 _TABLES = {"episodes.csv": as_csv, "table.md": as_markdown, "table.tex": as_latex}
 _CHARTS = [stem for extension in EXTENSIONS for stem in extension.charts]
-_STEMS = ["throughput_cdf", "paired_differences", *_CHARTS]
+_STEMS = ["throughput_cdf", "spectral_efficiency_cdf", "paired_differences", *_CHARTS]
 _FIGURES = [f"{stem}.{suffix}" for stem in _STEMS for suffix in ("png", "pdf")]
 OUTPUTS = ["results.json", *_TABLES, *_FIGURES]
 

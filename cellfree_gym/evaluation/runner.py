@@ -122,7 +122,7 @@ class Runner:
                 cause = vars(Failure.of(error))
                 self.failures.append(FailedRun(name=entry.name, seed=None, **cause))
         tried = [candidate for group in groups.values() if len(group) > 1 for candidate in group]
-        episodes, chosen = self.run(tried, seeds, "Tuning"), []
+        episodes, chosen = self._without_own_metrics().run(tried, seeds, "Tuning"), []
         for entry in self._survivors(entries):
             best, *others = group = groups[entry] or [entry]
             if others:
@@ -145,7 +145,8 @@ class Runner:
             for entry in episodes
             if isinstance(entry.policy, TrainedPolicy) and (flipped := entry.policy.flipped())
         }
-        aside = replace(self, failures=[], finishers=set())  # A model may have only one way.
+        # A model may have only one way, which is no failure.
+        aside = replace(self._without_own_metrics(), failures=[], finishers=set())
         found = aside.run(list(others), seeds[:_SAMPLING_EPISODES], "Acting the other way")
         for other, runs in found.items():
             theirs = _mean_objective(runs, self.setting.config)
@@ -158,6 +159,10 @@ class Runner:
                     f"the first seeds. For those, use Trained(model, deterministic={flag}) or "
                     f"PATH:deterministic={str(flag).lower()}."
                 )
+
+    def _without_own_metrics(self) -> "Runner":
+        """A runner for episodes that no table shows. It shares the failures with this one."""
+        return replace(self, setting=replace(self.setting, metrics={}))
 
     def _survivors(self, entries: Iterable[PolicyEntry]) -> list[PolicyEntry]:
         failed = {failure.name for failure in self.failures}

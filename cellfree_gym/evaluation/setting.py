@@ -1,7 +1,7 @@
-"""The task of a comparison: its config, its physics, and the env that they make."""
+"""The task of a comparison: its config and physics, the env that they make, and extra metrics."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
@@ -11,10 +11,12 @@ from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
 from cellfree_gym.evaluation.trained import TrainedPolicy, differences
 from cellfree_gym.evaluation.trained.wrappers import Env, Wrapper, config_of, layers_of
+from cellfree_gym.interface.metrics import metrics_of
 from cellfree_gym.jobs.fingerprint import fingerprint
 from cellfree_gym.jobs.payload import Payload
 from cellfree_gym.physics import Uplink
 from cellfree_gym.physics.checked import check_physics, replaced_steps
+from cellfree_gym.report.scores import OTHER_COLUMNS
 
 _MAKES_OWN = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 """What `gym.make` puts on an env by itself."""
@@ -28,9 +30,12 @@ class Setting:
     physics: Payload | None = None
     maker: Payload | None = None
     """A function that returns an env."""
+    metrics: dict[str, Payload] = field(default_factory=dict)
+    """The user's own, as functions of an episode's infos."""
 
     def payloads(self) -> dict[str, Payload]:
         payloads = {"the physics": self.physics, "the function of env=": self.maker}
+        payloads |= {f"metric {name!r}": payload for name, payload in self.metrics.items()}
         return {name: payload for name, payload in payloads.items() if payload is not None}
 
     def code(self) -> dict[str, str | None]:
@@ -64,6 +69,7 @@ def choose_setting(
     physics: Uplink | None,
     fields: dict[str, Any],
     policies: Iterable[object],
+    metrics: Mapping[str, Any] | None,
 ) -> Setting:
     """What `evaluate`'s arguments mean together. Where they name no task, live models do."""
     maker, own_physics = None, None
@@ -78,7 +84,26 @@ def choose_setting(
     physics = own_physics if physics is None else physics
     if physics is not None:
         check_physics(physics)
-    return Setting(config, None if physics is None else Payload(physics), maker)
+    payload = None if physics is None else Payload(physics)
+    return Setting(config, payload, maker, _own_metrics({} if metrics is None else metrics, config))
+
+
+def _own_metrics(metrics: Mapping[str, Any], config: Config) -> dict[str, Payload]:
+    if not isinstance(metrics, Mapping):
+        raise ValueError(
+            f"metrics={metrics!r:.60}: must be a dict of functions, such as "
+            '{"served": lambda infos: infos["active"].mean()}'
+        )
+    for name, function in metrics.items():
+        if not (isinstance(name, str) and name.strip() and name.isprintable() and len(name) <= 60):
+            raise ValueError(f"a metric's name must be 1 to 60 characters, not {name!r:.80}")
+        if name in metrics_of(config) or name in OTHER_COLUMNS:
+            raise ValueError(f"the results have a column {name!r} already: rename your metric")
+        if not callable(function):
+            raise ValueError(
+                f"metric {name!r} must be a function of the infos, not {function!r:.60}"
+            )
+    return {name: Payload(function) for name, function in metrics.items()}
 
 
 def _functions_task(

@@ -1,4 +1,4 @@
-"""Sums up an episode's infos in constant memory."""
+"""Sums up an episode's infos, in constant memory unless they are to be kept."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -20,8 +20,8 @@ class Tally:
     Slots are copied into a block and reduced together, as a NumPy call costs a microsecond.
     """
 
-    def __init__(self, config: Config, burn_in_slots: int = 0) -> None:
-        self._config, self._burn_in_slots = config, burn_in_slots
+    def __init__(self, config: Config, burn_in_slots: int = 0, keep_infos: bool = False) -> None:
+        self._config, self._burn_in_slots, self._keep_infos = config, burn_in_slots, keep_infos
         self._rows = max(1, _BLOCK_ENTRIES // config.num_ues)
         self._block: Arrays = {}
 
@@ -32,6 +32,7 @@ class Tally:
         self._extensions = extensions_of(self._config)
         self._sums: Arrays = {}
         self._early_totals: Arrays = {}
+        self._kept: list[Arrays] = []
         self._wait, self._longest_wait = np.zeros((2, len(covered)), dtype=np.int64)
 
     def add(self, info: Mapping[str, Any]) -> None:
@@ -66,6 +67,11 @@ class Tally:
             result |= extension.counts(sums)
         return result
 
+    def infos(self) -> Arrays:
+        """With `keep_infos`: new arrays of each key, stacked over the measured slots."""
+        self._reduce()
+        return {key: np.concatenate([block[key] for block in self._kept]) for key in self._block}
+
     def _reduce(self) -> None:
         rows, self._filled = self._filled, 0
         if not rows:
@@ -76,6 +82,8 @@ class Tally:
             no_wait = no_wait | extension.follow_infos(infos)
         if self.slots <= self._burn_in_slots:
             return
+        if self._keep_infos:
+            self._kept.append({key: values.copy() for key, values in infos.items()})
         self._successes += int(np.count_nonzero(served))
         for key, values in infos.items():
             self._sums[key] = self._sums.get(key, 0) + values.sum(axis=0)

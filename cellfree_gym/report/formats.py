@@ -137,7 +137,7 @@ def episode_rows(scores: Scores) -> list[dict[str, Any]]:
 def as_csv(scores: Scores) -> str:
     rows, buffer = episode_rows(scores), io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(rows[0])
+    writer.writerow(map(for_spreadsheet, rows[0]))
     for row in rows:
         writer.writerow(for_spreadsheet(c) if isinstance(c, str) else c for c in row.values())
     return buffer.getvalue()

@@ -10,10 +10,10 @@ from pydantic import Field
 
 from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.base.intervals import Estimate, difference_interval, gain_interval, mean_interval
-from cellfree_gym.base.text import count
+from cellfree_gym.base.text import count, printable
 from cellfree_gym.config import Config
 from cellfree_gym.interface.extension import Metric, Stored, extensions_of
-from cellfree_gym.interface.metrics import costs_of, episode_metrics, metrics_of
+from cellfree_gym.interface.metrics import METRICS, costs_of, episode_metrics, metrics_of
 from cellfree_gym.interface.policy import Parameters, suggestion
 from cellfree_gym.layout import LayoutSet
 
@@ -22,6 +22,10 @@ MAX_NAME_LENGTH = 1000
 MAX_VALUE = 1e100
 """Of a metric, so that its variance is finite."""
 
+OTHER_COLUMNS = ("policy", "model", "seed", "uncovered_ues", "parameters")
+"""Of the CSV, beside the metrics."""
+
+_OWN_PER_TABLE = 3
 _ERGODIC_KEY = "told_throughputs"
 _Seed = Annotated[int, Field(ge=0, le=MAX_SEED)]
 _Count = Annotated[int, Field(ge=0, le=10**15)]
@@ -54,6 +58,8 @@ class StoredEpisode(_Part):
     """(1 − τp/T)·I over all slots. Files before version 3 have it only beside a ceiling."""
     metrics: dict[_Name, _Value] = {}
     """Those that extensions compute when the episode ends."""
+    own_metrics: dict[_Name, _Value] = {}
+    """The user's."""
 
     def fits(self, config: Config, lengths: dict[str, Collection[int]], costs: set[str]) -> bool:
         """Whether its lists have lengths that the task allows, and it has the objective's costs."""
@@ -140,6 +146,7 @@ class Record(_Part):
             raise ValueError("a seed appears twice")
         if self.burn_in_slots >= self.config.episode_slots:
             raise ValueError("burn_in_slots is not below episode_slots")
+        reserved = {*METRICS, *OTHER_COLUMNS}
         ues, layouts = self.config.num_ues, set()
         lengths, costs = count_lengths(self.config), set(costs_of(self.config))
         for name, models in self.methods.items():
@@ -152,6 +159,8 @@ class Record(_Part):
                             f"seed {episode.seed} of {name!r:.60} does not match num_ues={ues} "
                             "and the task"
                         )
+                    if taken := reserved.intersection(episode.own_metrics):
+                        raise ValueError(f"an own metric takes the name {min(taken)!r}")
                 layouts.add(tuple(tuple(episode.uncovered) for episode in model.episodes))
         if len(layouts) > 1:
             raise ValueError("the methods' uncovered UEs differ, unlike on the same layouts")
@@ -232,15 +241,18 @@ class Scores:
 
     @property
     def metrics(self) -> list[str]:
-        """Those that this task has."""
+        """Those of this task, and then the user's own."""
         return list(self.definitions)
 
     @cached_property
     def definitions(self) -> dict[str, Metric]:
         """How each metric is shown. One that an older file lacks is left out."""
         measured = [each for models in self._metrics.values() for row in models for each in row]
-        defined = metrics_of(self.config).items()
-        return {name: metric for name, metric in defined if all(name in m for m in measured)}
+        defined = metrics_of(self.config)
+        for index, name in enumerate(self._models(self.reference)[0].episodes[0].own_metrics):
+            part = f", part {index // _OWN_PER_TABLE + 1}" if index >= _OWN_PER_TABLE else ""
+            defined[name] = Metric(printable(name), table=f"Further metrics{part}")
+        return {name: defined[name] for name in defined if all(name in m for m in measured)}
 
     def stored(self) -> dict[str, list[Stored]]:
         """The episodes of all of each policy's models, for the extensions to read."""
@@ -249,9 +261,22 @@ class Scores:
             for name, models in self._record.methods.items()
         }
 
-    def throughputs(self, name: str) -> Floats:
-        """(model, seed, UE) mean service rates in bit/s/Hz."""
-        return np.array([[e.throughputs for e in model.episodes] for model in self._models(name)])
+    def throughputs(self, name: str, ergodic: bool = False) -> Floats:
+        """(model, seed, UE) mean service rates in bit/s/Hz.
+
+        With `ergodic`, the spectral efficiencies instead: (1 − τp/T)·I, averaged over all measured
+        slots, with 0 for an idle one. No outage or lack of data lowers those.
+        """
+        rows = [
+            [e.ergodic_throughputs if ergodic else e.throughputs for e in model.episodes]
+            for model in self._models(name)
+        ]
+        if not all(map(all, rows)):
+            raise ValueError(
+                "these results come from an earlier release, which did not store the ergodic "
+                "throughputs of this task: run the comparison again"
+            )
+        return np.array(rows)
 
     def values(self, name: str, metric: str = "objective") -> Floats:
         """(model, seed) values of a metric."""
@@ -312,4 +337,4 @@ class Scores:
 
     def _measure(self, episode: StoredEpisode) -> dict[str, float]:
         metrics = episode_metrics(dict(episode), self.config)
-        return metrics | {"decision_time_ms": episode.decision_time_ms}
+        return metrics | {"decision_time_ms": episode.decision_time_ms} | episode.own_metrics

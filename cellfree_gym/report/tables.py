@@ -20,7 +20,7 @@ from cellfree_gym.interface.policy import Parameters
 from cellfree_gym.layout import Layout, LayoutSet, Site, members
 from cellfree_gym.report.scores import Scores, describe_failures, seeds_by_layout
 
-_MAX_DECIMALS = 6
+_MAX_DECIMALS, _MAX_DECIMALS_WITHOUT_UNIT = 6, 20
 _NUMBER = re.compile(r"\d[\d.,]*(e[-+]?\d+)?")
 _MOST_LISTED = 5
 
@@ -56,7 +56,8 @@ def decimals_for(scores: Scores, metric: str) -> int:
     """More than usual where even the largest mean would have under two digits."""
     largest = max(abs(scores.estimate(name, metric).mean) for name in scores.names)
     needed = 1 - math.floor(math.log10(largest)) if largest else 0
-    return min(max(scores.definitions[metric].decimals, needed), _MAX_DECIMALS)
+    _, unit, usual, *_ = scores.definitions[metric]
+    return min(max(usual, needed), _MAX_DECIMALS if unit else _MAX_DECIMALS_WITHOUT_UNIT)
 
 
 def _means(scores: Scores, title: str, metrics: list[str]) -> TextTable:

@@ -168,3 +168,12 @@ def test_results_of_e80863c_give_its_figures(tmp_path):
     save_figures(load_results(SAMPLE.with_name("e80863c") / "traffic"), tmp_path)
     drawn = {path.stem for path in tmp_path.iterdir()}
     assert drawn == {"throughput_cdf", "paired_differences", "delay_cdf"}
+
+
+def test_an_older_file_has_ergodic_throughputs_only_beside_a_ceiling():
+    mobile, paper = (load_results(SAMPLE.with_name("e80863c") / n) for n in ("mobile", "paper"))
+    logs = np.log(np.maximum(mobile.throughputs("two", ergodic=True), 1e-3))
+    means = np.exp(logs.mean(axis=-1, where=mobile.covered))
+    assert means == pytest.approx(mobile.values("two", "ceiling"))
+    with pytest.raises(ValueError, match=r"earlier release.*run the comparison again"):
+        paper.throughputs("pfs", ergodic=True)

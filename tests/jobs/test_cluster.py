@@ -78,7 +78,9 @@ def killer(process):
 def test_a_cluster_from_start_to_end(cluster, tiny, workspace, monkeypatch, assert_same, caplog):
     address, (scheduler, *nodes) = cluster
     policies = {"pfs": "pfs", "mine": killer(0)}
-    results = evaluate(policies, range(8), config=tiny, cluster=address)
+    metrics = {"served": lambda infos: infos["service_rates"].mean(axis=0).sum()}
+    results = evaluate(policies, range(8), config=tiny, cluster=address, metrics=metrics)
+    assert results.values("mine", "served") == pytest.approx(results.throughputs("mine").sum(-1))
     assert sorted(node.poll() is None for node in nodes) == [False, True]
     assert_same(results, evaluate(policies, range(8), config=tiny))
 

@@ -117,7 +117,7 @@ def test_the_figures_show_the_results(results):
 def test_figures_of_one_episode_without_a_covered_ue(tiny, tmp_path):
     layout = Layout([[-np.inf]], [[0.0]])
     save_figures(evaluate(["pfs", "hfs"], [0], config=tiny, layout=layout), tmp_path)
-    assert len(list(tmp_path.iterdir())) == 4
+    assert len(list(tmp_path.iterdir())) == 6
 
 
 def test_schedulers_keep_their_styles_and_others_get_free_ones():
