@@ -78,6 +78,8 @@ class Config(pydantic.BaseModel):
     angular_std_rad: _Float = Field(default=math.radians(15), ge=0, le=math.pi)
     service: Literal["outage", "ergodic"] = "outage"
     pilots_at_full_power: bool = False
+    direction: Literal["uplink", "downlink"] = "uplink"
+    ru_power_dbm: _Float | None = Field(default=None, ge=-200, le=100)
 
     # The episode and the task
     warmup_slots: _Int = Field(default=500, ge=0, le=10**7)

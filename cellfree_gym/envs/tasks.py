@@ -41,6 +41,12 @@ TASKS: dict[str, dict[str, Any]] = {
         **_TEXTBOOK_NETWORK,
         "controls": ("schedule", "power"),
         "objective": "max_min",
+        "reward": "exact",
+    },
+    "CellFreeDL-v0": {
+        "direction": "downlink",
+        "controls": ("schedule", "power"),
+        "reward": "exact",
     },
 }
 

@@ -4,6 +4,7 @@ from cellfree_gym.config import Config
 from cellfree_gym.extensions.admission import AdmissionControl
 from cellfree_gym.extensions.blocks import ResourceBlocks
 from cellfree_gym.extensions.controls import RateAndPower
+from cellfree_gym.extensions.downlink import Downlink, DownlinkView
 from cellfree_gym.extensions.ergodic import ErgodicService
 from cellfree_gym.extensions.lasting import LastingPilots, PilotView
 from cellfree_gym.extensions.mobility import Mobility, MobilityView
@@ -12,12 +13,12 @@ from cellfree_gym.extensions.traffic import QueueView, Traffic
 from cellfree_gym.interface.checks import check_config
 from cellfree_gym.interface.extension import install
 
-install(TextbookModel, ErgodicService)
+install(Downlink, TextbookModel, ErgodicService)
 install(Mobility, RateAndPower, ResourceBlocks, LastingPilots, AdmissionControl, Traffic)
 Config.checks.append(check_config)
 
 
-class ObservationView(TextbookView, MobilityView, PilotView, QueueView):
+class ObservationView(DownlinkView, TextbookView, MobilityView, PilotView, QueueView):
     """An observation's columns by name, in physical units.
 
     UE columns have shape (K,) and link columns (K, `observed_links`), strongest link first.

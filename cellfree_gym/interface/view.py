@@ -92,11 +92,7 @@ class BaseView:
         return self._support()[1]
 
     def coupling(self) -> "csr_array":
-        """Sparse (K, K): [k, j] is j's mean interference over k's signal, by the links shown.
-
-        It sums g[l,k]·g[l,j] over k's `max_cluster_size` strongest usable RUs l at which the two
-        share a beam, and divides by the square of k's summed g there. The diagonal is 0.
-        """
+        """Sparse (K, K): [k, j] is j's mean interference over k's signal in the uplink."""
         ru = self._single(self.link_ru, "coupling")
         gain, served_gain = self._gains()
         return self._meetings(ru, stakes(served_gain), gain)

@@ -381,24 +381,14 @@ def _note_channels(radio: NarrowRadio, ru: int, first: int, channel: Any, port: 
 
 @stage
 def listen(radio: NarrowRadio) -> None:
-    """SINR = |wᴴh[k]|² / (‖w‖² + Σ |wᴴh[j]|²), over the other senders j.
-
-    `filters` gets conj(w) in the channels' precision.
-    """
+    """SINR = |wᴴh[k]|² / (‖w‖² + Σ |wᴴh[j]|²), over the other senders j."""
     short_loops()
-    filters, powers, senders = radio.filters, radio.heard_power, radio.num_senders
-    for first in range(0, senders, LANES):
-        noise = splat(0.0)
-        for member in range(_largest_cluster(radio, first)):
-            weight = load_split(radio.weight, member, first)
-            store_split(conj(weight), filters, member, first)
-            store(load(radio.member_port, member, first), filters, member, _PORT, first)
-            noise += squared(weight)
-        store(noise, radio.unwanted_power, first)
+    set_filters(radio)
+    powers, senders = radio.heard_power, radio.num_senders
     for tile in range(math.ceil(senders / TILE)):
         for receiver in range(senders):
             own = np.int64(radio.receiver_place[receiver]) - tile * TILE
-            radio.unwanted_power[receiver] += _hear_tile(radio, receiver, radio.tiles[tile], own)
+            radio.unwanted_power[receiver] += hear_tile(radio, receiver, radio.tiles[tile], own)
             if 0 <= own < TILE:
                 radio.wanted_power[receiver] = powers[own]
     for receiver in range(senders):
@@ -407,7 +397,21 @@ def listen(radio: NarrowRadio) -> None:
 
 
 @inline
-def _hear_tile(radio: NarrowRadio, receiver: int, tile: Any, own: Any) -> Any:
+def set_filters(radio: NarrowRadio) -> None:
+    """Set `filters` to conj(w) in the channels' precision, and `unwanted_power` to ‖w‖²."""
+    short_loops()
+    for first in range(0, radio.num_senders, LANES):
+        noise = splat(0.0)
+        for member in range(_largest_cluster(radio, first)):
+            weight = load_split(radio.weight, member, first)
+            store_split(conj(weight), radio.filters, member, first)
+            store(load(radio.member_port, member, first), radio.filters, member, _PORT, first)
+            noise += squared(weight)
+        store(noise, radio.unwanted_power, first)
+
+
+@inline
+def hear_tile(radio: NarrowRadio, receiver: int, tile: Any, own: Any) -> Any:
     """Set `heard_power`, and return its sum without the receiver's `own` place.
 
     Only variables can stay in registers, and no array: hence the five.

@@ -27,8 +27,9 @@ from cellfree_gym.network.links import Links
 REAL, IMAG = 0, 1
 """Along the axis "part". Kept apart, the two load straight into a vector register each."""
 
-PILOT_AND_DATA, DATA = POWER_USES = range(2)
-"""Along the axis "use". The first scales g in steps 3 to 7. The second is p, for the data alone."""
+PILOT_AND_DATA, DATA, DOWNLINK_WEIGHT = POWER_USES = range(3)
+"""Along the axis "use": the factor of g in steps 3 to 7, p for the data alone, and the weight w in
+the downlink. The power control sets one of them, and the others stay 1."""
 
 _WORDS_AT_ONCE = 480
 _AHEAD = 3
@@ -70,6 +71,8 @@ class Radio(Record):
     serves: Annotated[Bools, "ru", "place"]
     noise_start: np.uint64
     information: Annotated[Floats, "ue"]
+    ru_load: Annotated[Floats, "ru"]
+    """In the downlink, the share of its power limit that each RU spent: the blocks' mean."""
 
     # From here on it is scratch
     cluster: Annotated[Indices, "member", "place"]

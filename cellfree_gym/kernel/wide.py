@@ -5,7 +5,7 @@ and the subspace projection keeps just those beams of the received pilot.
 """
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from cellfree_gym.base.arrays import Complexes, Floats, Indices
 from cellfree_gym.config import Config
@@ -104,15 +104,22 @@ def listen(radio: WideRadio) -> None:
     """Steps 6 and 7: add to the senders' `information`."""
     short_loops()
     for first in range(0, radio.num_senders, LANES):
-        lanes = min(LANES, radio.num_senders - first)
-        size = greatest(where(count_from(0) < lanes, load(radio.cluster_size, first), 0))
-        _blank_systems(radio, first, size)
-        for lane in range(lanes):
-            _respond(radio, first + lane, lane)
-            _pose_system(radio, first + lane, lane)
-        solve_systems(radio, first, size)
-        for lane in range(lanes):
+        for lane in range(weigh_clusters(radio, first)):
             _hear(radio, first + lane, lane)
+
+
+@inline
+def weigh_clusters(radio: WideRadio, first: int) -> int:
+    """Step 6 for the senders in the eight places from `first` on. Returns their number."""
+    short_loops()
+    lanes = min(LANES, radio.num_senders - first)
+    size = greatest(where(count_from(0) < lanes, load(radio.cluster_size, first), 0))
+    _blank_systems(radio, first, size)
+    for lane in range(lanes):
+        _respond(radio, first + lane, lane)
+        _pose_system(radio, first + lane, lane)
+    solve_systems(radio, first, size)
+    return lanes
 
 
 @stage
@@ -166,19 +173,33 @@ def _pose_system(radio: WideRadio, place: int, lane: int) -> None:
 def _hear(radio: WideRadio, place: int, lane: int) -> None:
     """SINR = |uᴴh[k]|² / (‖u‖² + Σ |uᴴh[j]|²), over the other senders j."""
     short_loops()
-    size, noise = radio.cluster_size[place], 0.0
-    for member in range(size):
-        weight = conjugate_weight(radio, member, place)
-        noise += (weight.real**2 + weight.imag**2) * radio.combiner_power[place, member]
+    noise = 0.0
+    for member in range(radio.cluster_size[place]):
+        noise += link_power(radio, place, member)
     signal = interference = splat(0.0)
     for first in range(0, radio.num_senders, LANES):
-        heard = splat(0j)
-        for member in range(size):
-            response = load_split(radio.true_response, lane, member, first)
-            heard = add_product(heard, conjugate_weight(radio, member, place), response)
-        signal += where(count_from(first) == place, squared(heard), 0.0)
-        interference += where(count_from(first) == place, 0.0, squared(heard))
+        power = heard_power(radio, place, lane, first)
+        signal += where(count_from(first) == place, power, 0.0)
+        interference += where(count_from(first) == place, 0.0, power)
     add_information(radio, place, total(signal) / (noise + total(interference)))
+
+
+@inline
+def link_power(radio: WideRadio, place: int, member: int) -> Any:
+    """‖u[l,k]‖² = |w|²·‖v‖²."""
+    weight = conjugate_weight(radio, member, place)
+    return (weight.real**2 + weight.imag**2) * radio.combiner_power[place, member]
+
+
+@inline
+def heard_power(radio: WideRadio, place: int, lane: int, first: int) -> Any:
+    """|uᴴh[j]|² for the eight senders j from `first` on."""
+    short_loops()
+    heard = splat(0j)
+    for member in range(radio.cluster_size[place]):
+        response = load_split(radio.true_response, lane, member, first)
+        heard = add_product(heard, conjugate_weight(radio, member, place), response)
+    return squared(heard)
 
 
 # Step 5, local LMMSE: v = (σ²I + Σ ĥĥᴴ)⁻¹ ĥ at each RU

@@ -16,9 +16,10 @@ from cellfree_gym.physics.uplink import Association, Uplink
 STEPS = tuple(name for name in vars(Uplink) if not name.startswith("_"))
 TEXTBOOK_STEPS = tuple(
     name
-    for name in vars(Textbook) | vars(Uplink)
+    for name in dict.fromkeys([*vars(Textbook), *STEPS])
     if not name.startswith("_") and name not in ("local_combiner", "cluster_weights")
 )
+_ROUNDING = 1e-9
 
 
 class PhysicsError(ValueError):
@@ -141,6 +142,15 @@ class Checked(Uplink):
         arguments = serves, combiner, estimate, unknown_power
         weight: Complexes = self._run("cluster_weights", serves.shape, *arguments)
         return weight
+
+    def downlink_power(self, serves: Bools, shares: Floats, weights: Floats) -> Floats:
+        power: Floats = self._run("downlink_power", weights.shape, serves, shares, weights).real
+        if power.min() < 0:
+            raise self.blame(f"returned a negative power, {power.min():g}", "downlink_power")
+        if (load := shares @ power).max() > 1 + _ROUNDING:
+            fault = f"takes RU {load.argmax()} to {load.max():.4g} times its power limit"
+            raise self.blame(fault, "downlink_power")
+        return power
 
     def blame(self, fault: str, step: str | None = None) -> PhysicsError:
         """A fault in one of the paper's steps, or in none, goes to those that were replaced."""

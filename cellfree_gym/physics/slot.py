@@ -136,10 +136,20 @@ def mutual_information(receiver: Complexes, channel: Complexes) -> Floats:
 
     u stacks the (L, n, M) `receiver` over the RUs. A silent UE has u = 0, and gets I = 0.
     """
-    stacked, true = (x.swapaxes(0, 1).reshape(x.shape[1], -1) for x in (receiver, channel))
-    power = np.abs(stacked.conj() @ true.T) ** 2
+    stacked, power = _stack(receiver), cross_powers(receiver, channel)
     signal = power.diagonal().copy()
     np.fill_diagonal(power, 0)
     rest = np.vecdot(stacked, stacked).real + power.sum(axis=1)
     information: Floats = np.log1p(signal / np.where(rest > 0, rest, 1)) / np.log(2)
     return information
+
+
+def cross_powers(receiver: Complexes, channel: Complexes) -> Floats:
+    """(n, n): [k, j] is |u[k]ᴴh[j]|²."""
+    power: Floats = np.abs(_stack(receiver).conj() @ _stack(channel).T) ** 2
+    return power
+
+
+def _stack(vectors: Complexes) -> Complexes:
+    """(L, n, M) as (n, L·M)."""
+    return vectors.swapaxes(0, 1).reshape(vectors.shape[1], -1)

@@ -136,6 +136,16 @@ class Uplink:
         weight[cluster, ues[:, None]] = np.linalg.solve(system, wanted[..., None])[..., 0]
         return weight
 
+    def downlink_power(self, serves: Bools, shares: Floats, weights: Floats) -> Floats:
+        """In the downlink: q[k] = w[k] / (the highest load in k's cluster), as (n,).
+
+        `shares` is (L, n) ‖u[l,k]‖²/P, the share of an RU's limit that q[k] = 1 would take. With
+        the action's `weights` w, an RU's load is Σ w[k]·shares[l,k].
+        """
+        highest = np.max(serves * (shares @ weights)[:, None], axis=0)
+        power: Floats = np.divide(weights, highest, out=np.zeros_like(weights), where=highest > 0)
+        return power
+
 
 @cache
 def dft(antennas: int) -> Complexes:

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cellfree_gym.extensions.downlink import downlink_information, ru_power_limit
 from cellfree_gym.extensions.mobility.fading import DopplerFading
 from cellfree_gym.kernel.draws import FADING, PILOT_NOISE, complex_normals, random_words
 from cellfree_gym.network.links import make_links
@@ -41,7 +42,9 @@ def step_on_both(simulator, action):
     power = np.ones(len(order))
     if "power" in config.controls:
         power = 10 ** (2 * np.clip(np.reshape(action, (config.num_ues, -1))[order, -1], -1, 0))
-    if not config.pilots_at_full_power:
+    if config.direction == "downlink":
+        weights, power = power, power / power
+    elif not config.pilots_at_full_power:
         association, power = replace(association, gain=association.gain * power), power / power
     if config.radio_model == "textbook":
         correlation = uplink.correlation(association.angles_rad, association.elevations_rad)
@@ -53,15 +56,23 @@ def step_on_both(simulator, action):
     shape = (blocks, 2, *radio.draws.shape[1:])
     draws = complex_normals(random_words(stream, np.arange(np.prod(shape)))).reshape(shape)
     past = DopplerFading(config, knots.key).at(clock, order) if is_correlated else None
+    load = np.zeros(config.num_rus)
     for block in range(blocks):
         if config.radio_model == "textbook":
             same = by_antenna(draws[block], association)
         else:
             same = by_beam(draws[block], association, links)
         same = replace(same, fading=past[block]) if is_correlated else same
-        information[order] += (
-            mutual_information(*combine(uplink, association, same, power)) / blocks
-        )
+        receiver, channel = combine(uplink, association, same, power)
+        if config.direction == "downlink":
+            limit = ru_power_limit(config, links.layout)
+            arguments = association.serves, receiver, channel, weights, limit
+            found, spent = downlink_information(uplink, *arguments)
+            load += spent / blocks
+        else:
+            found = mutual_information(receiver, channel)
+        information[order] += found / blocks
+    np.testing.assert_allclose(radio.ru_load, load, atol=1e-4)
     return slot, pilots, clusters, information
 
 

@@ -24,6 +24,7 @@ def assert_agreement(step_and_replay, config, seed=0, slots=3):
     return simulator
 
 
+DIRECTIONS = st.sampled_from(["uplink", "downlink"])
 CONFIGS = st.builds(
     Config,
     num_ues=st.integers(1, 50),
@@ -37,6 +38,7 @@ CONFIGS = st.builds(
     tx_power_dbm=st.sampled_from([None, -50, 0]),
     pilot_choice=st.sampled_from(["least_contaminated", "least_used", "first_free"]),
     pilots_at_full_power=st.booleans(),
+    direction=DIRECTIONS,
 )
 
 
@@ -97,6 +99,7 @@ def test_agreement_on_the_textbooks_model(step_and_replay, config, time, period,
     "fields",
     [
         {},
+        {"direction": "downlink", "ru_power_dbm": 23},
         {"max_cluster_size": 3},
         {"num_ues": 75, "max_active": 75},
         {"num_ues": 75, "max_active": 75, "num_rus": 9, "num_antennas": 2},
@@ -137,6 +140,7 @@ def test_agreement_of_the_textbooks_model_from_minus_60_to_80_db(
         {"num_rus": 70, "max_cluster_size": 70, "snr_threshold": 0},
         {"num_rus": 1},
         {"max_active": 41},
+        {"max_active": 90, "direction": "downlink", "controls": ("schedule", "power")},
         {"num_rus": 40, "max_active": 90, "tx_power_dbm": 30},
         {"num_rus": 40, "association": "conflict_graph", "speed_mps": 3, "resource_blocks": 2},
         {"num_rus": 40, "controls": ("schedule", "power"), "max_active": 3},
@@ -158,11 +162,16 @@ def test_agreement_on_unusual_sizes(step_and_replay, fields):
     ues=st.integers(2, 30),
     snr_db=st.sampled_from([(-60, 80), (70, 80), (-60, -50)]),
     threshold=st.sampled_from([0, 1]),
+    direction=DIRECTIONS,
 )
-def test_agreement_from_minus_60_to_80_db(step_and_replay, seed, antennas, ues, snr_db, threshold):
+def test_agreement_from_minus_60_to_80_db(
+    step_and_replay, seed, antennas, ues, snr_db, threshold, direction
+):
     rng = np.random.default_rng(seed)
     layout = Layout(rng.uniform(*snr_db, (12, ues)), rng.uniform(-0.6, 0.6, (12, ues)))
-    config = Config(layout=layout, num_antennas=antennas, snr_threshold=threshold)
+    config = Config(
+        layout=layout, num_antennas=antennas, snr_threshold=threshold, direction=direction
+    )
     assert_agreement(step_and_replay, config, seed)
 
 

@@ -31,6 +31,10 @@ def replacing(step, function):
     return type("Mine", (Uplink,), {step: function})()
 
 
+def direction_of(step):
+    return "downlink" if step == "downlink_power" else "uplink"
+
+
 def informations(physics, slots=4, **fields):
     simulator = Simulator(Config(**fields or SMALL), physics=physics)
     simulator.reset(0)
@@ -100,14 +104,16 @@ def test_vector_envs_and_pickles_repeat_the_single_env():
 def test_a_bad_result_names_its_step(step, spoil, message):
     physics = replacing(step, lambda self, *a: spoil(getattr(Uplink, step)(self, *a)))
     with pytest.raises(ValueError, match=f"Mine.{step} {message}"):
-        informations(physics)
+        informations(physics, **SMALL, direction=direction_of(step))
 
 
 @pytest.mark.parametrize("step", STEPS[1:])
 def test_physics_that_never_serves_is_an_error_and_no_hang(step):
     physics = replacing(step, lambda self, *a: 0 * getattr(Uplink, step)(self, *a))
     with pytest.raises(ValueError, match=f"Mine.{step}.*never serves UE 0"):
-        informations(physics, layout=Layout([[9.0]], [[1.0]]), warmup_slots=0)
+        informations(
+            physics, layout=Layout([[9.0]], [[1.0]]), warmup_slots=0, direction=direction_of(step)
+        )
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from cellfree_gym.kernel.compiler import (
     stage,
 )
 from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase
-from cellfree_gym.kernel.state import DATA, PILOT_AND_DATA, Radio, Service
+from cellfree_gym.kernel.state import DATA, DOWNLINK_WEIGHT, PILOT_AND_DATA, Radio, Service
 
 RATE_RANGE = 4.0
 """A value a in the column "rate" multiplies the allocated rate by this to the power a."""
@@ -49,7 +49,7 @@ class RateAndPower(Extension):
         columns = ControlColumns()
         columns.rate = action_column(self.config, "rate")
         columns.power = action_column(self.config, "power")
-        columns.power_use = DATA if self.config.pilots_at_full_power else PILOT_AND_DATA
+        columns.power_use = self._power_use()
         records = columns, episode.service, episode.radio
         twin = partial(_apply_in_numpy, *records)
         episode.stages[Phase.SELECT].append(
@@ -79,6 +79,11 @@ class RateAndPower(Extension):
                 "A ceiling is what that policy's sets would carry if each rate were the slot's "
                 "mutual information, which no scheduler knows in advance."
             )
+
+    def _power_use(self) -> int:
+        if self.config.direction == "downlink":
+            return DOWNLINK_WEIGHT
+        return DATA if self.config.pilots_at_full_power else PILOT_AND_DATA
 
     def _controls(self) -> list[str]:
         return [name for name in ("rate", "power") if name in self.config.controls]
