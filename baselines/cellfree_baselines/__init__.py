@@ -4,7 +4,7 @@ from cellfree_baselines.admission import Admission
 from cellfree_baselines.greedy import Greedy
 from cellfree_baselines.link_adaptation import OuterLoop, PFSOlla
 from cellfree_baselines.lyapunov import HFS, PFS
-from cellfree_baselines.power_control import FractionalPower
+from cellfree_baselines.power_control import FractionalPower, MaxMinPower
 from cellfree_baselines.ranking import (
     MLWDF,
     EarliestDeadline,
@@ -24,6 +24,7 @@ __all__ = [
     "FractionalPower",
     "Greedy",
     "LeastWork",
+    "MaxMinPower",
     "MaxSumRate",
     "MaxWeight",
     "OuterLoop",

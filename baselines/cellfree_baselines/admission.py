@@ -72,8 +72,8 @@ class Admission(RankingScheduler):
     are left. Of these it serves the ones that are owed most, which is hard fairness among them.
     """
 
-    @staticmethod
-    def suits(config: Config) -> bool:
+    @classmethod
+    def suits(cls, config: Config) -> bool:
         """Whether `compare` lists it without being asked."""
         return config.objective == "admission"
 

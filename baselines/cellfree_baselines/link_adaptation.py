@@ -1,21 +1,20 @@
 """Outer-loop link adaptation (OLLA), the rate rule of cellular networks, and PFS inside it."""
 
 import math
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from cellfree_baselines.controls import (
-    Part,
     can_track,
     log_sinr_for,
     rate_at,
     set_rates,
-    whole_action,
 )
 from cellfree_baselines.lyapunov import PFS
 from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
+from cellfree_baselines.part import Part
 from cellfree_baselines.scheduler import checked_count, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
@@ -59,24 +58,34 @@ class OuterLoop(Part):
     The rule is that of Sampath, Kumar and Holtzman, IEEE VTC 1997.
 
     Args:
-        policy: Chooses who transmits, and may choose the powers.
+        policy: As for `FractionalPower`.
         target_outage: t, by default 0.15 with `speed_mps` and 0.27 without.
         step_db: Δ, by default 0.15, and for t < 0.15 more in proportion, up to 3: the offset
             moves only as often as outages happen.
     """
 
-    _control = "rate"
+    _control, _may_idle, _reads_links = "rate", True, False
     _grid = (("target_outage", (0.05, 0.1, 0.2, 0.35)), ("step_db", (0.03, 0.6)))
     _attempts = _outages = 0
 
     def __init__(
-        self, policy: Policy, target_outage: float | None = None, step_db: float | None = None
+        self,
+        policy: Policy | str | None = None,
+        target_outage: float | None = None,
+        step_db: float | None = None,
+        **parameters: Any,
     ) -> None:
         super().__init__(
             policy,
+            parameters,
             target_outage=checked_number("target_outage", target_outage, 0.001, 0.999),
             step_db=checked_number("step_db", step_db, 0.001, 20),
         )
+
+    @classmethod
+    def suits(cls, config: Config) -> bool:
+        """Comparisons list `pfs-olla` in its place."""
+        return False
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
@@ -102,7 +111,7 @@ class OuterLoop(Part):
                 )
         return cautions
 
-    def _act(self, observation: Floats32, config: Config) -> ArrayLike:
+    def _act(self, observation: Floats32, config: Config) -> Floats:
         view = ObservationView(observation, config)
         self._adapt(view)
         usual = predicted = log_sinr_for(view.allocated_rate)
@@ -111,14 +120,14 @@ class OuterLoop(Part):
             freshness = special.j0(doppler_phase(config) * (view.idle_slots + 1)) ** 2
             last = np.where(view.last_information > 0, log_sinr_for(view.last_information), usual)
             predicted = usual + self._trust(view) * freshness * (last - usual)
-        action = whole_action(self._schedule(observation, usual, predicted, config), config)
+        action = self._schedule(observation, usual, predicted, config)
         set_rates(action, rate_at(predicted + _PER_DB * self._offsets_db), view, config)
         return action
 
     def _schedule(
         self, observation: Floats32, usual: Floats, predicted: Floats, config: Config
-    ) -> ArrayLike:
-        return self.policy.act(observation)
+    ) -> Floats:
+        return self._ask(observation, config)
 
     def _trust(self, view: ObservationView) -> float:
         active = view.active
@@ -185,8 +194,8 @@ class PFSOlla(OuterLoop):
         if slots := checked_count("hold_slots", hold_slots):
             self._given["hold_slots"] = slots
 
-    @staticmethod
-    def suits(config: Config) -> bool:
+    @classmethod
+    def suits(cls, config: Config) -> bool:
         """Without the rate control it is plain PFS."""
         return "rate" in config.controls
 
@@ -199,15 +208,15 @@ class PFSOlla(OuterLoop):
 
     def _schedule(
         self, observation: Floats32, usual: Floats, predicted: Floats, config: Config
-    ) -> ArrayLike:
+    ) -> Floats:
         shown = np.array(observation, np.float32)
         expected = observation_rows(config).column(shown, "expected_rate")
         expected *= (rate_at(predicted) / rate_at(usual)) ** self._awareness
-        chosen = self.policy.act(shown)  # In every slot, as it keeps its queues.
+        chosen = self._ask(shown, config)  # In every slot, as it keeps its queues.
         if self._slot % self._values["hold_slots"] == 0:
             self._held = chosen
         self._slot += 1
-        return self._held
+        return self._held.copy()
 
     def _defaults(self, config: Config) -> dict[str, float]:
         turns = config.episode_slots * min(1, config.max_active / config.num_ues)

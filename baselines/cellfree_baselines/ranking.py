@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfree_baselines.scheduler import Conflicts, Scheduler
+from cellfree_baselines.scheduler import Conflicts, Scheduler, is_worth_listing
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 
@@ -14,6 +14,11 @@ _LEAST_THROUGHPUT = 1e-9
 
 class RankingScheduler(Scheduler):
     """Ranks the UEs, and gives the places to the first that can use them."""
+
+    @classmethod
+    def suits(cls, config: Config) -> bool:
+        """Whether `compare` lists it without being asked."""
+        return is_worth_listing(cls, config)
 
     def reset(self, config: Config, seed: int | None = None) -> None:
         """Start an episode."""
@@ -80,8 +85,8 @@ class QueueRule(RankingScheduler):
     Full buffers count as queues of one length, whose oldest packet came with the last service.
     """
 
-    @staticmethod
-    def suits(config: Config) -> bool:
+    @classmethod
+    def suits(cls, config: Config) -> bool:
         """Comparisons list it unasked only where there are queues."""
         return config.offered_bps is not None
 

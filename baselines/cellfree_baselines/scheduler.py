@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym import Config, ObservationView
+from cellfree_gym import Config, ObservationView, make_policy
 from cellfree_gym.base.arrays import Bools, Floats32, Ints
+from cellfree_gym.interface.objectives import objective_of
 
 _STREAM = int.from_bytes(b"scheduler")
 """Keeps a scheduler's draws apart from those of an env that has the same seed."""
@@ -57,6 +58,22 @@ class Scheduler(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def has_choice(config: Config) -> bool:
+    """Whether there are UEs that cannot all transmit together, so that their ranking matters."""
+    return config.max_active < config.num_ues or config.association == "conflict_graph"
+
+
+def is_worth_listing(kind: type, config: Config) -> bool:
+    """Whether `compare` lists one of the paper's schedulers unasked.
+
+    Where all UEs have a place they are all the same, and on a task about other controls the
+    reference stands for them.
+    """
+    if has_choice(config) or config.controls == ("schedule",):
+        return True
+    return kind is type(make_policy(objective_of(config).reference))
 
 
 def checked_number(name: str, value: Any, low: float, high: float) -> float | None:

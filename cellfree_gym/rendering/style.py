@@ -36,6 +36,9 @@ _SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
     "m-lwdf": ("M-LWDF", "#b8a000", (0, (2, 2)), "2"),
     "earliest-deadline": ("Earliest deadline", "#5c3a21", (0, (3, 1, 1, 1, 1, 1)), "3"),
     "least-work": ("Least work", "#66a61e", (0, (1, 3)), "4"),
+    "outer-loop": ("Outer loop", "#6baed6", (0, (4, 1, 1, 1)), "d"),
+    "fractional-power": ("Fractional power", "#b15928", (0, (3, 2)), "v"),
+    "max-min-power": ("Max-min power", "#54278f", (0, (9, 1, 1, 1)), "h"),
     "dispatcher": ("Dispatcher", "#08306b", (0, (20, 0.5)), "p"),
 }
 _OTHER_COLOURS = ("#e6001a", "#c400c4", "#2030ff", "#00b000", "#8c510a", "#ff8c69", "#999933")

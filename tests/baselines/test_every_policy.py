@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
+from cellfree_baselines.part import Part
 from cellfree_gym import TUNING_SEEDS, Simulator, make_policy
 from cellfree_gym.envs.tasks import task_config
 from cellfree_gym.interface.policy import policy_names
@@ -15,6 +16,13 @@ every_policy = pytest.mark.parametrize("name", policy_names())
 
 def play(policy, simulator, slots):
     return [simulator.step(policy.act(simulator.observation())).service_rates for _ in range(slots)]
+
+
+def with_its_control(policy, config):
+    """A part refuses a task that lacks its control."""
+    if not isinstance(policy, Part):
+        return config
+    return config.replace(controls={*config.controls, policy._control})
 
 
 def read_only_copy(value):
@@ -28,9 +36,11 @@ def read_only_copy(value):
 @pytest.mark.parametrize("slots", [0, 7])
 def test_it_runs_on_after_its_arrays_come_back_read_only(name, slots, tiny):
     assert not read_only_copy(np.ones(3)).flags.writeable
-    policy, simulator = make_policy(name), Simulator(tiny)
+    policy = make_policy(name)
+    config = with_its_control(policy, tiny)
+    simulator = Simulator(config)
     simulator.reset(TUNING_SEEDS[0])
-    policy.reset(tiny, 0)
+    policy.reset(config, 0)
     play(policy, simulator, slots)
     twins = read_only_copy(policy), copy.deepcopy(simulator)
     np.testing.assert_array_equal(play(*twins, 40), play(policy, simulator, 40))
@@ -41,8 +51,9 @@ def test_it_runs_on_after_its_arrays_come_back_read_only(name, slots, tiny):
 def test_it_serves_with_lasting_pilots_admission_and_blocks_together(name, task, tiny):
     fields = {"association": "conflict_graph", "association_period_slots": 15, "pilot_length": 2}
     fields |= {"objective": "admission", "resource_blocks": 3, "slot_seconds": 0.005}
-    config = task_config(task, tiny, **fields)
-    policy, simulator = make_policy(name), Simulator(config)
+    policy = make_policy(name)
+    config = with_its_control(policy, task_config(task, tiny, **fields))
+    simulator = Simulator(config)
     simulator.reset(TUNING_SEEDS[0])
     policy.reset(config, 0)
     assert np.count_nonzero(np.sum(play(policy, simulator, 40), axis=0)) >= 3

@@ -1,10 +1,26 @@
-"""The outer loop, fractional power control and `pfs-olla`."""
+"""What all parts share, the outer loop, `pfs-olla` and the rules of power control."""
 
+from importlib.metadata import entry_points
+
+import gymnasium as gym
 import numpy as np
 import pytest
+from stable_baselines3 import PPO
 
-from cellfree_baselines import PFS, FractionalPower, OuterLoop, PFSOlla, RoundRobin
+from cellfree_baselines import (
+    HFS,
+    PFS,
+    FractionalPower,
+    MaxMinPower,
+    OuterLoop,
+    PFSOlla,
+    RoundRobin,
+)
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator, evaluate
+from cellfree_gym.config import CONTROLS
+from cellfree_gym.envs.tasks import task_config
+from cellfree_gym.evaluation.policies import parse_policy
+from cellfree_gym.interface.action import action_rows
 
 SMALL = {"num_ues": 20, "num_rus": 4, "max_active": 8, "warmup_slots": 100, "episode_slots": 400}
 RATE, ALL = ("schedule", "rate"), ("schedule", "rate", "power")
@@ -140,7 +156,14 @@ def test_tuning_keeps_the_given_values():
     ("make", "words"),
     [
         (lambda: OuterLoop(PFS), "needs a policy"),
-        (lambda: OuterLoop("pfs"), "needs a policy"),
+        (lambda: OuterLoop(3), "needs a policy"),
+        (lambda: OuterLoop("pf"), "did you mean 'pfs'"),
+        (lambda: FractionalPower("pfs", fracton=1), "'fracton'.*itself takes policy, fraction"),
+        (lambda: FractionalPower(fracton=1), "'fracton'.*itself takes policy, fraction"),
+        (lambda: MaxMinPower(step=0), "step=0"),
+        (lambda: FractionalPower("pfs").reset(Config()), "set controls=schedule,power"),
+        (lambda: OuterLoop().reset(Config()), "set controls=schedule,rate"),
+        (lambda: MaxMinPower(PFS()).reset(Config(controls=RATE)), "controls=schedule,rate,power"),
         (lambda: OuterLoop(PFS(), target_outage=20), "target_outage=20"),
         (lambda: PFSOlla(hold_slots=2.5), "whole number"),
         (lambda: FractionalPower(PFS(), float("nan")), "fraction=nan"),
@@ -160,3 +183,109 @@ def test_pfs_olla_starves_nobody_on_a_frozen_channel():
     results = evaluate(["pfs", "pfs-olla"], TUNING_SEEDS[:1], progress=False, **fields)
     assert results.values("pfs-olla", "minimum").all()
     assert results.gain("pfs-olla").mean > 0
+
+
+def services(policy, config):
+    return np.array([slot.service_rates for slot in play(policy, config)])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "fractional-power:policy=outer-loop:policy=pfs,fraction=0.5,v=9,step_db=1,a_max=2",
+        "fractional-power:fraction=0.5,policy=outer-loop:policy=pfs:v=9,a_max=2,step_db=1",
+    ],
+)
+def test_names_nest_and_each_parameter_finds_its_owner(name, tiny):
+    config, named = tiny.replace(controls=ALL), parse_policy(name)
+    built = FractionalPower(OuterLoop(PFS(9, 2), step_db=1), 0.5)
+    np.testing.assert_array_equal(services(named, config), services(built, config))
+    assert built.parameters().items() < named.parameters().items()
+
+
+def test_the_default_scheduler_follows_each_resets_objective(tiny):
+    policy = FractionalPower(fraction=0.4)
+    for objective, kind in (("max_min", HFS), ("proportional_fair", PFS)):
+        config = tiny.replace(controls=ALL, objective=objective)
+        expected = services(FractionalPower(kind(), 0.4), config)
+        np.testing.assert_array_equal(services(policy, config), expected)
+        assert policy.parameters()["policy"] == kind.__name__.lower()
+
+
+def test_tuning_reaches_a_named_part_and_what_it_wraps(tiny):
+    config = tiny.replace(controls=ALL)
+    variants = parse_policy("fractional-power:policy=outer-loop").candidates(config)
+    for variant in variants:
+        variant.reset(config, 0)
+    for name in ("fraction", "target_outage", "v"):
+        assert len({variant.parameters()[name] for variant in variants}) > 3
+
+
+class Opinionated(Everyone):
+    """Sets every column, and notes which links it was told may serve."""
+
+    def restrict(self, allowed):
+        self.allowed = allowed
+
+    def act(self, observation):
+        self.action = np.random.default_rng(0).uniform(0.1, 0.9, action_rows(self.config).size)
+        return self.action
+
+
+@pytest.mark.parametrize(
+    ("part", "control"), [(OuterLoop, "rate"), (FractionalPower, "power"), (MaxMinPower, "power")]
+)
+def test_a_part_changes_its_own_control_alone_and_hands_restrictions_on(part, control, tiny):
+    config, inner = tiny.replace(controls=CONTROLS), Opinionated()
+    simulator, policy = Simulator(config), part(inner)
+    simulator.reset(0)
+    policy.reset(config, 0)
+    allowed = np.arange(config.num_ues * config.observed_links).reshape(config.num_ues, -1) % 3 > 0
+    policy.restrict(allowed)
+    changed = policy.act(simulator.observation()) != inner.action
+    own = action_rows(config).column(changed, control)
+    assert own.sum() == changed.sum() > 0
+    assert inner.allowed.any()
+    assert not inner.allowed[~allowed].any()
+
+
+@pytest.mark.filterwarnings("ignore:.*holds pickles")
+def test_a_saved_model_is_checked_against_the_task(tiny, tmp_path):
+    PPO("MlpPolicy", gym.make("CellFreeUL-v0", config=tiny, controls=ALL)).save(tmp_path / "m.zip")
+    policy = FractionalPower(str(tmp_path / "m.zip"))
+    assert services(policy, tiny.replace(controls=ALL)).any()
+    with pytest.raises(ValueError, match="observations"):
+        policy.reset(tiny.replace(controls=ALL, observed_links=1))
+
+
+def test_max_min_power_finds_the_equal_rates_of_two_ues_in_one_beam():
+    """By symmetry they are equal where both arrive equally strong: 12 dB apart."""
+    layout = Layout(np.array([[22.0, 10]]), np.zeros((1, 2)))
+    fields = {"service": "ergodic", "controls": ("schedule", "power"), "episode_slots": 1500}
+    policy = MaxMinPower(step=0.1)
+    rates = services(policy, Config(layout=layout, warmup_slots=5, **fields)).mean(axis=0)
+    assert rates[0] == pytest.approx(rates[1], rel=0.05)
+    np.testing.assert_allclose(policy._powers_db, [-12, 0], atol=2.5)
+
+
+def test_on_the_textbooks_task_both_rules_lift_the_worst_ue():
+    config = task_config("CellFreeUL-Textbook-v0")
+    full, fractional, max_min = (
+        services(policy, config).mean(axis=0).min()
+        for policy in (HFS(1, 1), FractionalPower(HFS(1, 1)), MaxMinPower(HFS(1, 1)))
+    )
+    assert full < fractional < max_min
+    assert max_min > 1.22 * full
+
+
+@pytest.mark.parametrize(
+    ("task", "expected"),
+    [
+        ("CellFreeUL-Textbook-v0", {"hfs", "fractional-power", "max-min-power"}),
+        ("CellFreeUL-v0", {"random", "round-robin", "max-sum-rate", "pfs", "hfs"}),
+    ],
+)
+def test_compare_lists_the_rules_that_differ_on_the_task(task, expected):
+    kinds = {entry.name: entry.load() for entry in entry_points(group="cellfree_gym.policies")}
+    rules = {name for name in kinds if kinds[name].__module__.startswith("cellfree_baselines")}
+    assert {name for name in rules - {"greedy"} if kinds[name].suits(task_config(task))} == expected

@@ -23,6 +23,7 @@ from cellfree_gym import (
     load_results,
 )
 from cellfree_gym.base.seeds import policy_seed
+from cellfree_gym.config import CONTROLS
 from cellfree_gym.evaluation import evaluate
 from cellfree_gym.interface.metrics import METRICS
 from cellfree_gym.interface.policy import policy_names
@@ -191,7 +192,8 @@ def test_hard_sites_give_finite_metrics_and_count_the_uncovered(tiny, covered, t
     names = policy_names() if covered == 1 else ["round-robin"]
     policies = {name: name for name in names} | {"idle": lambda _: np.zeros(4)}
     layout = Layout(snr_db, np.zeros((2, 4)))
-    results = evaluate(policies, range(2), config=tiny, layout=layout, out=tmp_path)
+    config = tiny.replace(layout=layout, controls=CONTROLS)  # A part needs its control.
+    results = evaluate(policies, range(2), config=config, out=tmp_path)
     assert results.names == list(policies)
     for name in results.names:
         assert np.isfinite([results.estimate(name, metric) for metric in METRICS]).all()

@@ -19,7 +19,13 @@ from cellfree_baselines.lyapunov.decision import (
     decide,
 )
 from cellfree_baselines.lyapunov.rule import Form, Pair, hfs_forms, pfs_forms
-from cellfree_baselines.scheduler import Conflicts, Scheduler, checked_number
+from cellfree_baselines.scheduler import (
+    Conflicts,
+    Scheduler,
+    checked_number,
+    has_choice,
+    is_worth_listing,
+)
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
 from cellfree_gym.interface.observation import observation_rows
@@ -74,6 +80,11 @@ class LyapunovScheduler(Scheduler):
         self._given = checked_number("v", v, *_RANGE), checked_number("a_max", a_max, *_RANGE)
         self._books = np.zeros((BOOK_ROWS, 0))
         self._marks: list[Totals] = []
+
+    @classmethod
+    def suits(cls, config: Config) -> bool:
+        """Whether `compare` lists it without being asked."""
+        return is_worth_listing(cls, config)
 
     @staticmethod
     @abstractmethod
@@ -154,6 +165,7 @@ class LyapunovScheduler(Scheduler):
     def candidates(self, config: Config) -> list[Self]:
         """The rule's choice, then the grids that it was fitted on. A value that was given stays."""
         grid = [form.values(config, at) for form in self.forms(config) for at in form.grid_points()]
+        grid = grid if has_choice(config) else []
         pairs = dict.fromkeys([self._values_for(config), *map(self._keeping_given, grid)])
         return [type(self)(*pair, self._exact) for pair in pairs]
 
