@@ -65,6 +65,18 @@ class Chart(NamedTuple):
     """Names what a curve lacks to 1."""
 
 
+class Panel(NamedTuple):
+    """A chart beside the map, in a picture of one slot."""
+
+    heights: NDArray[Any]
+    """One for each UE, or else for each of a fixed number of latest slots, the oldest first."""
+    y_label: str
+    summary: list[str]
+    """Up to four short lines."""
+    ranked_by: str = ""
+    """Names the heights if they are the UEs'. Such a panel replaces that of the throughputs."""
+
+
 class Extension:
     """One feature beyond the paper's model. Only `is_on` has no default.
 
@@ -136,6 +148,16 @@ class Extension:
 
     def totals(self) -> dict[str, NDArray[Any]]:
         """New arrays of what it has counted since the reset, and the infos do not show."""
+        return {}
+
+    # A picture of the last slot
+
+    def panels(self, episode: EpisodeState) -> list[Panel]:
+        """Its charts beside the map, with new arrays: the same ones in every slot."""
+        return []
+
+    def ru_states(self) -> dict[str, Bools]:
+        """New (RU,) masks by their legend's words. The map draws each state paler than the last."""
         return {}
 
     # A comparison. These are called on instances that were never attached.

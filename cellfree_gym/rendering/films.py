@@ -13,7 +13,7 @@ from PIL import Image
 from cellfree_gym.base.atomic import atomic_write
 from cellfree_gym.config import Config
 from cellfree_gym.rendering.panels import OUTAGE_COLOUR, Snapshot
-from cellfree_gym.rendering.scene import Frame, Scene
+from cellfree_gym.rendering.scene import Frame, Scene, peaks_of
 
 _FRAME_MS = 200
 _LAST_FRAME_MS = 2000
@@ -27,13 +27,13 @@ def save_gif(
     path: Path,
     on_frame: Callable[[], None],
 ) -> None:
-    """All frames share one throughput axis."""
+    """All frames share their axes."""
     scene = Scene(config, list(films))
     moments = list(zip(*films.values(), strict=True))
-    peak = max(float(shot.heights.max()) for moment in moments for shot in moment)
+    peaks = peaks_of(shot for moment in moments for shot in moment)
     frames = []
     for moment in moments:
-        frames.append(_with_palette(scene.draw(moment, peak), scene.colours))
+        frames.append(_with_palette(scene.draw(moment, peaks), scene.colours))
         on_frame()
     durations = [_FRAME_MS] * (len(frames) - 1) + [_LAST_FRAME_MS]
     with _written_at_once(path) as file:

@@ -1,8 +1,8 @@
-"""The two panels of a picture: the map, and the chart beside it."""
+"""What a picture shows of one slot, and its panels: the map, and the charts beside it."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.extensions import ObservationView
+from cellfree_gym.interface.extension import Panel
 from cellfree_gym.layout import Layout
 from cellfree_gym.simulator import Simulator
 
@@ -27,56 +28,58 @@ _MOST_LINKS = 10_000
 FONT_SIZE = 9
 OUTAGE_COLOUR = "#ffd92f"
 
-_LABELS = {
-    "ru": "RU",
-    "served": "UE served",
-    "outage": "UE in outage",
-    "idle": "UE idle",
-    "uncovered": "UE uncovered",
-}
+Mark: TypeAlias = dict[str, Any]
+"""Keywords of `plot`."""
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """What a picture shows of one slot."""
+
     layout: Layout
     slot: int
-    states: dict[str, Bools]
+    ue_states: dict[str, Bools]
     """Each UE is in one of "served", "outage", "idle" and "uncovered"."""
-    throughputs: Floats32
-    """The moving averages, in bit/s/Hz."""
-    link_rus: Ints
-    link_ues: Ints
-    """The two ends of each link in a cluster."""
-    queues: Floats32 | None = None
-    """In packets, where there is traffic."""
-    oldest_slots: int = 0
-    episode: object = None
+    ru_states: dict[str, Bools]
+    """By their legend's words: first the RUs in no other state, then the extensions' states."""
+    links: tuple[Ints, ...]
+    """The RU and the UE of each link in a cluster."""
+    panels: list[Panel]
+    episode: object
     """The same in all snapshots of one episode, whose layout may change."""
-
-    @property
-    def heights(self) -> Floats32:
-        """What the second panel ranks the UEs by."""
-        return self.throughputs if self.queues is None else self.queues
 
     @classmethod
     def of(cls, simulator: Simulator, config: Config) -> Self:
-        view = ObservationView(simulator.observation(), config)
+        episode, view = simulator._current(), ObservationView(simulator.observation(), config)
         served = view.service_rate > 0
-        states = {
+        ues = {
             "served": served,
             "outage": view.active & ~served,
             "idle": view.covered & ~view.active,
             "uncovered": ~view.covered,
         }
-        rus, ues = np.nonzero(simulator.clusters())
-        queues, oldest = None, 0
-        if config.offered_bps is not None:
-            queues, oldest = (
-                view.queue_bits / np.float32(config.packet_bits),
-                int(view.head_age_slots.max()),
-            )
-        scene = simulator.layout, simulator.slots, states, view.throughput, rus, ues
-        return cls(*scene, queues, oldest, simulator._current())
+        rus = {k: mask for each in episode.extensions for k, mask in each.ru_states().items()}
+        rus = {"RU": ~np.any([np.zeros(config.num_rus, bool), *rus.values()], axis=0), **rus}
+        panels = [panel for each in episode.extensions for panel in each.panels(episode)]
+        if not any(panel.ranked_by for panel in panels):
+            panels.insert(0, throughput_panel(view.throughput, view.covered, config))
+        links = np.nonzero(simulator.clusters())
+        return cls(simulator.layout, simulator.slots, ues, rus, links, panels, episode)
+
+
+def throughput_panel(throughputs: Floats32, covered: Bools, config: Config) -> Panel:
+    """The moving averages. Like a comparison's metrics, the summary leaves uncovered UEs out."""
+    counted, summary = throughputs[covered].astype(float), ["No UE is covered"]
+    if len(counted):
+        geometric = np.exp(np.log(counted).mean()) if counted.all() else 0
+        summary = [
+            f"Sum {counted.sum():,.1f}",
+            f"Geometric mean {geometric:.3f}",
+            f"Minimum {counted.min():.3f}",
+            *([] if covered.all() else [f"{np.sum(~covered):,} uncovered"]),
+        ]
+    window = f"{config.reward_window_slots:,}-slot moving average"
+    return Panel(throughputs, "Throughput (bit/s/Hz)", summary, ranked_by=window)
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,9 @@ def _rings(layout: Layout) -> Placement:
 
 
 class MapPanel:
-    def __init__(self, axes: Axes, placement: Placement, colour: str) -> None:
+    """Draws the RUs and UEs by their states, and the clusters between them."""
+
+    def __init__(self, axes: Axes, placement: Placement, first: Snapshot, colour: str) -> None:
         self._placement = placement
         left, bottom = placement.corner
         axes.set(xlim=(left, left + placement.side), ylim=(bottom, bottom + placement.side))
@@ -158,24 +163,24 @@ class MapPanel:
             axes.set(xticks=[], yticks=[])
             axes.set_xlabel("No positions: UEs in the order of their strongest RU", size=FONT_SIZE)
 
-        scale = mark_scale(len(placement.ues))
-        self._others = LineCollection([], **link_style(colour, scale, strongest=False))
-        self._strongest = LineCollection([], **link_style(colour, scale, strongest=True))
+        scale = _mark_scale(len(placement.ues))
+        self._others = LineCollection([], **_link_style(colour, scale, strongest=False))
+        self._strongest = LineCollection([], **_link_style(colour, scale, strongest=True))
         for lines in (self._others, self._strongest):
             axes.add_collection(lines, autolim=False)
-        (rus,) = axes.plot(*placement.rus.T, clip_on=False, **mark("ru", colour, scale**0.8))
-        self._ues = {
-            state: axes.plot([], [], clip_on=False, **mark(state, colour, scale))[0]
-            for state in ("uncovered", "idle", "served", "outage")
-        }
-        self.artists: list[Artist] = [self._others, self._strongest, rus, *self._ues.values()]
+        self._rus = _empty_lines(axes, _ru_marks(first, scale**0.8))
+        self._ues = _empty_lines(axes, _ue_marks(colour, scale))
+        marks = [*self._rus.values(), *self._ues.values()]
+        self.artists: list[Artist] = [self._others, self._strongest, *marks]
         """What is drawn anew for each slot, from the back to the front."""
 
     def show(self, snapshot: Snapshot) -> None:
         self._placement = self._placement.following(snapshot.layout)
+        for state, line in self._rus.items():
+            line.set_data(*self._placement.rus[snapshot.ru_states[state]].T)
         for state, line in self._ues.items():
-            line.set_data(*self._placement.ues[snapshot.states[state]].T)
-        rus, ues = snapshot.link_rus, snapshot.link_ues
+            line.set_data(*self._placement.ues[snapshot.ue_states[state]].T)
+        rus, ues = snapshot.links
         by_gain = np.argsort(-snapshot.layout.snr_db[rus, ues], kind="stable")
         _, firsts = np.unique(ues[by_gain], return_index=True)
         for lines, links in (
@@ -194,72 +199,66 @@ def _label(axis: Axis, name: str, start_m: float, side_m: float, note: str = "")
     axis.set_major_formatter(lambda value, _: f"{round(value - origin, 6):g}".replace("-", "−"))
 
 
-class ThroughputPanel:
-    def __init__(self, axes: Axes, config: Config, colour: str, top: float) -> None:
-        axes.set(xlim=(0.5, config.num_ues + 0.5), ylim=(0, top))
-        rank, height = "queues", "Queue (packets)"
-        if config.offered_bps is None:
-            rank = f"{config.reward_window_slots:,}-slot moving average"
-            height = "Throughput (bit/s/Hz)"
-        axes.set_xlabel(f"UEs, ranked by their {rank}", size=FONT_SIZE)
-        axes.set_ylabel(height, size=FONT_SIZE)
+class ChartPanel:
+    """Draws a `Panel` up to the height `top`: UEs in rising order, or a course over the slots."""
+
+    def __init__(self, axes: Axes, first: Panel, colour: str, top: float) -> None:
+        count = len(first.heights)
+        self._x = np.arange(1, count + 1) - (0 if first.ranked_by else count)
+        self._edges = np.append(self._x - 0.5, self._x[-1] + 0.5)
+        axes.set(xlim=self._edges[[0, -1]], ylim=(0, top))
+        x_label = f"UEs, ranked by their {first.ranked_by}" if first.ranked_by else "Slots from now"
+        axes.set_xlabel(x_label, size=FONT_SIZE)
+        axes.set_ylabel(first.y_label, size=FONT_SIZE)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y", alpha=0.3)
 
-        self._area = Polygon([(0, 0)], facecolor=colour, alpha=0.25)
+        self._area = Polygon([(0, 0)], facecolor=colour, alpha=0.25 if first.ranked_by else 0.5)
         axes.add_artist(self._area)
-        scale = 0.75 * mark_scale(config.num_ues)
-        self._ues = {
-            state: axes.plot([], [], clip_on=False, **mark(state, colour, scale))[0]
-            for state in ("uncovered", "idle", "served", "outage")
-        }
+        marks = _ue_marks(colour, 0.75 * _mark_scale(count)) if first.ranked_by else {}
+        self._ues = _empty_lines(axes, marks)
         self._summary = axes.text(
             0.03, 0.97, "", transform=axes.transAxes, va="top", size=FONT_SIZE, linespacing=1.4
         )
         self.artists: list[Artist] = [self._area, *self._ues.values(), self._summary]
         """What is drawn anew for each slot, from the back to the front."""
 
-    def show(self, snapshot: Snapshot) -> None:
-        order = np.argsort(snapshot.heights, kind="stable")
-        heights, ranks = snapshot.heights[order], np.arange(1, len(order) + 1)
-        edges = np.arange(len(order) + 1) + 0.5
-        self._area.set_xy(np.column_stack([edges.repeat(2), np.pad(heights.repeat(2), 1)]))
+    def show(self, panel: Panel, ue_states: dict[str, Bools]) -> None:
+        order = np.argsort(panel.heights, kind="stable") if panel.ranked_by else slice(None)
+        heights = panel.heights[order]
+        self._area.set_xy(np.column_stack([self._edges.repeat(2), np.pad(heights.repeat(2), 1)]))
         for state, line in self._ues.items():
-            chosen = snapshot.states[state][order]
-            line.set_data(ranks[chosen], heights[chosen])
-        self._summary.set_text(summary(snapshot))
+            chosen = ue_states[state][order]
+            line.set_data(self._x[chosen], heights[chosen])
+        self._summary.set_text("\n".join(panel.summary))
 
 
-def summary(snapshot: Snapshot) -> str:
-    """Like the metrics of a comparison, it leaves uncovered UEs out and counts them."""
-    uncovered = snapshot.states["uncovered"]
-    throughputs = snapshot.throughputs[~uncovered].astype(float)
-    if not len(throughputs):
-        return "No UE is covered"
-    if snapshot.queues is not None:
-        return (
-            f"Queued {snapshot.queues.sum():,.1f} packets\n"
-            f"Oldest {snapshot.oldest_slots:,} slots\nSum throughput {throughputs.sum():,.1f}"
-        )
-    geometric = np.exp(np.log(throughputs).mean()) if throughputs.all() else 0
-    lines = [
-        f"Sum {throughputs.sum():,.1f}",
-        f"Geometric mean {geometric:.3f}",
-        f"Minimum {throughputs.min():.3f}",
-    ]
-    return "\n".join([*lines, f"{uncovered.sum():,} uncovered"] if uncovered.any() else lines)
+def _empty_lines(axes: Axes, marks: dict[str, Mark]) -> dict[str, Line2D]:
+    return {state: axes.plot([], [], clip_on=False, **mark)[0] for state, mark in marks.items()}
 
 
-def mark(kind: str, colour: str, scale: float = 1.0) -> dict[str, Any]:
-    """Keywords of `plot` for an RU or for a UE's state. Served UEs take the scheduler's colour."""
-    shape, size, face, edge, width = {
-        "ru": ("^", 10, "black", "white", 0.8),
+def _ue_marks(colour: str, scale: float = 1.0) -> dict[str, Mark]:
+    """They differ in shape, so they stay apart in grey. Served UEs take the scheduler's colour."""
+    looks = {
+        "uncovered": ("x", 4.5, "0.4", "0.4", 0.9),
+        "idle": ("o", 4.5, "white", "0.4", 0.8),
         "served": ("o", 6.5, colour, "white", 0.5),
         "outage": ("X", 8.5, OUTAGE_COLOUR, "black", 0.8),
-        "idle": ("o", 4.5, "white", "0.4", 0.8),
-        "uncovered": ("x", 4.5, "0.4", "0.4", 0.9),
-    }[kind]
+    }
+    return {state: _mark(*look, scale) for state, look in looks.items()}
+
+
+def _ru_marks(snapshot: Snapshot, scale: float = 1.0) -> dict[str, Mark]:
+    """Triangles from black to white."""
+    greys = np.linspace(0, 1, len(snapshot.ru_states)) ** 0.6
+    return {
+        state: _mark("^", 10, f"{grey:.2f}", "black" if grey else "white", 0.8, scale)
+        for state, grey in zip(snapshot.ru_states, greys, strict=True)
+    }
+
+
+def _mark(shape: str, size: float, face: str, edge: str, width: float, scale: float) -> Mark:
     return {
         "linestyle": "none",
         "marker": shape,
@@ -270,21 +269,27 @@ def mark(kind: str, colour: str, scale: float = 1.0) -> dict[str, Any]:
     }
 
 
-def link_style(colour: str, scale: float = 1.0, *, strongest: bool) -> dict[str, Any]:
+def _link_style(colour: str, scale: float = 1.0, *, strongest: bool) -> dict[str, Any]:
     """A cluster's strongest link stands out from its others."""
     width, alpha = (1.1, 0.8) if strongest else (0.6, 0.22)
     return {"color": colour, "linewidth": width * scale, "alpha": alpha}
 
 
-def mark_scale(num_ues: int) -> float:
+def _mark_scale(num_ues: int) -> float:
     """Marks shrink in a crowd."""
     return min(1.0, max(0.15, math.sqrt(150 / num_ues)))
 
 
-def legend_entries(colour: str, *, any_uncovered: bool) -> list[Line2D]:
-    kinds = [kind for kind in _LABELS if any_uncovered or kind != "uncovered"]
+def legend_entries(first: Snapshot, colour: str, *, links_change: bool) -> list[Line2D]:
+    marks, states = _ue_marks(colour), ["served", "outage", "idle"]
+    if links_change or first.ue_states["uncovered"].any():
+        states.append("uncovered")
     return [
-        *(Line2D([], [], label=_LABELS[kind], **mark(kind, colour)) for kind in kinds),
-        Line2D([], [], label="Cluster link", **link_style(colour, strongest=False)),
-        Line2D([], [], label="Strongest link", **link_style(colour, strongest=True)),
+        *(Line2D([], [], label=state, **mark) for state, mark in _ru_marks(first).items()),
+        *(
+            Line2D([], [], label="UE in outage" if s == "outage" else f"UE {s}", **marks[s])
+            for s in states
+        ),
+        Line2D([], [], label="Cluster link", **_link_style(colour, strongest=False)),
+        Line2D([], [], label="Strongest link", **_link_style(colour, strongest=True)),
     ]

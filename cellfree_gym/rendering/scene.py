@@ -1,6 +1,6 @@
-"""One figure with a map and a throughput panel for each policy."""
+"""One figure with a map and charts for each policy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import matplotlib.style
@@ -10,15 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from cellfree_gym.base.arrays import Floats
 from cellfree_gym.config import Config
 from cellfree_gym.rendering.panels import (
     FONT_SIZE,
+    ChartPanel,
     MapPanel,
     Placement,
     Snapshot,
-    ThroughputPanel,
     legend_entries,
     place,
 )
@@ -34,9 +35,12 @@ _COLUMN_IN = 4.0
 _LONE_COLOUR = "#0072b2"
 _LONGEST_NAME = 28
 _TOPS = np.outer(10.0 ** np.arange(-2, 14), [1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel()
-"""The heights that the second panel's axis may have."""
+"""The heights that a chart's axis may have."""
 _HEADROOM = 1.35
-"""A new axis leaves room for the summary above the highest throughput."""
+"""A new axis leaves room for the summary above the highest value."""
+_CHART_GAP_IN = 0.55
+_LEGEND_PT_PER_IN = 122
+"""The letters that fit an inch of the legend, times their size in points."""
 
 
 class Scene:
@@ -57,26 +61,26 @@ class Scene:
         self.figure = Figure(size_in, dpi=dpi, facecolor="white")
         self._canvas = FigureCanvasAgg(self.figure)
         self._episode: object = self
-        self._top = 0.0
-        self._columns: list[tuple[Text, MapPanel, ThroughputPanel]] = []
+        self._tops: Any = 0.0
+        self._columns: list[tuple[Text, MapPanel, list[ChartPanel]]] = []
         self._moving: list[Artist] = []
         self._background: Any = None
 
-    def draw(self, snapshots: Sequence[Snapshot], peak: float = 0.0) -> Frame:
-        """One slot of each policy, on one layout. The axis has room for a height of `peak`."""
-        first = snapshots[0]
-        peak = max(peak, *(float(snapshot.heights.max()) for snapshot in snapshots))
+    def draw(self, snapshots: Sequence[Snapshot], least_peaks: ArrayLike = 0.0) -> Frame:
+        """One slot of each policy, on one layout. The charts have room for `least_peaks`."""
+        first, peaks = snapshots[0], np.maximum(least_peaks, peaks_of(snapshots))
         same_episode = first.episode is self._episode and first.slot > 0
-        if not (same_episode and self._placement.holds(first.layout)) or peak > self._top:
+        if not (same_episode and self._placement.holds(first.layout)) or any(peaks > self._tops):
             self._episode, self._placement = first.episode, place(first.layout)
-            self._top = float(_TOPS[np.searchsorted(_TOPS, _HEADROOM * peak)])
+            self._tops = _TOPS[np.searchsorted(_TOPS, _HEADROOM * peaks)]
             with matplotlib.style.context("default"):
                 self._build(first)
         for name, snapshot, column in zip(self._names, snapshots, self._columns, strict=True):
-            title, map_panel, throughput_panel = column
+            title, map_panel, charts = column
             title.set_text(_title(name, snapshot))
             map_panel.show(snapshot)
-            throughput_panel.show(snapshot)
+            for chart, panel in zip(charts, snapshot.panels, strict=True):
+                chart.show(panel, snapshot.ue_states)
         canvas: Any = self._canvas  # matplotlib leaves these methods untyped.
         canvas.restore_region(self._background)
         for artist in self._moving:
@@ -90,22 +94,25 @@ class Scene:
         for column, colour in enumerate(self.colours):
             left = column * _COLUMN_IN + 0.72
             map_axes = self._axes((0.75, 0.88, 3.6, 3.6) if lone else (left, 3.65, 3.15, 3.15))
-            rate_axes = self._axes((5.2, 0.88, 4.2, 3.6) if lone else (left, 0.95, 3.15, 2.1))
+            box = (5.2, 0.88, 4.2, 3.6) if lone else (left, 0.95, 3.15, 2.1)
             title = map_axes.text(0, 1.025, "", transform=map_axes.transAxes, size=FONT_SIZE + 1)
-            map_panel = MapPanel(map_axes, self._placement, colour)
-            throughput_panel = ThroughputPanel(rate_axes, self._config, colour, self._top)
-            self._columns.append((title, map_panel, throughput_panel))
-            self._moving += [title, *map_panel.artists, *throughput_panel.artists]
+            map_panel = MapPanel(map_axes, self._placement, snapshot, colour)
+            rows = zip(_rows(box, len(self._tops)), snapshot.panels, self._tops, strict=True)
+            charts = [ChartPanel(self._axes(row), panel, colour, top) for row, panel, top in rows]
+            self._columns.append((title, map_panel, charts))
+            self._moving += [title, *(a for part in (map_panel, *charts) for a in part.artists)]
         entries = legend_entries(
+            snapshot,
             self.colours[0] if lone else "0.3",
-            any_uncovered=any([*snapshot.states["uncovered"], self._config.link_period_slots]),
+            links_change=bool(self._config.link_period_slots),
         )
+        letters = sum(len(str(entry.get_label())) + 5 for entry in entries)  # With the marks.
         self.figure.legend(
             handles=entries,
             loc="lower center",
             ncols=len(entries),
             frameon=False,
-            fontsize=FONT_SIZE,
+            fontsize=min(FONT_SIZE, _LEGEND_PT_PER_IN * self.figure.get_figwidth() / letters),
             handletextpad=0.3,
             columnspacing=1.0,
         )
@@ -121,6 +128,20 @@ class Scene:
         axes = self.figure.add_axes((left / width, bottom / height, wide / width, high / height))
         axes.tick_params(labelsize=FONT_SIZE - 1)
         return axes
+
+
+def peaks_of(snapshots: Iterable[Snapshot]) -> Floats:
+    """The greatest height in each chart."""
+    heights = [[panel.heights.max() for panel in snapshot.panels] for snapshot in snapshots]
+    peaks: Floats = np.max(heights, axis=0).astype(float)
+    return peaks
+
+
+def _rows(box: _Box, count: int) -> list[_Box]:
+    """The box cut into charts, from the top down."""
+    left, bottom, width, height = box
+    pitch = (height + _CHART_GAP_IN) / count
+    return [(left, bottom + n * pitch, width, pitch - _CHART_GAP_IN) for n in range(count)][::-1]
 
 
 def _title(name: str, snapshot: Snapshot) -> str:

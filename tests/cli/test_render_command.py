@@ -48,7 +48,7 @@ def test_the_episode_is_the_envs():
         observation = env.step(policy.act(observation))[0]
     assert [snapshot.slot for snapshot in shots] == [2, 5]
     expected = ObservationView(observation, config).throughput
-    np.testing.assert_array_equal(shots[-1].throughputs, expected)
+    np.testing.assert_array_equal(shots[-1].panels[0].heights, expected)
 
 
 @pytest.mark.parametrize(

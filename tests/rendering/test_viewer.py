@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from cellfree_gym import Config, Layout, Simulator, Site
-from cellfree_gym.rendering.panels import Placement, Snapshot, summary
+from cellfree_gym.interface import extension
+from cellfree_gym.rendering.panels import Placement, Snapshot, throughput_panel
 from cellfree_gym.rendering.scene import Scene
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::cellfree_gym.layout.DoubtWarning")
@@ -67,9 +68,8 @@ def test_each_ue_is_drawn_where_it_stands_in_its_state():
 
 
 def test_the_summary_leaves_out_the_uncovered():
-    uncovered = np.array([False, True, False])
-    snapshot = Snapshot(None, 0, {"uncovered": uncovered}, np.array([1.0, 0, 4]), None, None)
-    assert summary(snapshot) == "Sum 5.0\nGeometric mean 2.000\nMinimum 1.000\n1 uncovered"
+    panel = throughput_panel(np.array([1.0, 0, 4]), np.array([True, False, True]), Config())
+    assert panel.summary == ["Sum 5.0", "Geometric mean 2.000", "Minimum 1.000", "1 uncovered"]
 
 
 spots = st.tuples(st.integers(1, 49), st.integers(1, 49)).map(lambda xy: np.array([xy], float))
@@ -158,9 +158,53 @@ def test_the_map_follows_walking_ues_and_the_panel_shows_queues():
     start = env.layout.ue_positions_m[:, :2]
     infos = [env.step(np.zeros(8))[-1] for _ in range(3)]
     env.render()
-    _, map_panel, queue_panel = env._viewer._scene._columns[0]
+    _, map_panel, (queue_panel,) = env._viewer._scene._columns[0]
     drawn = map_panel._ues["idle"].get_xydata()
     np.testing.assert_allclose(drawn, env.layout.ue_positions_m[:, :2])
     assert np.linalg.norm(drawn - start, axis=1).min() > 1.49
     queues = sum(info["arrived_packets"] for info in infos)
     np.testing.assert_allclose(queue_panel._ues["idle"].get_ydata(), np.sort(queues))
+
+
+def test_no_tail_is_cut_off_while_the_queues_outgrow_the_axis():
+    config = Config(offered_bps=1e9, **SMALL)
+    simulators, scene, tops = [Simulator(config) for _ in "ab"], Scene(config, ["a", "b"]), set()
+    for simulator in simulators:
+        simulator.reset(0)
+    for _ in range(3):
+        simulators[1].step(np.zeros(12))  # The first one's queues stay empty.
+        shots = [Snapshot.of(simulator, config) for simulator in simulators]
+        scene.draw(shots)
+        axes = scene.figure.axes[-1]
+        points = np.concatenate([line.get_xydata() for line in axes.lines])
+        assert len(points) == 12
+        assert (points < [axes.get_xlim()[1], axes.get_ylim()[1]]).all()
+        tops.add(axes.get_ylim()[1])
+    assert len(tops) > 1
+
+
+def test_an_extension_adds_a_chart_and_states_of_the_rus(monkeypatch):
+    class Dimming(extension.Extension):
+        def is_on(self):
+            return True
+
+        def panels(self, episode):
+            return [extension.Panel(np.array([300.0, 100, 200]), "Power (W)", ["Now 200"])]
+
+        def ru_states(self):
+            return {"RU dim": np.arange(12) == 1, "RU off": np.arange(12) == 2}
+
+    monkeypatch.setattr(extension, "EXTENSIONS", [*extension.EXTENSIONS, Dimming])
+    env = started("rgb_array").unwrapped
+    frame, figure = env.render(), env._viewer._scene.figure
+    map_axes, ranking, course = figure.axes
+
+    def colour_at(axes, point):
+        x, y = axes.transData.transform(point)
+        return frame[len(frame) - 1 - round(y), round(x)]
+
+    greys = [colour_at(map_axes, spot[:2]).mean() for spot in env.layout.ru_positions_m[:3]]
+    assert greys == pytest.approx([0, 168, 255], abs=20)
+    assert [text.get_text() for text in figure.legends[0].texts[:3]] == ["RU", "RU dim", "RU off"]
+    assert (ranking.get_ylabel(), course.get_ylabel()) == ("Throughput (bit/s/Hz)", "Power (W)")
+    assert [colour_at(course, (x, 160)).min() < 200 for x in (-2, -1, 0)] == [True, False, True]

@@ -22,7 +22,7 @@ from cellfree_gym.extensions.traffic.queues import (
     run_queues,
 )
 from cellfree_gym.extensions.traffic.reward import on_time_reward
-from cellfree_gym.interface.extension import Arrays, Extension, Metric, Stored, Sums
+from cellfree_gym.interface.extension import Arrays, Extension, Metric, Panel, Stored, Sums
 from cellfree_gym.interface.objectives import Objective
 from cellfree_gym.interface.observation import observation_rows
 from cellfree_gym.interface.rows import Block, Column
@@ -104,6 +104,16 @@ class Traffic(Extension):
 
     def totals(self) -> dict[str, NDArray[Any]]:
         return {"delay_counts": self.queues.delay_counts.copy()}
+
+    def panels(self, episode: EpisodeState) -> list[Panel]:
+        view = QueueView(episode.service.observation, self.config)
+        packets = view.queue_bits / np.float32(self.config.packet_bits)
+        summary = [
+            f"Queued {packets.sum():,.1f} packets",
+            f"Oldest {view.head_age_slots.max():,} slots",
+            f"Sum throughput {view.throughput[view.covered].sum():,.1f}",
+        ]
+        return [Panel(packets, "Queue (packets)", summary, ranked_by="queues")]
 
     def metrics(self) -> dict[str, Metric]:
         return PACKET_METRICS
