@@ -23,6 +23,8 @@ from cellfree_gym.report.scores import Scores, describe_failures, seeds_by_layou
 _MAX_DECIMALS, _MAX_DECIMALS_WITHOUT_UNIT = 6, 20
 _NUMBER = re.compile(r"\d[\d.,]*(e[-+]?\d+)?")
 _MOST_LISTED = 5
+_DROP_FIELDS = ["area_side_m", "pathloss_model", "shadowing", "noise_dbm_per_hz", "ru_height_m"]
+_DROP_FIELDS += ["ue_height_m", "ru_placement"]
 
 
 class TextTable(NamedTuple):
@@ -201,17 +203,29 @@ def _network_notes(scores: Scores) -> Iterator[str]:
     is_drawn = not any(isinstance(member, Layout) for member in members(layout))
     if config.tx_power_dbm is None and is_drawn:
         yield (
-            "The paper's rule chose the UEs' power. It falls with more antennas or RUs and rises "
-            "with the area, so set tx_power_dbm for a sweep over those."
+            "The paper's rule chose the UEs' power. It moves with the antennas, the RUs and the "
+            "area, so set tx_power_dbm for a sweep over those."
         )
-    is_set = config.angular_spread_rad != Config.model_fields["angular_spread_rad"].default
+    if not scores.physics:  # The user's own steps may read any field.
+        for fields, reason in _idle_fields(config, is_drawn):
+            defaults = Config.model_fields
+            if changed := [f for f in fields if getattr(config, f) != defaults[f].default]:
+                yield f"Setting {', '.join(changed)} changes nothing in the channel: {reason}."
+
+
+def _idle_fields(config: Config, is_drawn: bool) -> Iterator[tuple[list[str], str]]:
+    """Fields that have no effect under the rest of the config, and why."""
     beam_rad = 2 * math.pi / config.num_antennas
-    if is_set and config.angular_spread_rad < beam_rad and not scores.physics:
-        yield (
-            f"angular_spread_rad={config.angular_spread_rad:.3g} changes nothing: with "
-            f"{count(config.num_antennas, 'antenna')}, every spread below {beam_rad:.3g} "
-            f"({math.degrees(beam_rad):.3g} degrees) gives each link one beam."
-        )
+    if config.radio_model == "textbook":
+        yield ["angular_spread_rad"], "the textbook's model takes angular_std_rad"
+    else:
+        yield ["angular_std_rad"], "the paper's model takes angular_spread_rad"
+        if config.angular_spread_rad < beam_rad:
+            limit = f"{beam_rad:.3g} ({math.degrees(beam_rad):.3g} degrees)"
+            antennas = count(config.num_antennas, "antenna")
+            yield ["angular_spread_rad"], f"with {antennas}, all below {limit} give a link one beam"
+    if not is_drawn:
+        yield _DROP_FIELDS, "the layout gives the SNRs"
 
 
 def _starvation(scores: Scores, name: str) -> Iterator[str]:

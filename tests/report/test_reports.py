@@ -161,6 +161,24 @@ def test_a_spread_is_noted_just_where_it_changes_nothing(tiny):
         assert ("changes nothing" in words(results)) == is_idle
 
 
+GAINS = Layout(np.arange(16.0).reshape(2, 8), np.ones((2, 8)))
+
+
+@pytest.mark.parametrize(
+    ("task", "fields"),
+    [
+        ({}, {"angular_std_rad": 1}),
+        ({"radio_model": "textbook", "backend": "numpy"}, {"angular_spread_rad": 2}),
+        ({"layout": GAINS}, {"area_side_m": 9, "pathloss_model": "uma", "noise_dbm_per_hz": -160}),
+    ],
+)
+def test_other_fields_that_change_nothing_are_noted(tiny, task, fields):
+    usual, changed = (evaluate(["random"], [0], config=tiny, **task, **f) for f in ({}, fields))
+    np.testing.assert_array_equal(usual.throughputs("random"), changed.throughputs("random"))
+    assert "changes nothing" not in words(usual)
+    assert f"Setting {', '.join(fields)} changes nothing" in words(changed)
+
+
 @pytest.mark.parametrize("ues", [8, 60])
 def test_no_tail_is_cut_off(tiny, ues):
     policies = {"a": "random", "b": "round-robin", "one": lambda _: np.arange(ues) == 0}
