@@ -182,7 +182,8 @@ class Config(pydantic.BaseModel):
         if self.tx_power_dbm is not None and any(g.tx_power_dbm is None for g in gains):
             raise ValueError(
                 f"tx_power_dbm={self.tx_power_dbm:g} cannot apply: the layout's snr_db already "
-                "includes a transmit power, and does not say which. Leave tx_power_dbm out"
+                "includes a transmit power, and does not say which. Leave tx_power_dbm out, or "
+                "set it to None if the task has one"
             )
         if self.action_mode == "mask" and len(self.controls) > 1:
             raise ValueError(

@@ -18,6 +18,9 @@ MOST_ANGLE_RAD = 2 * np.pi + 1e-3
 _DRAWS_PER_PICK = 32
 _MAST_WIDTH_M, _MOST_SECTORS = 5.0, 12
 
+Settings: TypeAlias = tuple[tuple[str, Any], ...]
+"""Pairs of a config's field and the value that a layout's file was made with."""
+
 
 class DoubtWarning(UserWarning):
     """A network can be simulated, but may not be the one that was meant."""
@@ -26,13 +29,14 @@ class DoubtWarning(UserWarning):
 class _Frozen:
     """Immutable, and compared by content, so that a `Config` that holds one is too."""
 
-    __slots__ = ("_assumptions", "_cached_digest")  # Beside the content, which is in `vars`.
+    __slots__ = ("_assumptions", "_cached_digest", "_settings")  # Beside the content, in `vars`.
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a {type(self).__name__} cannot be changed; make a new one")
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | ({"_assumptions": self.assumptions} if self.assumptions else {})
+        notes = {"_assumptions": self.assumptions, "_settings": settings_of(self)}
+        return vars(self) | {name: value for name, value in notes.items() if value}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -45,10 +49,14 @@ class _Frozen:
         """What its reader had to assume. They are reported with the results, and never compared."""
         return getattr(self, "_assumptions", ())
 
-    def assuming(self, assumptions: Iterable[str]) -> Self:
-        """An equal one, with these assumptions."""
+    def assuming(self, assumptions: Iterable[str], settings: Settings = ()) -> Self:
+        """An equal one with these assumptions, and with its file's `settings` if there are any."""
         twin = object.__new__(type(self))
-        twin.__setstate__(vars(self) | {"_assumptions": tuple(dict.fromkeys(assumptions))})
+        notes = {
+            "_assumptions": tuple(dict.fromkeys(assumptions)),
+            "_settings": settings or settings_of(self),
+        }
+        twin.__setstate__(vars(self) | notes)
         return twin
 
     def _content(self) -> Iterator[bytes | memoryview]:
@@ -79,9 +87,9 @@ class Layout(_Frozen):
     Args:
         snr_db: (RU, UE) receive SNR per antenna, transmit power included. −inf is no link.
         angles_rad: (RU, UE) direction from the RU to the UE, anticlockwise from the x axis.
-        ru_positions_m: (RU, 2 or 3) coordinates, for pictures only.
-        ue_positions_m: (UE, 2 or 3) coordinates, for pictures only.
-        torus_side_m: the side of the square if it wraps around, for pictures only.
+        ru_positions_m: (RU, 2 or 3) coordinates, for pictures and for the textbook's elevations.
+        ue_positions_m: the same for the UEs.
+        torus_side_m: the side of the square if it wraps around, for the same two.
         tx_power_dbm: the power that `snr_db` includes. With it, a config may set another one.
     """
 
@@ -198,11 +206,13 @@ class LayoutSet(_Frozen):
             raise ValueError(f"a LayoutSet takes a list of layouts, not {type(layouts).__name__}")
         kept: list[Layout | Site] = []
         assumptions: dict[str, None] = {}
+        settings: dict[tuple[str, Any], None] = {}
         for entry in layouts:
             if not isinstance(entry, AnyLayout):
                 raise ValueError(f"a LayoutSet holds Layouts or Sites, not {type(entry).__name__}")
             kept += members(entry)
             assumptions |= dict.fromkeys(entry.assumptions)
+            settings |= dict.fromkeys(settings_of(entry))
             new, first = (repr(member)[1:-1] for member in (kept[-1], kept[0]))
             if new != first:
                 raise ValueError(
@@ -212,7 +222,8 @@ class LayoutSet(_Frozen):
             check_size(entry.num_rus, entry.num_ues or 1, len(kept))
         if not kept:
             raise ValueError("a LayoutSet needs at least one layout")
-        self.__setstate__({"layouts": tuple(kept), "_assumptions": tuple(assumptions)})
+        notes = {"_assumptions": tuple(assumptions), "_settings": tuple(settings)}
+        self.__setstate__({"layouts": tuple(kept), **notes})
 
     @property
     def num_rus(self) -> int:
@@ -269,6 +280,11 @@ def members(layout: AnyLayout | None) -> tuple[Layout | Site, ...]:
     return layout.layouts if isinstance(layout, LayoutSet) else (layout,)
 
 
+def settings_of(layout: object) -> Settings:
+    """What the layout's file says about the config. It is only held against it, never applied."""
+    return getattr(layout, "_settings", ())
+
+
 def offsets_m(rus: Floats, ues: Floats, torus_side_m: float | None) -> tuple[Floats, Floats]:
     """The x and y components, each (L, K), of the shortest path from each RU to each UE."""
     east, north = (ues[:, axis] - rus[:, axis, None] for axis in (0, 1))
@@ -319,7 +335,7 @@ def at_power(layout: Layout, power_dbm: float | None) -> Layout:
         return layout
     snr_db = check_snr(layout.snr_db + (power_dbm - layout.tx_power_dbm))
     fields: dict[str, Any] = vars(layout) | {"snr_db": snr_db, "tx_power_dbm": power_dbm}
-    return Layout(**fields).assuming(layout.assumptions)
+    return Layout(**fields).assuming(layout.assumptions, settings_of(layout))
 
 
 def check_snr(snr_db: Floats) -> Floats:

@@ -36,7 +36,6 @@ _OUR_NAMES = {
     )
 } | {
     "distances": "distances",
-    "distancevertical": "height_gap_m",
     "formatversion": "format_version",
     "numlayouts": "num_layouts",
     "pathgaindb": "gain_db",

@@ -142,10 +142,22 @@ def torus_of_distances(distances_m: Floats, rus: Floats, ues: Floats) -> float |
         (x + y + math.sqrt(max(2 * square - (x - y) ** 2, 0))) / 2,
     ]
     for side in [None, *(float(f"{side:.6g}") for side in sides if side > 0)]:
-        expected = sum(offset**2 for offset in offsets_m(rus, ues, side)) + max(gap_squared, 0)
-        if np.allclose(np.sqrt(expected), distances_m, rtol=0, atol=1e-4 * distances_m.max()):
+        if height_gap_m(distances_m, rus, ues, side) is not None:
             return side
     raise ValueError(
         "distances does not fit the positions, flat or wrapped, so they are not of one setup: save "
         "them from one run, or leave distances out"
     )
+
+
+def height_gap_m(
+    distances_m: Floats, rus: Floats, ues: Floats, torus_side_m: float | None
+) -> float | None:
+    """How far all RUs stand above all UEs, by the (RU, UE) 3-D distances. None if no gap fits."""
+    ground_m = np.hypot(*offsets_m(rus, ues, torus_side_m))
+    nearest = np.argmin(distances_m)  # Rounding hides the gap least there.
+    gap_m = math.sqrt(max(distances_m.flat[nearest] ** 2 - ground_m.flat[nearest] ** 2, 0))
+    fits = np.allclose(
+        np.hypot(ground_m, gap_m), distances_m, rtol=0, atol=1e-4 * distances_m.max()
+    )
+    return float(f"{gap_m:.6g}") if fits else None

@@ -1,7 +1,9 @@
 """Makes layouts of the arrays that a user exported: gains, angles and positions."""
 
+import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from cellfree_gym.files.fit import (
     Fit,
     directions,
     extent_m,
+    height_gap_m,
     torus_of_distances,
     torus_of_textbook,
 )
@@ -28,13 +31,21 @@ from cellfree_gym.files.options import (
     unit_of,
 )
 from cellfree_gym.files.unit_checks import refuse_mistakes
-from cellfree_gym.layout import MOST_ANGLE_RAD, AnyLayout, Layout, LayoutSet, Site
+from cellfree_gym.layout import MOST_ANGLE_RAD, AnyLayout, Layout, LayoutSet, Settings, Site
 
 _LEAST_NOISE_DBM = -150.0
 """The thermal noise of 250 Hz."""
 _DBM_OF_UNIT = {"mw": 0.0, "w": 30.0, "watts": 30.0, "dbw": 30.0}
 _LINEAR_TWINS = {"snr_db": "snr_linear", "gain_over_noise_db": "gain_over_noise_linear"}
 _TEXTBOOK = "gain_over_noise_db"
+_WORKSPACE_NAMES = {
+    "num_antennas": "N",
+    "pilot_length": "tau_p",
+    "coherence_symbols": "tau_c",
+    "angular_std_rad": "ASD_varphi",
+}
+_UE_HEIGHT_M = 1.5
+"""Only the gap to the RUs has an effect."""
 _UE_POINTS = re.compile("^(ue|user)s?($|pos|loc|xy|coord)|^(pos|loc|xy|coord).*(ue|user)s?$")
 _UNCLEAR_ANGLES = {"angle", "angles", "anglerad", "angledeg"}
 
@@ -43,7 +54,8 @@ def read_arrays(contents: Contents, options: Options) -> AnyLayout:
     """Layouts if the file has gains, and sites if it has only positions."""
     gain = contents.first_of(GAINS)
     layout = _read_gains(contents, gain, options) if gain else _read_sites(contents, options)
-    return refuse_mistakes(layout.assuming(contents.doubts))
+    settings = _workspace_settings(contents) if gain == _TEXTBOOK else ()
+    return refuse_mistakes(layout.assuming(contents.doubts, settings))
 
 
 def likely_gain(variable: Variable) -> str:
@@ -86,6 +98,8 @@ def _read_gains(contents: Contents, gain: str, options: Options) -> Layout | Lay
         placed = usable = last | shared
         if angles is None:
             side_m = _side(setups, snr_db[-1], rus[-1], ues[-1], side_m)
+        if gain == _TEXTBOOK:
+            rus, ues = _with_workspace_heights(setups, rus, ues, side_m or None)
     if angles is not None and len(angles) == len(snr_db):
         usable = np.ones_like(last)
     if not usable.all():
@@ -294,15 +308,42 @@ def _side(
         return stated_m
     if "distances" in setups.contents:
         try:
-            setups.check_links("distances")
-            distances = setups.arrange(setups.contents.real("distances"))[-1]
-            return torus_of_distances(distances, rus, ues)
+            return torus_of_distances(_last_distances(setups), rus, ues)
         except ValueError:
             if setups.gain == _TEXTBOOK:  # Another program may mean other distances.
                 raise
     if setups.gain == _TEXTBOOK:
         return torus_of_textbook(Fit.of(snr_db, rus, ues), setups.contents.doubts)
     return None
+
+
+def _last_distances(setups: Setups) -> Floats:
+    setups.check_links("distances")
+    distances: Floats = setups.arrange(setups.contents.real("distances"))[-1]
+    return distances
+
+
+def _with_workspace_heights(
+    setups: Setups, rus: Floats, ues: Floats, side_m: float | None
+) -> tuple[Floats, Floats]:
+    """The textbook's positions lie in a plane. Its `distanceVertical` or `distances` lift them."""
+    gap_m = setups.contents.other_number("distanceVertical")
+    if gap_m is None and "distances" in setups.contents:
+        with suppress(ValueError):
+            gap_m = height_gap_m(_last_distances(setups), rus[-1], ues[-1], side_m)
+    if gap_m is None or 3 in (rus.shape[2], ues.shape[2]):
+        return rus, ues
+    return np.insert(rus, 2, _UE_HEIGHT_M + gap_m, axis=2), np.insert(ues, 2, _UE_HEIGHT_M, axis=2)
+
+
+def _workspace_settings(contents: Contents) -> Settings:
+    """The config fields that the textbook's variables stand for. R is (N, N, L, K, ...)."""
+    found = {ours: contents.other_number(theirs) for ours, theirs in _WORKSPACE_NAMES.items()}
+    if (correlation := contents.other("R")) and len(correlation.shape) > 3:
+        found["num_antennas"] = correlation.shape[0]
+    if (power_mw := contents.other_number("p") or 0) > 0:
+        found["tx_power_dbm"] = 10 * math.log10(power_mw)
+    return (("radio_model", "textbook"), *(pair for pair in found.items() if pair[1] is not None))
 
 
 def _read_sites(contents: Contents, options: Options) -> Site | LayoutSet:

@@ -21,7 +21,7 @@ from cellfree_gym.files.site_csv import read_site
 from cellfree_gym.files.source import PACKED_SUFFIXES, naming, open_file
 from cellfree_gym.files.table import MAX_CSV_BYTES, Labels, Table
 from cellfree_gym.files.unit_checks import check_units, refuse_mistakes, warn
-from cellfree_gym.layout import AnyLayout, LayoutSet, Site, at_power, members
+from cellfree_gym.layout import AnyLayout, LayoutSet, Site, at_power, members, settings_of
 
 _Path: TypeAlias = str | os.PathLike[str]
 _SUFFIXES = (".csv", ".npz", ".mat")
@@ -248,12 +248,12 @@ def _is_file_name(name: str) -> bool:
 def _at_power(layout: AnyLayout, power_dbm: float) -> AnyLayout:
     if isinstance(layout, LayoutSet):
         shifted = LayoutSet(_at_power(member, power_dbm) for member in layout)
-        return shifted.assuming(layout.assumptions)
+        return shifted.assuming(layout.assumptions, settings_of(layout))
     if isinstance(layout, Site) or layout.tx_power_dbm == power_dbm:
         return layout
     if layout.tx_power_dbm is None:
         raise ValueError(
-            "the gains already include a transmit power: leave tx_power_dbm out, or store that "
-            "power in the file as tx_power_dbm"
+            "the gains already include a transmit power: leave tx_power_dbm out (or set it to None "
+            "if the task has one), or store that power in the file as tx_power_dbm"
         )
     return at_power(layout, power_dbm)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cellfree_gym.config import Config
 from cellfree_gym.files import unit_checks
-from cellfree_gym.layout import Layout, members
+from cellfree_gym.layout import Layout, members, settings_of
 from cellfree_gym.network.drop import draw_layout
 
 _USUAL_WATTS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25)
@@ -66,7 +66,30 @@ def _judge(config: Config) -> tuple[str, ...]:
         found = [unit_checks.doubt_of_gains(layout, _least_gain(config)) for layout in layouts]
     else:
         found = [_doubt_of_drop(config, layout) for layout in layouts]
-    return tuple(unit_checks.summarise(found))
+    return (*unit_checks.summarise(found), *_doubts_of_textbook(config))
+
+
+def _doubts_of_textbook(config: Config) -> Iterator[str]:
+    """Where the textbook's model would run its workspace otherwise than the code that made it."""
+    settings = settings_of(config.layout)
+    if ("radio_model", config.radio_model) not in settings:
+        return
+    networks = members(config.layout)
+    groups = [points for n in networks for points in (n.ru_positions_m, n.ue_positions_m)]
+    if any(points is None or points.shape[1] < 3 for points in groups):
+        yield (
+            "the workspace has no heights, so every link's elevation is 0: save its distances, or "
+            "distanceVertical (10 in the textbook), with the positions"
+        )
+    used = dict(config)
+    if config.tx_power_dbm is None:
+        used["tx_power_dbm"] = getattr(networks[0], "tx_power_dbm", None)
+    for name, value in settings:
+        if used[name] not in (None, value) and not math.isclose(used[name], value, rel_tol=1e-3):
+            yield (
+                f"the workspace was made with {name}={value:.5g}, but the config has "
+                f"{used[name]:.5g}: to repeat its results, say --set {name}={value:.5g}"
+            )
 
 
 def _doubts_of_fields(config: Config) -> Iterator[str]:
