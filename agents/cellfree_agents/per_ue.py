@@ -58,6 +58,10 @@ class PerUeScheduler(TrainedAgent):
         """The env's action. Call it once per slot."""
         return self._policy.act(observation)
 
+    def cautions(self) -> list[str]:
+        """Whether the config is far from its training, or from what the view's formula assumes."""
+        return super().cautions() + self._policy.cautions()
+
     def _decide(self, rows: Floats32) -> Floats32:
         """The logit's sign is the decision, and the means are the other controls."""
         actions: Floats32 = forward(self._weights.arrays, rows)[:, self._outputs]

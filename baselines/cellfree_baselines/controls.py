@@ -47,11 +47,12 @@ def whole_action(action: ArrayLike, config: Config) -> Floats:
 def reachable_rates(rates: Floats, view: ObservationView, config: Config) -> Floats:
     """The rates at which the UEs send after `set_rates` has asked for these."""
     allocated = bounded(view.allocated_rate)
-    rates = np.maximum(_needed(rates, view, config), allocated / RATE_RANGE)
+    rates = np.maximum(needed_rates(rates, view, config), allocated / RATE_RANGE)
     return np.minimum(rates, np.minimum(allocated * RATE_RANGE, LARGEST_RATE))
 
 
-def _needed(rates: Floats, view: ObservationView, config: Config) -> Floats:
+def needed_rates(rates: Floats, view: ObservationView, config: Config) -> Floats:
+    """The rates, cut to those that would empty the queues."""
     if config.offered_bps is None:
         return rates
     symbols = config.data_share * config.bandwidth_hz * config.slot_seconds
@@ -60,7 +61,7 @@ def _needed(rates: Floats, view: ObservationView, config: Config) -> Floats:
 
 def set_rates(action: Floats, rates: Floats, view: ObservationView, config: Config) -> None:
     """Ask for these rates, as far as the control reaches. None is higher than its queue needs."""
-    rates = _needed(rates, view, config)
+    rates = needed_rates(rates, view, config)
     steps = np.log(bounded(rates) / bounded(view.allocated_rate)) / math.log(RATE_RANGE)
     action_rows(config).column(action, "rate")[:] = np.minimum(np.maximum(steps, -1), 1)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cellfree_gym.base.arrays import Floats32, Ints
+from cellfree_gym.base.arrays import Floats, Floats32, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.interface.view import BaseView
 from cellfree_gym.network.links import angular_support
@@ -26,7 +26,7 @@ _LANES = 16
 _WEAKEST_SIGNAL = 1e-12
 _PAIRS_AT_ONCE = 2**18
 _NULLING_ROUNDS = 2
-_SLOPE = 3
+SLOPE = 3
 """About how far the logit of a success probability falls when the SINR needed grows e-fold."""
 LARGEST_ERROR = 8.0
 """That a calibration may find, in log-SINR."""
@@ -61,7 +61,7 @@ def find_neighbourhood(view: BaseView, config: Config) -> Neighbourhood:
     ru = _strongest(view.link_ru[view.covered], -1)
     snr_db = _strongest(view.link_snr_db[view.covered], -np.inf)
     angles = _strongest(view.link_angle_rad[view.covered], 0)
-    first, count = angular_support(angles.astype(np.float64), config)
+    first, count = _beams(angles.astype(np.float64), config)
     signal = config.num_antennas * 10 ** (snr_db / 10)
     rank = np.arange(LINKS)
     serving = (signal >= config.snr_threshold) & (ru >= 0) & (rank < config.max_cluster_size)
@@ -89,6 +89,27 @@ def find_neighbourhood(view: BaseView, config: Config) -> Neighbourhood:
         share * (rest + _unseen(signal, config)[neighbours].mean(axis=1, keepdims=True)),
         np.full(num_ues, share, np.float32),
     )
+
+
+def model_cautions(config: Config) -> list[str]:
+    """What a policy that rests on this model must say of its results."""
+    if config.radio_model == "paper":
+        return []
+    return [
+        "its model of the interference assumes the paper's beams, which only approximate "
+        f"radio_model={config.radio_model!r}"
+    ]
+
+
+def _beams(angles_rad: Floats, config: Config) -> tuple[Ints, Ints]:
+    """The first and the number of each link's beams.
+
+    The textbook's linear array sees the angle φ ± σ at about the spatial frequency π·(sin φ ± σ).
+    """
+    if config.radio_model == "paper":
+        return angular_support(angles_rad, config)
+    spread = {"angular_spread_rad": 2 * math.pi * min(config.angular_std_rad, 1)}
+    return angular_support(math.pi * np.sin(angles_rad), config.model_copy(update=spread))
 
 
 def _strongest(columns: np.ndarray, missing: float) -> np.ndarray:
@@ -209,7 +230,7 @@ class Formula(NamedTuple):
 
 def prior_information(deviation: float) -> float:
     """A Gaussian prior on a model's error in log-SINR, in the unit of `outage_evidence`."""
-    return (_SLOPE * deviation) ** -2
+    return (SLOPE * deviation) ** -2
 
 
 def outage_evidence(success: Any, ratio: Any, served: Any) -> tuple[Any, Any]:
@@ -223,6 +244,6 @@ def outage_evidence(success: Any, ratio: Any, served: Any) -> tuple[Any, Any]:
         ratio: The SINR that the transmission needed, over that threshold.
         served: 1 if there was no outage, else 0.
     """
-    odds = ratio * ratio * ratio  # To the power `_SLOPE`
+    odds = ratio * ratio * ratio  # To the power `SLOPE`
     expected = success / (success + (_ONE - success) * odds + 1e-30)
-    return (expected - served) * (1 / _SLOPE), expected * (1 - expected)
+    return (expected - served) * (1 / SLOPE), expected * (1 - expected)

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
+from cellfree_baselines import Greedy, RandomScheduler
 from cellfree_baselines.controls import reachable_rates, set_rates, whole_action
 from cellfree_baselines.greedy.adaptation import OutageAdaptation
 from cellfree_baselines.greedy.search import SetPool, SuccessModel
-from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator
+from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator, make_policy
+from cellfree_gym.envs.tasks import TASKS
 
 RATE = ("schedule", "rate")
 
@@ -38,3 +41,40 @@ def test_reachable_rates_are_those_that_the_simulator_tries():
     expected = reachable_rates(wanted, view, simulator.config)
     assert simulator.step(action).allocated_rates == pytest.approx(expected, rel=1e-5)
     assert 0 < np.count_nonzero(expected == wanted) < 12
+
+
+def played(policy, **fields):
+    """Each slot's outcome."""
+    simulator, _ = started(**fields)
+    policy.reset(simulator.config, 0)
+    with np.errstate(all="raise", under="ignore"):
+        slots = range(simulator.config.episode_slots)
+        return [simulator.step(policy.act(simulator.observation())) for _ in slots]
+
+
+def throughputs(policy, **fields):
+    return np.mean([slot.service_rates for slot in played(policy, **fields)], axis=0)
+
+
+def test_without_outages_greedy_still_avoids_interference_and_predicts_the_rates():
+    fields, greedy = {"service": "ergodic", "episode_slots": 300, "snr_threshold": 0}, Greedy()
+    slots = played(greedy, **fields)
+    ours = np.mean([slot.service_rates for slot in slots], axis=0)
+    assert stats.gmean(ours) > 1.07 * stats.gmean(throughputs(RandomScheduler(), **fields))
+    last = slots[-1]
+    errors = np.log2(1 + greedy._predictor._sinr) - last.mutual_information
+    assert abs(errors[last.active].mean()) < 0.1 * last.mutual_information[last.active].mean()
+
+
+def test_on_the_textbooks_task_greedy_lifts_the_worst_ue():
+    fields = TASKS["CellFreeUL-Textbook-v0"] | {"episode_slots": 100}
+    everyone = throughputs(RandomScheduler(), **fields)
+    assert throughputs(Greedy(), **fields).min() > 1.05 * everyone.min()
+
+
+@pytest.mark.parametrize("name", ["greedy", "planner", "tracker", "dispatcher", "per-ue", "ppo"])
+def test_a_policy_on_the_papers_beams_says_so_on_another_channel(name):
+    for model in ("textbook", "paper"):
+        policy = make_policy(name)
+        policy.reset(Config(radio_model=model), 0)
+        assert sum("paper's beams" in text for text in policy.cautions()) == (model != "paper")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cellfree_gym import Config, ObservationView, Simulator
+from cellfree_gym import Config, Layout, ObservationView, Simulator
 from cellfree_gym.interface import interference as module
 from cellfree_gym.interface.interference import (
     LINKS,
@@ -59,3 +59,11 @@ def test_nulling_matches_the_inverse_covariance_of_one_interferer():
     channel = np.sqrt(interference[0])
     inverse = np.linalg.inv(2 * np.eye(LINKS) + channel.T @ channel)
     np.testing.assert_allclose(1 / (2 + residual[0, 0]), np.diag(inverse), rtol=1e-4)
+
+
+def test_on_the_textbooks_array_mirrored_ues_share_their_beams():
+    """A linear array cannot tell φ from π − φ, but it can tell it from −φ."""
+    layout = Layout(np.zeros((1, 3)), [[0.6, np.pi - 0.6, -0.6]])
+    config, view, _ = start(layout=layout, num_antennas=16, radio_model="textbook")
+    around = find_neighbourhood(view, config)
+    assert set(around.neighbours[0, around.interference[0, :, 0] > 0]) == {1}

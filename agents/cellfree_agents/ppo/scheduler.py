@@ -14,6 +14,7 @@ from cellfree_agents.weights import TrainedAgent, WeightsSource, open_weights
 from cellfree_baselines.scheduler import Conflicts, LinkWatch
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats32
+from cellfree_gym.interface.interference import model_cautions
 from cellfree_gym.interface.metrics import is_fair_mean
 from cellfree_gym.kernel.compiler import Record, entry, inline
 
@@ -65,7 +66,7 @@ class PPOScheduler(TrainedAgent):
 
     def cautions(self) -> list[str]:
         """Whether the config is far from its training, or has an objective that it cannot see."""
-        found = super().cautions()
+        found = super().cautions() + (model_cautions(self._config) if self._config else [])
         if self._config and not is_fair_mean(self._config):
             found.append(f"it schedules for proportional fairness, not {self._config.objective}")
         return found

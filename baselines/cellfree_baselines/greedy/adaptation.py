@@ -8,8 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellfree_baselines.controls import LEAST_RATE, bounded, rate_at, reachable_rates, sinr_for
-from cellfree_baselines.greedy.rates import Calibration, Plan, RatePredictor, active_share, growth
+from cellfree_baselines.controls import (
+    LEAST_RATE,
+    bounded,
+    needed_rates,
+    rate_at,
+    reachable_rates,
+    sinr_for,
+)
+from cellfree_baselines.greedy.rates import (
+    Calibration,
+    Plan,
+    RatePredictor,
+    active_share,
+    first_rates,
+    growth,
+)
 from cellfree_baselines.greedy.search import SuccessModel
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
@@ -21,7 +35,7 @@ _INERTIA_SAMPLES = 50
 
 _SCALE = np.float32(1e3)
 """On the branch weights and thresholds. It makes θ·z so large that t is the mean SINR over θ."""
-_LEAST_SINR, _LARGEST_SHARE = 1e-9, 1 - 1e-6
+_LEAST_SINR, _LARGEST_SHARE, _NEARLY = 1e-9, 1 - 1e-6, 0.999
 
 
 class MeanSinrPredictor(RatePredictor):
@@ -88,3 +102,31 @@ class OutageAdaptation(MeanSinrPredictor):
         self._tried: Bools = members & (rates > LEAST_RATE)
         self._needs: Floats = sinr_for(rates) / sinr
         return rates
+
+
+class ErgodicPredictor(MeanSinrPredictor):
+    """Without outages, a UE gets the rate that its set allows, and its service shows that rate."""
+
+    def __init__(self, config: Config, view: ObservationView) -> None:
+        super().__init__(config, view)
+        self._samples = np.zeros(config.num_ues)
+        self._first: Floats | None = sinr_for(first_rates(view.expected_rate, view))
+
+    def adopt(self, model: SuccessModel, covered: Bools) -> SuccessModel:
+        model = super().adopt(model, covered)
+        if self._first is not None:  # The warm-up's sets were random ones, on all links.
+            self._gains[covered], self._first = (self._first / self._nominal)[covered], None
+        return model
+
+    def record(self, view: ObservationView) -> None:
+        rates = view.service_rate / self._config.data_share
+        # A slot that empties its queue shows less than its rate.
+        measured = self._members & view.active & (rates > 0) & (rates < _NEARLY * self._most)
+        self._samples += measured
+        steps = measured / np.minimum(self._samples + 1, _INERTIA_SAMPLES)
+        self._gains *= (sinr_for(bounded(rates)) / self._sinr) ** steps
+
+    def send(self, view: ObservationView, members: Bools, success: Floats32) -> None:
+        self._members: Bools = members
+        self._sinr: Floats = self._sinr_in_set(success)
+        self._most: Floats = needed_rates(np.full(len(members), np.inf), view, self._config)

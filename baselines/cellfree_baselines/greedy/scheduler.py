@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellfree_baselines.controls import can_track, set_rates, whole_action
-from cellfree_baselines.greedy.adaptation import OutageAdaptation
+from cellfree_baselines.greedy.adaptation import ErgodicPredictor, OutageAdaptation
 from cellfree_baselines.greedy.queues import QueueWeights, WhileWaiting
 from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor, active_share
 from cellfree_baselines.greedy.search import Branches, Effort, SetSearch, SuccessModel, build_model
@@ -18,7 +18,13 @@ from cellfree_baselines.greedy.weights import AdmissionWeights, FairWeights, Uti
 from cellfree_baselines.scheduler import LinkWatch, Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.interface.interference import LINKS, Formula, Neighbourhood, find_neighbourhood
+from cellfree_gym.interface.interference import (
+    LINKS,
+    Formula,
+    Neighbourhood,
+    find_neighbourhood,
+    model_cautions,
+)
 from cellfree_gym.interface.objectives import objective_of
 
 _MEMORY_SLOTS, _MEMORY_TURNS = 1000, 400
@@ -97,6 +103,8 @@ class SetScheduler(Scheduler):
         return weights_for(config, view)
 
     def _new_predictor(self, config: Config, view: ObservationView) -> RatePredictor:
+        if self._gives_mean_sinr and config.service == "ergodic":
+            return ErgodicPredictor(config, view)
         if self._gives_mean_sinr and config.speed_mps is None and "rate" in config.controls:
             return OutageAdaptation(config, view)
         if config.speed_mps is None:
@@ -131,8 +139,8 @@ class SetScheduler(Scheduler):
         return chosen if self._action is None else self._action.astype(np.float32)
 
     def cautions(self) -> list[str]:
-        """What a reader of the results must know."""
-        return []
+        """Whether the channel is another than the model assumes."""
+        return model_cautions(self._config) if self._config else []
 
     def _choose(self, observation: Floats32, config: Config, chosen: Bools) -> None:
         view = ObservationView(observation, config)

@@ -23,7 +23,7 @@ from cellfree_gym.envs.per_ue.spaces import COLUMNS, checked_actions
 from cellfree_gym.envs.per_ue.state import BatchState, LinkState, NetworkState, link_state
 from cellfree_gym.extensions import ObservationView
 from cellfree_gym.interface.action import action_rows
-from cellfree_gym.interface.interference import LINKS
+from cellfree_gym.interface.interference import LINKS, model_cautions
 from cellfree_gym.interface.observation import observation_rows
 from cellfree_gym.kernel.compiler import padded
 
@@ -118,7 +118,7 @@ def _new_batch(config: Config, networks: int) -> BatchState:
     batch.places, batch.data_share = min(config.max_active, config.num_ues), config.data_share
     batch.turns, batch.episode_slots, batch.alpha = turns, config.episode_slots, config.alpha
     batch.power[:] = batch.rate_factor[:] = 1
-    batch.demand[:] = np.inf
+    batch.demand[:], batch.is_ergodic = np.inf, config.service == "ergodic"
     return batch
 
 
@@ -172,3 +172,7 @@ class PerUePolicy:
             self._agents.observe(observations)
         action: Floats32 = self._agents.act(self.decide(self._agents.rows()))[0]
         return action
+
+    def cautions(self) -> list[str]:
+        """Whether the channel is another than the agents' observations assume."""
+        return model_cautions(self._config) if self._config else []

@@ -13,6 +13,7 @@ from cellfree_gym.envs.per_ue.state import BatchState, LinkState, NetworkState
 from cellfree_gym.interface.interference import (
     LARGEST_ERROR,
     LINKS,
+    SLOPE,
     outage_evidence,
     prior_information,
 )
@@ -60,6 +61,7 @@ _PATIENCE_TURNS, _HOPELESS_SUCCESS, _PARDON = 8, 0.3, 0.15
 _HEAD_START, _MEMORY_SLOTS, _TILT = 0.1, 2000, 3.0
 
 _LOG_2, _LARGEST_RATIO, _LEAST_LOG_UTILITY = math.log(2), 1e12, -30.0
+_NEARLY = 0.9999
 _LARGEST_GAIN = 16.0
 """Times the usual service. It bounds the credit of a UE whose rate is not yet known."""
 _TURN, _ACTIVE, _UTILITY, _SUCCESS, _COST, _PRICE, _RATE = range(COLUMNS.index("rate") + 1)
@@ -100,6 +102,7 @@ def assess_slot(address: int, network: int, observation: Floats32) -> None:
         _set_fair_weights(batch, state)
     _set_utilities(state)
     _set_success(state, links)
+    _set_stakes(batch, state)
     _add_costs(state, links)
     _correct_errors(state, len(observation))
     _set_price(batch, network, state)
@@ -119,7 +122,10 @@ def _read(
         active, service = observation[ue, ACTIVE], observation[ue, SERVICE_RATE]
         eligible = (observation[ue, COVERED] > 0) & (batch.demand[network, ue] > 0)
         rate = state.rate[ue]
-        if batch.information_column:
+        if batch.is_ergodic:  # As if the UE had tried its usual rate
+            rate = state.due[ue] / batch.data_share
+            state.served[ue] = service > _NEARLY * state.due[ue]
+        elif batch.information_column:
             state.served[ue] = observation[ue, batch.information_column] > rate
         else:
             state.served[ue] = service > 0
@@ -147,7 +153,7 @@ def _set_price(batch: BatchState, network: int, state: NetworkState) -> None:
     short_loops()
     offers = state.ranking[0]
     for ue in range(len(offers)):
-        profit = state.eligible[ue] * (state.utility[ue] * state.success[ue] - state.cost[ue])
+        profit = state.eligible[ue] * (state.utility[ue] * state.expected[ue] - state.cost[ue])
         batch.profit[network, ue] = profit
         offers[ue] = 0.0 if batch.blocked[network, ue] else profit
     bar = 0.0
@@ -173,7 +179,7 @@ def _show(batch: BatchState, network: int, state: NetworkState) -> None:
         rows[ue, _TURN] = batch.turn[network, ue] = turn
         rows[ue, _ACTIVE] = state.active[ue]
         rows[ue, _UTILITY] = min(max(state.log_utility[ue], -_BOUND), _BOUND)
-        rows[ue, _SUCCESS] = state.success[ue]
+        rows[ue, _SUCCESS] = state.expected[ue]
         rows[ue, _COST] = min(cost / utility, _BOUND)
         rows[ue, _PRICE] = min(price / utility, _BOUND)
         rows[ue, _RATE] = min(max(state.log_usual_rate[ue], -_BOUND), _BOUND)
@@ -308,6 +314,24 @@ def _set_success(state: NetworkState, links: LinkState) -> None:
 
 
 @stage
+def _set_stakes(batch: BatchState, state: NetworkState) -> None:
+    """Say what the success probabilities P mean for the service.
+
+    Without outages, P is that of beating the usual rate, and about ½. It then grows by `SLOPE` / 4
+    as the log-SINR grows by 1, and the rate by the share SINR / (1 + SINR) / ln(1 + SINR).
+    """
+    short_loops()
+    for ue in range(0, len(state.success), LANES):
+        expected, stake = load(state.success, ue), load(state.utility, ue)
+        if batch.is_ergodic:
+            sinr, nats = load(state.usual_sinr, ue), _LOG_2 * load(state.usual_rate, ue)
+            slope = sinr / (1 + sinr) / nats * (4 / SLOPE)
+            expected, stake = 1 + slope * (expected - 0.5), slope * stake
+        store(expected, state.expected, ue)
+        store(stake, state.stake, ue)
+
+
+@stage
 def _add_costs(state: NetworkState, links: LinkState) -> None:
     """Add each UE's interference cost: the utility × success probability that active UEs lose.
 
@@ -326,7 +350,7 @@ def _add_costs(state: NetworkState, links: LinkState) -> None:
                 divisor = state.divisor[link, ue] + changes * load(links.suffered, piece, 0)
                 margins += links.weights[link, ue] / larger(divisor, 1.0) - state.share[link, ue]
             loss = state.success[ue] - _success(margins)
-            store(state.utility[ue] * larger(loss, negative(loss)), links.losses, block * LANES)
+            store(state.stake[ue] * larger(loss, negative(loss)), links.losses, block * LANES)
         for place in range(count):
             state.cost[links.neighbours[ue, place]] += links.losses[place]
 

@@ -20,6 +20,7 @@ class BatchState(Record):
     places: int
     data_share: float
     information_column: int  # Of the env's observation, or 0 if it does not show the last I.
+    is_ergodic: int
     is_fair: int  # Then the stages find the weights themselves, by the next two.
     alpha: float
     episode_slots: int
@@ -78,6 +79,8 @@ class NetworkState(Record):
     log_utility: Annotated[Floats32, "padded_ue"]
     utility: Annotated[Floats32, "padded_ue"]
     success: Annotated[Floats32, "padded_ue"]
+    expected: Annotated[Floats32, "padded_ue"]  # The mean service in that set, over the usual one
+    stake: Annotated[Floats32, "padded_ue"]  # The utility that hangs on each unit of `success`
     cost: Annotated[Floats32, "padded_ue"]  # Of its interference, to the others
     due: Annotated[Floats32, "padded_ue"]  # The service that would earn a UE its utility
     earned: Annotated[Floats32, "padded_ue"]

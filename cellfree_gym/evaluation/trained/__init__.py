@@ -146,6 +146,8 @@ class TrainedPolicy:
     def reset(self, config: Config, seed: int | None) -> None:
         self._agents = PerUePolicy(self.actor) if self._is_per_ue else None
         (self._agents or self.actor).reset(config, seed)
+        if self._agents:
+            self._cautions += self._agents.cautions()
         if (trained := self.training.config) and (changes := differences(trained, config)):
             self._cautions.append(f"it was trained with {changes}.")
 

@@ -36,6 +36,7 @@ VARIANTS = {
         **{"association": "conflict_graph", "association_period_slots": 7, "pilot_length": 1},
         **{"objective": "admission", "offered_bps": 1e7, "controls": ("schedule", "power")},
     },
+    "textbook": {"radio_model": "textbook", "service": "ergodic", "offered_bps": 3e7},
     "nobody covered": {"snr_threshold": 1e30},
 }
 each_variant = pytest.mark.parametrize("fields", VARIANTS.values(), ids=VARIANTS)
@@ -250,3 +251,11 @@ def test_copies_that_are_reset_at_once_play_their_own_networks(tiny):
     for each in (env, stepped):
         each.step(dict.fromkeys(each.agents, 1))
     np.testing.assert_equal(stepped.reset(), env.reset())
+
+
+def test_a_comparison_notes_that_the_view_assumes_the_papers_beams(tiny):
+    config = tiny.replace(radio_model="textbook")
+    model = PPO("MlpPolicy", PerUeVecEnv(config=config), seed=TRAINING_SEEDS[0])
+    for policy in (model, PerUePolicy(lambda rows: rows[:, 0])):
+        results = evaluate({"ours": policy}, range(1), config=config, progress=False)
+        assert "assumes the paper's beams" in " ".join(str(results).split())

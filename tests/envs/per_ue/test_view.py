@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from cellfree_gym import Config, ObservationView
+from cellfree_gym import Config, ObservationView, Simulator
 from cellfree_gym.envs.per_ue.engine import Engine
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
 from cellfree_gym.interface.interference import estimate_nulling, find_neighbourhood
@@ -251,3 +251,21 @@ def test_a_ue_that_holds_back_sums_more_credit_for_less_service(shyness, power):
     credit, service = totals(shyness, power) / totals(0, 0)
     assert credit > 1.5
     assert service < 0.95
+
+
+def test_without_outages_the_cost_is_about_the_rate_that_the_others_lose():
+    """The formula's costs at full load, against leaving out a fifth of the UEs."""
+    config = HALF.replace(service="ergodic", num_ues=20, snr_threshold=0)
+    engine, stays = started(config), np.arange(20) % 5 > 0
+    for _ in range(100):
+        step(engine, np.ones(20))
+    seen = columns(engine)
+    utility, simulator = np.exp(seen["marginal_utility"]), Simulator(config)
+    simulator.reset(0)
+    full, fewer = (
+        np.mean([simulator.step(scores).service_rates for _ in range(200)], axis=0)
+        for scores in (np.ones(20), stays)
+    )
+    lost = (utility * (1 - full / np.where(stays, fewer, 1)))[stays].sum()
+    assert 0.5 < stays.mean() * (seen["interference_cost"] * utility)[~stays].sum() / lost < 2
+    assert seen["success_probability"].mean() == pytest.approx(1, abs=0.05)
