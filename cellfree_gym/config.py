@@ -16,7 +16,7 @@ from cellfree_gym.files.layouts import open_layout
 from cellfree_gym.layout import AnyLayout, Layout, check_size, members
 
 OBJECTIVE_ALPHAS = {"sum_rate": 0.0, "proportional_fair": 1.0, "max_min": math.inf}
-CONTROLS = ("schedule", "rate", "power")
+CONTROLS = ("schedule", "rate", "power", "cluster", "sleep")
 _Objective = Literal["sum_rate", "proportional_fair", "max_min", "admission", "on_time"]
 _LINK_STEP_M = 0.1
 """A hundredth of the distance over which shadowing changes."""
@@ -103,6 +103,9 @@ class Config(pydantic.BaseModel):
     offered_bps: _Float | None = Field(default=None, gt=0, le=1e15)
     packet_bits: _Int = Field(default=100_000, ge=1, le=10**12)
     deadline_slots: _Int = Field(default=50, ge=1, le=10**6)
+    burst_slots: _Int | None = Field(default=None, ge=1, le=10**12)
+    power_cost: _Float = Field(default=0.0, ge=0, le=1e6)
+    link_cost: _Float = Field(default=0.0, ge=0, le=1e6)
 
     def __init__(self, /, **fields: Any) -> None:
         _check_names(fields)
@@ -154,7 +157,7 @@ class Config(pydantic.BaseModel):
             known = tuple(name for name in CONTROLS if name in names)
             if len(known) == len(names) and "schedule" in known:
                 return known
-        raise ValueError("must list 'schedule', and may add 'rate' and 'power'")
+        raise ValueError(f"must list 'schedule', and may add {', '.join(map(repr, CONTROLS[1:]))}")
 
     @pydantic.field_validator("objective", mode="before")
     @classmethod

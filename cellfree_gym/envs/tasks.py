@@ -48,6 +48,21 @@ TASKS: dict[str, dict[str, Any]] = {
         "controls": ("schedule", "power"),
         "reward": "exact",
     },
+    "CellFreeUL-Clusters-v0": {
+        **_TEXTBOOK_NETWORK,
+        "controls": ("schedule", "cluster"),
+        "link_cost": 0.15,
+        "reward": "exact",
+    },
+    "CellFreeUL-Energy-v0": {
+        "offered_bps": 1.5e6,
+        "burst_slots": 200,
+        "objective": "on_time",
+        "controls": ("schedule", "rate", "sleep"),
+        "power_cost": 0.3,
+        "episode_slots": 2000,
+        "reward": "exact",
+    },
 }
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cellfree_gym.base.arrays import Complexes, Indices
+from cellfree_gym.base.arrays import Complexes, Floats, Indices
 from cellfree_gym.kernel.compiler import (
     flat,
     inline,
@@ -41,6 +41,12 @@ def random_word(counter: np.uint64) -> np.uint64:
     word = (counter ^ (counter >> _u64(30))) * _u64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> _u64(27))) * _u64(0x94D049BB133111EB)
     return word ^ (word >> _u64(31))
+
+
+@inline
+def unit_uniform(word: np.uint64) -> float:
+    """A uniform number in [0, 1) from a word's high 53 bits."""
+    return float(np.int64(word >> _u64(11)) * 2.0**-53)
 
 
 @stage
@@ -127,6 +133,11 @@ def random_words(key: Any, index: Any) -> Words:
     word = (word ^ (word >> 27)) * 0x94D049BB133111EB
     words: Words = word ^ (word >> 31)
     return words
+
+
+def unit_uniforms(words: Words) -> Floats:
+    """`unit_uniform` in NumPy."""
+    return (words >> 11) * 2.0**-53
 
 
 def complex_normals(words: Words) -> Complexes:

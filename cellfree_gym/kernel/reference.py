@@ -8,6 +8,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Complexes, Floats, Ints
 from cellfree_gym.base.limits import MAX_RATE
+from cellfree_gym.kernel.candidates import candidate_mask
 from cellfree_gym.kernel.state import DATA, PILOT_AND_DATA, Radio
 from cellfree_gym.network.links import Links
 from cellfree_gym.physics.checked import blame
@@ -26,6 +27,8 @@ class Reference:
     """Steps 1 to 7 for the UEs in `radio.order`, with what each stage hands to the next."""
 
     links: Links
+    bars_links = False
+    """Whether a stage may have dropped some of the radio's candidates."""
     association: Association | None
     """None in a slot without active UEs."""
     draws: Draws
@@ -43,7 +46,13 @@ class Reference:
         radio.num_senders, self.association = 0, None
         if len(order) == 0:
             return
-        association = rule(self._uplink, self.links, order)
+        if self.bars_links:
+            allowed = candidate_mask(radio).T
+            links = replace(self.links, usable=self.links.usable & allowed)
+            association = rule(self._uplink, links, order)
+            association.serves[~allowed[:, order]] = False
+        else:
+            association = rule(self._uplink, self.links, order)
         sends = association.pilot != NO_PILOT
         radio.num_senders = count = int(sends.sum())
         radio.sender[:count] = order[sends]
@@ -60,11 +69,9 @@ class Reference:
             self.draws = draw(self.association, self._rng)
 
     def combine(self) -> None:
-        """Steps 3 to 6, on the radio's clusters: a stage may have thinned them since step 2."""
+        """Steps 3 to 6."""
         radio, association = self._radio, self.association
         if association:
-            sends = association.pilot != NO_PILOT
-            association.serves[:, sends] = radio.serves[:, : radio.num_senders]
             power = radio.power[DATA, association.ues]
             self.receiver, self.channel = combine(self._uplink, association, self.draws, power)
 

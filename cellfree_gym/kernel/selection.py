@@ -46,7 +46,8 @@ def list_askers(service: Service, radio: Radio) -> int:
     for ue in range(len(service.askers)):
         score = service.ue_action[ue, 0]
         service.askers[count], service.ranking[0, count] = ue, score
-        count += (score > 0) & service.covered[ue] & service.backlogged[ue]
+        is_servable = service.covered[ue] & (radio.num_candidates[ue] > 0)
+        count += (score > 0) & is_servable & service.backlogged[ue]
         service.active[ue] = False
         radio.information[ue] = 0
     return count

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import partial
 from inspect import get_annotations
 from itertools import groupby
 from typing import Annotated, Any, TypeAlias
@@ -23,7 +24,6 @@ from cellfree_gym.kernel.state import Radio, Service
 from cellfree_gym.layout import Layout
 from cellfree_gym.network.drop import Drop
 from cellfree_gym.network.links import Links
-from cellfree_gym.physics.slot import Assignment
 from cellfree_gym.physics.uplink import Uplink
 
 _FIRST_STREAMS = ("keys", "movement", "pilot order", "physics")
@@ -33,7 +33,7 @@ class Phase(Enum):
     """The parts of a slot, in their order."""
 
     PREPARE = auto()
-    """Decides which links may serve."""
+    """Bars links from serving, as candidates.py describes."""
     SELECT = auto()
     """Applies the action rule, and reads the action's other columns."""
     ASSOCIATE = auto()
@@ -146,14 +146,16 @@ class EpisodeState:
     uplink: Uplink
     reference: Reference | None
     """The NumPy radio model, or None on the compiled back end."""
-    assignment: Assignment | None = None
-    """The pilots and clusters, if they last for many slots. It is renewed in `follow_links`."""
     stages: dict[Phase, list[Stage]] = field(default_factory=dict)
     """The first of each phase is the paper's. An extension replaces it, or appends its own."""
     reward_terms: dict[str, Stage] = field(default_factory=dict)
     """By name. They make up the phase `REWARD`."""
     info: dict[str, Record] = field(default_factory=dict)
     """For each key of the info, the record that has an array of that name."""
+
+    def on_back_end(self, compiled: Any, twin: Callable[..., None], *records: Record) -> Stage:
+        """The compiled stage on these records, or its twin on the NumPy back end."""
+        return partial(twin, *records) if self.reference else Compiled(compiled, *records)
 
 
 def seeds_for(purpose: str, entropy: list[int]) -> np.random.SeedSequence:

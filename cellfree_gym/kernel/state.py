@@ -58,7 +58,9 @@ class Radio(Record):
     first_port: Annotated[Indices, "ue", "padded_ru"]
     beam_count: Annotated[Indices, "ue", "ru"]
     candidates: Annotated[Indices, "ue", "ru"]
-    """The RUs that may serve a UE, the strongest first. Only `num_candidates` entries count."""
+    """The RUs that may serve a UE in this slot, the strongest first; or else its cluster, if that
+    lasts for many slots. Only `num_candidates` entries count.
+    """
     num_candidates: Annotated[Indices, "ue"]
 
     # The last slot: who was active, who sent and how, and what came of it

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from cellfree_gym.base.arrays import Complexes, Floats, Indices, Ints
+from cellfree_gym.base.arrays import Complexes, Floats, Indices
 from cellfree_gym.config import Config
 from cellfree_gym.kernel.compiler import (
     LANES,
@@ -47,11 +47,9 @@ _MOST_SHARING_PLACES = 64
 
 
 class TextbookLinks(Record):
-    """What lasts for many slots: pilots, clusters and correlation matrices."""
+    """What lasts for many slots: pilots and correlation matrices."""
 
     pilot: Annotated[Indices, "ue"]
-    cluster: Annotated[Indices, "ue", "member"]
-    cluster_size: Annotated[Indices, "ue"]
     correlation: Annotated[Floats, "group", "ue", "beam", "part", "lane"]
     """R's first column. R is constant along each diagonal."""
     correlation_root: Annotated[Floats, "group", "ue", "triangle", "part", "lane"]
@@ -61,11 +59,6 @@ class TextbookLinks(Record):
         axes, antennas = radio_axes(config), config.num_antennas
         triangle = antennas * (antennas + 1) // 2
         super().__init__(**axes, group=axes["padded_ru"] // LANES, triangle=triangle)
-
-    def assign(self, pilot: Ints, cluster: Ints) -> None:
-        """Take in (UE,) pilots and (UE, member) clusters, which −1 fills up."""
-        self.pilot[:], self.cluster[:] = np.maximum(pilot, 0), np.maximum(cluster, 0)
-        self.cluster_size = (cluster >= 0).sum(axis=1)
 
     def set_correlation(self, gain: Floats, correlation: Complexes, factor: Complexes) -> None:
         """Take in (RU, UE) gains, with R/g and its Cholesky factor on two more axes."""
@@ -135,21 +128,19 @@ class TextbookRadio(Radio):
 
 @stage
 def enter_senders(links: TextbookLinks, radio: Radio) -> None:
-    """Steps 1 and 2: each active UE sends with its own pilot and cluster, if it has a cluster."""
+    """Steps 1 and 2: each active UE sends on its own pilot, and all its candidates serve it."""
     short_loops()
-    serves, place = flat(radio.serves), 0
+    serves = flat(radio.serves)
     for index in range(len(serves)):
         serves[index] = False
-    for index in range(radio.num_active):
-        ue, size = radio.order[index], 0
-        for member in range(links.cluster_size[ue]):
-            ru = links.cluster[ue, member]
-            radio.cluster[size, place], radio.serves[ru, place] = ru, True
-            size += 1
+    for place in range(radio.num_active):
+        ue = radio.order[place]
+        for member in range(radio.num_candidates[ue]):
+            ru = radio.candidates[ue, member]
+            radio.cluster[member, place], radio.serves[ru, place] = ru, True
         radio.sender[place], radio.pilot[place] = ue, links.pilot[ue]
-        radio.cluster_size[place] = size
-        place += size > 0
-    radio.num_senders = place
+        radio.cluster_size[place] = radio.num_candidates[ue]
+    radio.num_senders = radio.num_active
 
 
 @stage

@@ -26,13 +26,13 @@ class Draws:
 
 def unassociated(links: Links, ues: Ints, antennas: int) -> Association:
     """Some UEs' links, without pilots or clusters yet."""
-    gain = links.gain[:, ues]
+    gain, ranked = links.gain[:, ues], links.by_strength.T[ues]
     beyond_first = np.arange(antennas) - links.first_beam[:, ues, None]
     return Association(
         ues,
         gain,
         support=beyond_first % antennas < links.beam_count[:, ues, None],
-        candidates=[links.by_strength[: links.usable[:, ue].sum(), ue] for ue in ues],
+        candidates=[rus[links.usable[rus, ue]] for ue, rus in zip(ues, ranked, strict=True)],
         pilot=np.full(len(ues), NO_PILOT),
         serves=np.zeros(gain.shape, dtype=bool),
         angles_rad=links.layout.angles_rad[:, ues],

@@ -17,6 +17,7 @@ from cellfree_gym.interface.objectives import objective_of
 from cellfree_gym.interface.observation import COVERED, observation_rows, observe, show_links
 from cellfree_gym.kernel import narrow, partial_mmse, textbook, wide
 from cellfree_gym.kernel.association import associate
+from cellfree_gym.kernel.candidates import AllCandidates, restore_candidates
 from cellfree_gym.kernel.draws import draw_normals
 from cellfree_gym.kernel.reference import Reference
 from cellfree_gym.kernel.selection import choose_ues
@@ -135,6 +136,11 @@ class Episode(EpisodeState):
         self.info = dict.fromkeys(Slot._fields, service)
         for extension in self.extensions:
             extension.attach(self)
+        self._all_candidates = None
+        if self.stages[Phase.PREPARE]:
+            self._all_candidates = AllCandidates(ue=self.config.num_ues, ru=self.config.num_rus)
+            restore = Compiled(restore_candidates, self._all_candidates, radio)
+            self.stages[Phase.PREPARE].insert(0, restore)
         self.reward_terms = {"utility": objective_of(self.config).reward(self)} | self.reward_terms
         self.stages[Phase.REWARD] = list(self.reward_terms.values())
         for extension in self.extensions:
@@ -158,11 +164,14 @@ class Episode(EpisodeState):
         self.radio.set_links(self.links)
         if self.reference:
             self.reference.links = self.links
+            self.reference.bars_links = self._all_candidates is not None
         show_links(service.ue_observation, self.layout, self.links, self.config)
         service.covered = self.links.covered
         for extension in self.extensions:
             extension.follow_links(self)
         service.ue_observation[:, COVERED] = service.covered
+        if self._all_candidates:
+            self._all_candidates.note(self.radio)
 
     def _start_up(self) -> None:
         """Fill the rate memory by random slots, until every covered UE has a positive rate."""

@@ -43,7 +43,7 @@ def test_every_bit_and_packet_is_accounted_for_as_in_the_twin(seed, offered, siz
         assert not slot.active[before.queue_bits == 0].any()
         assert not now.wait_slots[before.queue_bits == 0].any()
         through = slot.allocated_rates < slot.mutual_information
-        expected = twin.step(number, 0.9 * slot.allocated_rates * through)
+        expected = twin.step(number, 0.9 * slot.allocated_rates * through, np.zeros(10, int))
         for name in ("arrived_packets", "delivered_packets", "dropped_packets", "service_rates"):
             np.testing.assert_allclose(getattr(slot, name), expected[name], 1e-9, 1e-9)
         np.testing.assert_allclose(now.head_bits, expected["head_bits"], 1e-5, 1e-5)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from cellfree_gym.kernel.compiler import (
     short_loops,
     stage,
 )
-from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase
+from cellfree_gym.kernel.slot import EpisodeState, Phase
 from cellfree_gym.kernel.state import DATA, DOWNLINK_WEIGHT, PILOT_AND_DATA, Radio, Service
 
 RATE_RANGE = 4.0
@@ -51,10 +50,8 @@ class RateAndPower(Extension):
         columns.power = action_column(self.config, "power")
         columns.power_use = self._power_use()
         records = columns, episode.service, episode.radio
-        twin = partial(_apply_in_numpy, *records)
-        episode.stages[Phase.SELECT].append(
-            twin if episode.reference else Compiled(apply_controls, *records)
-        )
+        apply = episode.on_back_end(apply_controls, _apply_in_numpy, *records)
+        episode.stages[Phase.SELECT].append(apply)
 
     def metrics(self) -> dict[str, Metric]:
         """A ceiling exists where rates are chosen, and UEs have all the data that slots carry."""

@@ -31,9 +31,12 @@ class SemiStaticAssociation(Extension):
 
     def follow_links(self, episode: EpisodeState) -> None:
         if self._is_due:
-            episode.assignment = self.assignment = self._assign(episode.uplink, episode.links)
+            self.assignment = self._assign(episode.uplink, episode.links)
             self._is_due = False
-        episode.service.covered &= self.assignment.pilot != NO_PILOT
+        pilot, cluster = self.assignment
+        episode.radio.candidates[:, : cluster.shape[1]] = cluster.clip(min=0)
+        episode.radio.num_candidates = (cluster >= 0).sum(axis=1)
+        episode.service.covered &= pilot != NO_PILOT
 
     def period_slots(self) -> int | None:
         return self.config.association_period_slots

@@ -26,15 +26,13 @@ _NOBODY = 2**32 - 1
 
 
 class ConflictGraph(Record):
-    """An `Assignment` for compiled code.
+    """The pilots of an `Assignment`. Its clusters are the radio's `candidates`.
 
     A slot's senders on each pilot form a list, from `last_holder` back through `earlier_holder`.
     Both hold a place plus 1, so that 0 ends the list.
     """
 
     pilot: Annotated[Indices, "ue"]
-    cluster: Annotated[Indices, "ue", "member"]
-    cluster_size: Annotated[Indices, "ue"]
     has_neighbour: Annotated[Bools, "ue"]
     """Whether the UE conflicts with any other."""
     last_holder: Annotated[Indices, "pilot"]
@@ -46,9 +44,8 @@ class ConflictGraph(Record):
     def assign(self, assignment: Assignment, radio: Radio) -> None:
         """Take in pilots and clusters. Who conflicts follows the radio's beams as they are now."""
         pilot, cluster = assignment
-        self.pilot[:], self.cluster[:] = np.maximum(pilot, 0), np.maximum(cluster, 0)
-        self.cluster_size = (cluster >= 0).sum(axis=1)
-        taps = np.take_along_axis(radio.beam_count, self.cluster, axis=1) * (cluster >= 0)
+        self.pilot[:] = np.maximum(pilot, 0)
+        taps = np.take_along_axis(radio.beam_count, cluster, axis=1) * (cluster >= 0)
         ue, member, tap = np.nonzero(np.arange(radio.draws.shape[2]) < taps[..., None])
         ru = cluster[ue, member]
         port = ru * radio.antennas + (radio.first_port[ue, ru] + tap) % radio.antennas
@@ -133,8 +130,8 @@ def _clear(graph: ConflictGraph, radio: Radio) -> None:
 def _join_unless_in_conflict(graph: ConflictGraph, radio: Radio, ue: int) -> None:
     """Make the UE a sender with its own pilot and cluster."""
     short_loops()
-    pilot, size, place = graph.pilot[ue], graph.cluster_size[ue], radio.num_senders
-    cluster, holder, in_conflict = graph.cluster[ue], graph.last_holder[pilot], False
+    pilot, size, place = graph.pilot[ue], radio.num_candidates[ue], radio.num_senders
+    cluster, holder, in_conflict = radio.candidates[ue], graph.last_holder[pilot], False
     while graph.has_neighbour[ue] and holder:
         other = np.uint32(holder - 1)
         for member in range(size):

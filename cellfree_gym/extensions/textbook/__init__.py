@@ -74,7 +74,7 @@ class TextbookModel(SemiStaticAssociation):
     def follow_links(self, episode: EpisodeState) -> None:
         super().follow_links(episode)
         if not episode.reference:
-            self._links.assign(*self.assignment)
+            self._links.pilot[:] = self.assignment.pilot.clip(min=0)
         if self._layout is not episode.layout:
             self._layout, links = episode.layout, episode.links
             angles = episode.layout.angles_rad, links.elevations_rad

@@ -19,6 +19,7 @@ from cellfree_gym.extensions.traffic.queues import (
     NumpyQueues,
     PacketQueues,
     mean_arrivals,
+    most_arrivals,
     run_queues,
 )
 from cellfree_gym.extensions.traffic.reward import on_time_reward
@@ -72,8 +73,7 @@ class Traffic(Extension):
         )
 
     def observation_blocks(self) -> list[Block]:
-        # The same at all usual loads, so that a curriculum keeps the space.
-        most = self.config.deadline_slots * int(2 * max(mean_arrivals(self.config), 30) + 40)
+        most = self.config.deadline_slots * most_arrivals(self.config)
         queue = Column("queue_bits", high=most), Column("head_bits"), Column("head_age_slots")
         return [Block(queue)]
 
@@ -148,10 +148,11 @@ class Traffic(Extension):
 
     def notes(self, episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
         yield "Delays are those of the delivered packets, so dropping more can lower them."
-        yield from backlog_notes(episodes)
+        yield from backlog_notes(episodes, self.config)
 
     def _run_in_numpy(self, twin: NumpyQueues, service: Service) -> None:
-        for name, values in twin.step(service.slots.item(), service.service_rates).items():
+        outcome = twin.step(service.slots.item(), service.service_rates, self.queues.load)
+        for name, values in outcome.items():
             setattr(service if name in service.fields else self.queues, name, values)
 
 

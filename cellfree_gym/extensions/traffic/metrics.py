@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from cellfree_gym.base.arrays import Ints
 from cellfree_gym.config import Config
 from cellfree_gym.interface.extension import Chart, Metric, Stored
-from cellfree_gym.interface.metrics import of_covered
+from cellfree_gym.interface.metrics import costs_of, of_covered
 
 PACKET_METRICS = {
     "on_time_share": Metric("On time", table="Packets", title="Share of packets on time"),
@@ -19,8 +19,19 @@ PACKET_METRICS = {
 _MUCH_QUEUED = 0.05
 
 
+def queued_are_missed(config: Config) -> bool:
+    """Whether the packets still queued at the end count against the share on time.
+
+    With a cost they must, or it would pay to stop serving once no new packet can expire.
+    """
+    return bool(costs_of(config))
+
+
 def packet_metrics(episode: Stored, config: Config) -> dict[str, float]:
-    on_time = on_time_metrics(of_covered(episode, "delivered"), of_covered(episode, "dropped"))
+    missed = of_covered(episode, "dropped")
+    if queued_are_missed(config):
+        missed = missed + of_covered(episode, "queued")
+    on_time = on_time_metrics(of_covered(episode, "delivered"), missed)
     return on_time | delay_metrics(episode.get("delay_counts", []), config.deadline_slots)
 
 
@@ -43,7 +54,7 @@ def delay_metrics(counts: ArrayLike, deadline_slots: int) -> dict[str, float]:
     return {k: float(np.searchsorted(100 * within, p * within[-1])) for k, p in percents.items()}
 
 
-def backlog_notes(episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
+def backlog_notes(episodes: Mapping[str, Sequence[Stored]], config: Config) -> Iterator[str]:
     """The share of each policy's packets that were still queued, and what a large one hides."""
     shares, on_time = {}, {}
     for name, runs in episodes.items():
@@ -56,6 +67,9 @@ def backlog_notes(episodes: Mapping[str, Sequence[Stored]]) -> Iterator[str]:
         packets = np.maximum(delivered + dropped + queued, 1)
         shares[name], on_time[name] = np.mean(queued / packets), np.mean(delivered / packets)
     listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+    if queued_are_missed(config):
+        yield f"Packets still queued at the end count as missed, since there is a cost: {listed}."
+        return
     yield f"Packets still queued at the end count as neither on time nor late: {listed}."
     for name in (name for name, share in shares.items() if share > _MUCH_QUEUED):
         yield (

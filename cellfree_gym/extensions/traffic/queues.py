@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from cellfree_gym.base.arrays import Bools, Floats, Ints
+from cellfree_gym.base.arrays import Bools, Floats, Indices, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.kernel.compiler import (
     Record,
@@ -19,8 +19,13 @@ from cellfree_gym.kernel.draws import (
     GAMMA,
     random_word,
     random_words,
+    unit_uniform,
+    unit_uniforms,
 )
 from cellfree_gym.kernel.state import Service
+
+BURST_LOADS = (0.1, 3.7)
+"""What quiet and busy UEs offer, as multiples of `offered_bps`."""
 
 
 def mean_arrivals(config: Config) -> float:
@@ -28,15 +33,26 @@ def mean_arrivals(config: Config) -> float:
     return (config.offered_bps or 0) * config.slot_seconds / config.packet_bits
 
 
-def arrival_table(config: Config) -> tuple[int, Floats]:
-    """The fewest arrivals in a slot, and Poisson's distribution function from that number on.
+def arrival_means(config: Config) -> Floats:
+    """A UE's mean arrivals at each load: the only one, or that of quiet and of busy UEs."""
+    return mean_arrivals(config) * np.array(BURST_LOADS if config.burst_slots else [1.0])
+
+
+def most_arrivals(config: Config) -> int:
+    """A bound for one UE and slot. It is the same at all usual loads, to suit a curriculum."""
+    return int(2 * max(arrival_means(config).max(), 30) + 40)
+
+
+def arrival_table(config: Config) -> tuple[Ints, Floats]:
+    """For each load, the fewest arrivals, and Poisson's distribution function from there on.
 
     What lies beyond its ends is rarer than 10⁻¹⁷.
     """
-    mean = mean_arrivals(config)
-    reach = 9 * math.sqrt(mean)
-    counts = np.arange(max(0, math.floor(mean - reach)), math.ceil(mean + reach) + 12)
-    return int(counts[0]), np.asarray(special.pdtr(counts, mean), dtype=np.float64)
+    means = arrival_means(config)
+    reach = 9 * np.sqrt(means)
+    fewest = np.floor(means - reach).clip(min=0).astype(np.int64)
+    counts = fewest[:, None] + np.arange((np.ceil(means + reach) + 12 - fewest).max())
+    return fewest, np.asarray(special.pdtr(counts, means[:, None]), dtype=np.float64)
 
 
 class NumpyQueues:
@@ -48,7 +64,7 @@ class NumpyQueues:
         self._bits = np.zeros((config.num_ues, config.deadline_slots))
         self._delay_counts = np.zeros(config.deadline_slots + 1, dtype=np.int64)
 
-    def step(self, slot: int, service_rates: Floats) -> dict[str, NDArray[Any]]:
+    def step(self, slot: int, service_rates: Floats, load: Indices) -> dict[str, NDArray[Any]]:
         """Serve, drop and then take arrivals. Returns what the compiled stage would write."""
         config, before = self._config, self._bits
         bits_per_rate = config.bandwidth_hz * config.slot_seconds
@@ -56,7 +72,7 @@ class NumpyQueues:
         left = np.clip(before.cumsum(axis=1) - capacity[:, None], 0, before)
         delivered = self._packets(before) - self._packets(left)
         self._delay_counts = self._delay_counts + np.append(0, delivered.sum(axis=0)[::-1])
-        arrived = self._arrivals(slot)
+        arrived = self._arrivals(slot, load)
         self._bits = np.column_stack([left[:, 1:], arrived * config.packet_bits])
 
         backlogged, oldest = self._bits.any(axis=1), (self._bits > 0).argmax(axis=1)
@@ -76,10 +92,10 @@ class NumpyQueues:
     def _packets(self, bits: Floats) -> Ints:
         return np.ceil(bits / self._config.packet_bits).astype(np.int64)
 
-    def _arrivals(self, slot: int) -> Ints:
+    def _arrivals(self, slot: int, load: Indices) -> Ints:
         ues = self._config.num_ues
-        uniform = (random_words(self._key, slot * ues + np.arange(ues)) >> 11) * 2.0**-53
-        counts = self._fewest + np.searchsorted(self._distribution, uniform, side="right")
+        uniform = unit_uniforms(random_words(self._key, slot * ues + np.arange(ues)))
+        counts = self._fewest[load] + (self._distribution[load] <= uniform[:, None]).sum(axis=1)
         return np.where(self._has_traffic, counts, 0)
 
 
@@ -95,8 +111,8 @@ class PacketQueues(Record):
     packet_bits: float
     bits_per_rate: float
     mean_arrivals: float
-    fewest_arrivals: int
-    arrival_distribution: Annotated[Floats, "arrivals"]
+    fewest_arrivals: Annotated[Ints, "load"]
+    arrival_distribution: Annotated[Floats, "load", "arrivals"]
     column: int
 
     # The info
@@ -104,6 +120,7 @@ class PacketQueues(Record):
     delivered_packets: Annotated[Ints, "ue"]
     dropped_packets: Annotated[Ints, "ue"]
 
+    load: Annotated[Indices, "ue"]
     ring: Annotated[Ints, "ue", "deadline"]
     queued_packets: Annotated[Ints, "ue"]
     head_bits: Annotated[Floats, "ue"]
@@ -113,7 +130,11 @@ class PacketQueues(Record):
     def __init__(self, config: Config, key: int) -> None:
         (fewest, distribution), deadline = arrival_table(config), config.deadline_slots
         super().__init__(
-            ue=config.num_ues, deadline=deadline, delay=deadline + 1, arrivals=len(distribution)
+            ue=config.num_ues,
+            deadline=deadline,
+            delay=deadline + 1,
+            load=len(fewest),
+            arrivals=distribution.shape[1],
         )
         self.key, self.packet_bits = np.uint64(key), config.packet_bits
         self.bits_per_rate = config.bandwidth_hz * config.slot_seconds
@@ -137,7 +158,7 @@ def run_queues(queues: PacketQueues, service: Service) -> None:
             if queues.head_age_slots[ue] == deadline:
                 queues.dropped_packets[ue] = queues.ring[ue, now]
                 _remove(queues, ue, now, queues.ring[ue, now])
-        arrived = _arrivals(queues, random_word(counter + np.uint64(ue) * GAMMA))
+        arrived = _arrivals(queues, queues.load[ue], random_word(counter + np.uint64(ue) * GAMMA))
         arrived *= service.counted[ue]
         if arrived:
             if queues.queued_packets[ue] == 0:
@@ -188,12 +209,12 @@ def _remove(queues: PacketQueues, ue: int, now: int, packets: int) -> None:
 
 
 @inline
-def _arrivals(queues: PacketQueues, word: np.uint64) -> int:
+def _arrivals(queues: PacketQueues, load: int, word: np.uint64) -> int:
     """Draw a Poisson count by bisection in its distribution function. None is the usual case."""
     short_loops()
-    table, uniform = queues.arrival_distribution, np.int64(word >> np.uint64(11)) * 2.0**-53
+    table, uniform = queues.arrival_distribution[load], unit_uniform(word)
     low, high = 0, len(table) * (uniform >= table[0])
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if table[middle] <= uniform else (low, middle)
-    return queues.fewest_arrivals + low
+    return int(queues.fewest_arrivals[load]) + low

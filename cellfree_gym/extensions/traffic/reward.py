@@ -1,5 +1,6 @@
 """The reward of the objective "on_time"."""
 
+from cellfree_gym.extensions.traffic.metrics import queued_are_missed
 from cellfree_gym.extensions.traffic.queues import PacketQueues
 from cellfree_gym.interface.rewards import slots_ahead
 from cellfree_gym.kernel.compiler import Record, stage
@@ -11,6 +12,7 @@ class Deliveries(Record):
     """The state of the exact reward. The packets are those since the reset."""
 
     episode_slots: int
+    queued_are_missed: int
     delivered: int
     dropped: int
     potential: float
@@ -22,6 +24,7 @@ def on_time_reward(episode: EpisodeState) -> Stage:
         return Compiled(_reward_deliveries, queues, episode.service)
     state = Deliveries()
     state.episode_slots = episode.config.episode_slots
+    state.queued_are_missed = queued_are_missed(episode.config)
     return Compiled(_reward_exactly, state, queues, episode.service)
 
 
@@ -38,13 +41,15 @@ def _reward_deliveries(queues: PacketQueues, service: Service) -> None:
 @stage
 def _reward_exactly(state: Deliveries, queues: PacketQueues, service: Service) -> None:
     """Pay the same, and over the last W slots also the gap to t × `on_time_share`."""
-    count = 0
+    count = queued = 0
     for ue in range(len(service.counted)):
         count += service.counted[ue]
         state.delivered += queues.delivered_packets[ue]
         state.dropped += queues.dropped_packets[ue]
+        queued += queues.queued_packets[ue]
     paid = state.delivered / (queues.mean_arrivals * max(count, 1))
-    exact = service.slots[0] * state.delivered / max(state.delivered + state.dropped, 1)
+    missed = state.dropped + state.queued_are_missed * queued
+    exact = service.slots[0] * state.delivered / max(state.delivered + missed, 1)
     left = slots_ahead(state.episode_slots, service) / min(
         service.window_slots, state.episode_slots
     )
