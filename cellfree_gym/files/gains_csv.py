@@ -14,6 +14,7 @@ from cellfree_gym.files.options import METRES_PER_UNIT, how_to_say, key_of, unit
 from cellfree_gym.files.table import (
     COMMENT,
     PERHAPS_A_SETUP,
+    SETUP_TITLE,
     Labels,
     NumberStyle,
     Row,
@@ -39,7 +40,6 @@ _KIND_WORDS = {
     "ue": ("ue", "user"),
 }
 _OTHER_KIND = {"ru": "ue", "ue": "ru"}
-_SETUP_TITLE = re.compile("(setup|layout|drop|snapshot|reali[sz]ation)(id|index|idx|no)?")
 _LABEL_TITLE = re.compile(
     rf"(({'|'.join(itertools.chain(*_KIND_WORDS.values()))})s?|id|index|idx|no|name|label|row"
     r"|(unnamed|level)\d+){0,4}"
@@ -81,7 +81,7 @@ def read_matrix(table: Table) -> Matrix:
         header, rows = _last_first(header), [(n, _last_first(cells)) for n, cells in rows]
     lead = _count_label_columns(header, rows)
     for index, title in enumerate(header[:lead]):
-        if _SETUP_TITLE.fullmatch(key_of(title)) and len({cells[index] for _, cells in rows}) > 1:
+        if SETUP_TITLE.fullmatch(key_of(title)) and len({cells[index] for _, cells in rows}) > 1:
             raise ValueError(
                 f"the column {title!r} names several setups, but a matrix holds one: put a file "
                 "for each into a folder, or write one link a row, under setup,ru,ue"
@@ -98,7 +98,7 @@ def read_matrix(table: Table) -> Matrix:
         *_named_axes(of_rows, of_columns, corner, notes),
         (_label_keys(of_rows), _label_keys(bare_columns)),
         units.pop() if len(units) == 1 else None,
-        _doubts_of_labels(values, of_columns, has_row_labels=lead > 0),
+        _doubts_of_labels(rows, of_columns, lead),
     )
 
 
@@ -175,7 +175,7 @@ def _holds_labels(header: list[str], rows: list[Row], index: int) -> bool:
     title, cells = key_of(header[index]), _column(rows, index)
     if all(cell[0].isalpha() and cell.lower() not in _WORDS for cell in cells if cell):
         return any(cells) and not re.search(r"\d", title)
-    is_titled = _LABEL_TITLE.fullmatch(title) or _SETUP_TITLE.fullmatch(title)
+    is_titled = _LABEL_TITLE.fullmatch(title) or SETUP_TITLE.fullmatch(title)
     if not is_titled or header.count(header[index]) == len(header):
         return False
     return index == 0 or all(map(_is_label, cells))
@@ -199,18 +199,19 @@ def _label_keys(labels: list[str]) -> list[str]:
     return [] if _counts(labels, least=1) else list(map(label_key, labels))
 
 
-def _doubts_of_labels(values: Floats, of_columns: list[str], *, has_row_labels: bool) -> list[str]:
+def _doubts_of_labels(rows: list[Row], of_columns: list[str], lead: int) -> list[str]:
     """Rows and columns that are read as gains, but may be something else."""
     kinds = [_kind_named([title]) for title in of_columns]
     if kinds.count(None) and (kind := max(_OTHER_KIND, key=kinds.count)) in kinds:
         odd = of_columns[kinds.index(None)][:40]
         found = f"the column {odd!r} is read as one more {kind.upper()}: if it is none, delete it"
         return [found] if kinds.count(kind) > max(1, kinds.count(None)) else []
-    for name, lines, known in (("column", values.T, has_row_labels), ("row", values, of_columns)):
-        first, rest = lines[0], lines[1:][np.isfinite(lines[1:])]
-        counts = np.isfinite(first).all() and first[0] >= 0 and (np.diff(first) > 0).all()
-        is_whole = counts and len(first) > 1 and (first == first.round()).all()
-        if not known and is_whole and len(rest) and (rest != rest.round()).all():
+    by_row = [cells[lead:] for _, cells in rows]
+    by_column = list(map(list, zip(*by_row, strict=True)))
+    for name, (first, *rest), known in (("column", by_column, lead), ("row", by_row, of_columns)):
+        if known or len(first) < 2 or not rest or not all(map(str.isdecimal, first)):
+            continue
+        if _rise(first) and not any(c.lstrip("-").isdecimal() for cells in rest for c in cells):
             return [
                 f"the first {name} is read as gains, but looks like an index: delete it if it is, "
                 "or add a header such as UE 1,UE 2 and labels such as RU 1 if not"

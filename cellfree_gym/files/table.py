@@ -21,6 +21,7 @@ _MOST_NOTES = 100
 
 COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|##+$)")
 """But not a spreadsheet's error, such as #REF!."""
+SETUP_TITLE = re.compile("(setup|layout|drop|snapshot|reali[sz]ation)(id|index|idx|no|nr|number)?")
 PERHAPS_A_SETUP = re.compile("(time|t|frame|step|slot|run|trial|seed|episode|scenario)(id|step)?")
 """Titles that may number setups, but may as well not."""
 
@@ -37,7 +38,7 @@ _SYNONYMS = {
     "lon": "(site|wgs84|gps)?(lon|lng|long|longitude)(wgs84|dd)?",
     "ru": "(ru|ap|bs|radiounit|accesspoint)(id|index|idx|no|name)?",
     "ue": "(ue|user)(id|index|idx|no|name)?",
-    "setup": "(setup|layout|drop|snapshot|reali[sz]ation)(id|index|idx|no|nr|number)?",
+    "setup": SETUP_TITLE.pattern,
 }
 _FORMS: list[tuple[Literal["positions", "links"], set[str]]] = [
     ("positions", {"kind", "x", "y"}),

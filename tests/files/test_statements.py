@@ -221,7 +221,12 @@ def test_kinds_show_in_names_with_letters():
         ("g.csv", "ru,ue,snr_linear\n1,1,(1e-5+2e-6j)", RANDOM, r"complex.*abs\(h\)"),
         ("snr_linear.csv", "1+2i,3-1i\n2+1i,1+1i", RANDOM, r"complex.*abs\(h\)\*\*2"),
         ("snr_db.csv", csv(SNR, [0, 1]), RANDOM, "first column .* looks like an index"),
-        ("snr_db.csv", csv(SNR.T, None, [0, 1]), RANDOM, "first row .* looks like an index"),
+        (
+            "snr_db.csv",
+            csv(SNR.T.round(), None, [0, 1]),
+            RANDOM,
+            "first row .* looks like an index",
+        ),
         ("snr_db.csv", csv(SNR, APS, ["UE1", "UE2", "best"]), RANDOM, "'best' is read as one more"),
         ("snr_db.csv", csv(SNR, USERS[:2], USERS), RANDOM, "both the rows and the columns are UEs"),
         ("g.npz", {"snr_linear": SNR * 1j}, RANDOM, r"abs\(h\)\*\*2.*gain_linear"),
