@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.base.threads import Threads, usable_cores
 from cellfree_gym.config import Config
-from cellfree_gym.envs.env import CellFreeUplinkEnv, checked_render_mode, checked_seed
+from cellfree_gym.envs.env import (
+    CellFreeUplinkEnv,
+    checked_count,
+    checked_render_mode,
+    checked_seed,
+)
 from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.interface.action import checked_action
 from cellfree_gym.interface.checks import check_memory
@@ -39,13 +44,13 @@ class Batch:
         render_mode: str | None,
         physics: Uplink | None = None,
     ) -> None:
-        _check_count("num_envs", num_envs)
+        checked_count("num_envs", num_envs)
         links = config.num_rus * min(config.max_active, config.num_ues)
         if num_threads is None:
             num_threads = min(
                 usable_cores(), math.isqrt(num_envs * links // _LINKS_PER_WAKING) or 1
             )
-        _check_count("num_threads", num_threads)
+        checked_count("num_threads", num_threads)
         checked_render_mode(render_mode, RENDER_MODES)
         _check_memory(config, num_envs, physics)
         self.envs = [
@@ -96,8 +101,8 @@ class Batch:
     @cached_property
     def _copier(self) -> Copier:
         group = self.group
-        observations = group["observation"]
-        return Copier(observations, group["reward"][:, 0], *(group[k] for k in self._info_keys))
+        info = (group[key] for key in self._info_keys)
+        return Copier(group["observation"], group["reward"][:, 0], *info)
 
     @cached_property
     def slots(self) -> Ints:
@@ -164,8 +169,3 @@ class BatchFace:
 
 def _check_memory(config: Config, num_envs: int, physics: Uplink | None) -> None:
     check_memory(config if physics is None else config.replace(backend="numpy"), num_envs)
-
-
-def _check_count(name: str, value: object) -> None:
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name}={value!r}: must be a whole number from 1 up")

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from cellfree_gym.base.arrays import Bools, Floats32
 from cellfree_gym.config import Config, merged_config
 from cellfree_gym.envs.outside import heed_wrappers
-from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
-from cellfree_gym.envs.tasks import DEFAULT_TASK
+from cellfree_gym.envs.tasks import DEFAULT_TASK, Spec, StatedLength, config_of_keywords
 from cellfree_gym.interface.action import action_space
 from cellfree_gym.interface.info import info_keys
 from cellfree_gym.interface.observation import observation_rows, observation_space
@@ -46,13 +45,12 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     `Box(-1, 1, (K,), float32)`, or `MultiBinary(K)` with `action_mode="mask"`. Values outside
     it are ranked as given.
 
-    With more `controls`, the Box is flat with a row per UE: its score, then "rate" and "power".
-    A value a there multiplies the allocated rate by 4^a, or changes the power by 20·min(a, 0) dB.
-    K scores are still accepted, and mean zeros for the rest.
+    With more `controls`, the Box is flat: a row per UE that starts with its score, and then any
+    rows of the RUs. K scores are still accepted, and mean zeros for the rest.
 
     ## Observation
-    A flat float32 Box. `obs.reshape(K, -1)` has a row per UE, and `ObservationView` names its
-    columns:
+    A flat float32 Box: a row per UE, and then any rows of the RUs, of which the paper's task has
+    none. `ObservationView` names the columns:
 
     | Column | Meaning |
     |---|---|
@@ -62,13 +60,7 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     | 7 on | per link, strongest first: RU / `num_rus`, `snr_db` / 40 within ±2, angle / π |
 
     There are `observed_links` links. A missing one reads (−1, −2, 0). After the links come the
-    columns of the extensions that are on:
-
-    | With | Columns |
-    |---|---|
-    | `speed_mps` | `last_information`, `idle_slots` |
-    | `association="conflict_graph"` | `pilot`, `cluster_ru` |
-    | `offered_bps` | `queue_bits`, `head_bits`, `head_age_slots` |
+    columns of the extensions that are on, which docs/tasks.md lists with their controls and keys.
 
     ## Reward
     U(x before) + W·(U(x after) − U(x before)): the objective's level, plus the slot's effect on it.
@@ -78,9 +70,8 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     docs/tasks.md has the rewards of the other objectives.
 
     ## Info
-    `active`, `allocated_rates`, `mutual_information` and `service_rates`, each of length K. With
-    `offered_bps`, also `arrived_packets`, `delivered_packets` and `dropped_packets`. `reset` gives
-    the same keys, with zeros.
+    `active`, `allocated_rates`, `mutual_information` and `service_rates`, each of length K, and
+    the extensions' keys. `reset` gives the same keys, with zeros.
 
     ## Start
     A new network, unless `layout` fixes it, and `warmup_slots` random slots that fill the rate
@@ -239,8 +230,10 @@ def checked_render_mode(mode: str | None, allowed: list[str]) -> str | None:
 
 
 def checked_seed(seed: Any) -> int | None:
-    if seed is None:
-        return None
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ValueError(f"seed={seed!r}: must be None or a whole number from 0 up")
-    return int(seed)
+    return None if seed is None else checked_count("seed", seed, 0, ", or None")
+
+
+def checked_count(name: str, value: Any, least: int = 1, other: str = "") -> int:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name}={value!r}: must be a whole number from {least} up{other}")
+    return int(value)

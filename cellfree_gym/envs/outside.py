@@ -1,8 +1,13 @@
-"""What users tell an env's wrappers and mean for the env: a time limit, or a config.
+"""Passes on to an env what users tell its wrappers: a time limit, or a config.
 
 `gym.make(max_episode_steps=)`, `env.config = ...` and Stable-Baselines3's `set_attr` all stop at
-a wrapper, and would be ignored in silence. No wrapper calls the env when it is made or assigned
-to, and an env has no way to its wrappers. So it looks at who is calling when it resets.
+a wrapper, and would be ignored in silence. So at a reset, the env finds its wrappers among its
+callers on the stack. Gymnasium offers no plainer way:
+
+- An env has no reference to its wrappers, and none calls it when it is made or assigned to.
+- A wrapper of ours could not lie outermost. `gym.make` puts its own on what the entry point
+  returns, and Stable-Baselines3 adds `Monitor` after that.
+- Without this, a curriculum by `set_attr("config", ...)` would train on its first config for ever.
 """
 
 import inspect
@@ -13,7 +18,7 @@ from typing import Any
 import gymnasium as gym
 
 from cellfree_gym.config import Config
-from cellfree_gym.envs.spec import StatedLength
+from cellfree_gym.envs.tasks import StatedLength
 
 
 def heed_wrappers(env: Any) -> None:

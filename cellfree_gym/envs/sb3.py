@@ -11,8 +11,7 @@ from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.config import Config
 from cellfree_gym.envs.batch import Batch, BatchFace, Report
 from cellfree_gym.envs.env import warn_of_options
-from cellfree_gym.envs.spec import config_of_keywords
-from cellfree_gym.envs.tasks import DEFAULT_TASK
+from cellfree_gym.envs.tasks import DEFAULT_TASK, config_of_keywords
 from cellfree_gym.physics import Uplink
 
 try:

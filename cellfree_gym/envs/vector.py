@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config
 from cellfree_gym.envs.batch import RENDER_MODES, Batch, BatchFace, Report
-from cellfree_gym.envs.env import CellFreeUplinkEnv, warn_of_options
+from cellfree_gym.envs.env import CellFreeUplinkEnv, checked_count, warn_of_options
 from cellfree_gym.envs.outside import warn_of_idle_limit
-from cellfree_gym.envs.spec import Spec, StatedLength, config_of_keywords
-from cellfree_gym.envs.tasks import DEFAULT_TASK
+from cellfree_gym.envs.tasks import DEFAULT_TASK, Spec, StatedLength, config_of_keywords
 from cellfree_gym.physics import Uplink
 
 _Step: TypeAlias = tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]
@@ -175,9 +174,7 @@ class CellFreeVectorEnv(BatchFace, VectorEnv[Floats32, ArrayLike, Any]):
 def _checked_limit(steps: int | None, config: Config) -> int | None:
     if steps is None or isinstance(steps, StatedLength) or steps == -1:
         return None
-    if not isinstance(steps, int | np.integer) or steps < 1:
-        raise ValueError(f"max_episode_steps={steps!r}: must be a whole number from 1 up, or -1")
-    warn_of_idle_limit(steps, config)
+    warn_of_idle_limit(checked_count("max_episode_steps", steps, 1, ", or -1"), config)
     return steps
 
 

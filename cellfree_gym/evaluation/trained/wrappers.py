@@ -22,7 +22,7 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
 from cellfree_gym.envs.outside import is_stock
 from cellfree_gym.envs.per_ue.engine import Face
-from cellfree_gym.envs.spec import StatedLength
+from cellfree_gym.envs.tasks import StatedLength
 from cellfree_gym.evaluation.trained.actor import FILTERS, Filter, statistics_of
 
 Env: TypeAlias = gym.Env[Any, Any]
