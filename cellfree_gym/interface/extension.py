@@ -22,6 +22,8 @@ Value = TypeVar("Value")
 Arrays = dict[str, NDArray[Any]]
 Stored = Mapping[str, Any]
 """What a comparison keeps of an episode: the fields of `StoredEpisode`, and all `counts`."""
+Look = tuple[str, str, Any, str]
+"""A scheduler's name in a legend, and its colour, dashes and marker for matplotlib."""
 
 
 class Sums(NamedTuple):
@@ -87,6 +89,8 @@ class Extension:
     """Its rows of the objectives' table."""
     charts: ClassVar[dict[str, Callable[[Mapping[str, Sequence[Stored]], Config], Chart]]] = {}
     """Its figures by their files' stem, each from all policies' episodes."""
+    looks: ClassVar[dict[str, Look]] = {}
+    """How figures draw the schedulers that are made for it, by their registered names."""
     has_full_buffers: ClassVar[bool] = True
     """Whether it leaves every UE with data to send in every slot."""
 

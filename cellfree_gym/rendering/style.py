@@ -16,9 +16,10 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from cellfree_gym.base.atomic import atomic_write
+from cellfree_gym.interface.extension import EXTENSIONS, Look
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-_SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
+_SCHEDULERS: dict[str, Look] = {
     "random": ("Random", "#7f7f7f", (0, (1, 1.5)), "x"),
     "round-robin": ("Round-robin", "#56b4e9", (0, (3, 3)), "+"),
     "max-sum-rate": ("Max-sum-rate", "#e69f00", (0, (5, 1.5, 1, 1.5, 1, 1.5)), "v"),
@@ -32,15 +33,10 @@ _SCHEDULERS: dict[str, tuple[str, str, Any, str]] = {
     "pfs-olla": ("PFS-OLLA", "#17becf", (0, (7, 1, 2, 1)), ">"),
     "tracker": ("Tracker", "#004d40", (0, (6, 1, 1, 1, 3, 1)), "|"),
     "admission": ("Admission", "#a50f15", (0, (7, 3)), "<"),
-    "max-weight": ("Max-weight", "#e7298a", (0, (14, 1)), "1"),
-    "m-lwdf": ("M-LWDF", "#b8a000", (0, (2, 2)), "2"),
-    "earliest-deadline": ("Earliest deadline", "#5c3a21", (0, (3, 1, 1, 1, 1, 1)), "3"),
-    "least-work": ("Least work", "#66a61e", (0, (1, 3)), "4"),
     "outer-loop": ("Outer loop", "#6baed6", (0, (4, 1, 1, 1)), "d"),
     "fractional-power": ("Fractional power", "#b15928", (0, (3, 2)), "v"),
     "max-min-power": ("Max-min power", "#54278f", (0, (9, 1, 1, 1)), "h"),
-    "dispatcher": ("Dispatcher", "#08306b", (0, (20, 0.5)), "p"),
-}
+} | {name: look for extension in EXTENSIONS for name, look in extension.looks.items()}
 _OTHER_COLOURS = ("#e6001a", "#c400c4", "#2030ff", "#00b000", "#8c510a", "#ff8c69", "#999933")
 _OTHER_DASHES = ("solid", (0, (4, 1)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (2, 2)))
 _OTHER_MARKERS = "PXphd8"
@@ -84,7 +80,7 @@ def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     return styles
 
 
-def _ours(name: str) -> tuple[str, str, Any, str] | None:
+def _ours(name: str) -> Look | None:
     return _SCHEDULERS.get(name.partition(":")[0])
 
 

@@ -44,6 +44,13 @@ class Traffic(Extension):
         "on_time": Objective(on_time_reward, "on_time_share", "max-weight", "urgency")
     }
     charts: ClassVar = {"delay_cdf": delay_chart}
+    looks: ClassVar = {
+        "max-weight": ("Max-weight", "#e7298a", (0, (14, 1)), "1"),
+        "m-lwdf": ("M-LWDF", "#b8a000", (0, (2, 2)), "2"),
+        "earliest-deadline": ("Earliest deadline", "#5c3a21", (0, (3, 1, 1, 1, 1, 1)), "3"),
+        "least-work": ("Least work", "#66a61e", (0, (1, 3)), "4"),
+        "dispatcher": ("Dispatcher", "#08306b", (0, (20, 0.5)), "p"),
+    }
     has_full_buffers = False
     _queued: Ints | int = 0
     """Each UE's packets, by the infos so far."""
