@@ -78,3 +78,9 @@ def test_a_policy_on_the_papers_beams_says_so_on_another_channel(name):
         policy = make_policy(name)
         policy.reset(Config(radio_model=model), 0)
         assert sum("paper's beams" in text for text in policy.cautions()) == (model != "paper")
+
+
+def test_the_uplinks_sets_carry_over_to_the_downlink():
+    fields = TASKS["CellFreeDL-v0"] | {"episode_slots": 400, "warmup_slots": 200}
+    ours, random = (throughputs(policy, **fields) for policy in (Greedy(), RandomScheduler()))
+    assert stats.gmean(ours[ours > 0]) > 1.12 * stats.gmean(random[ours > 0])

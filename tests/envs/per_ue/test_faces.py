@@ -37,6 +37,7 @@ VARIANTS = {
         **{"objective": "admission", "offered_bps": 1e7, "controls": ("schedule", "power")},
     },
     "textbook": {"radio_model": "textbook", "service": "ergodic", "offered_bps": 3e7},
+    "downlink": {"direction": "downlink", "controls": ("schedule", "power")},
     "nobody covered": {"snr_threshold": 1e30},
 }
 each_variant = pytest.mark.parametrize("fields", VARIANTS.values(), ids=VARIANTS)

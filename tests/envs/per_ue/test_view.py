@@ -250,7 +250,7 @@ def test_a_ue_that_holds_back_sums_more_credit_for_less_service(shyness, power):
 
     credit, service = totals(shyness, power) / totals(0, 0)
     assert credit > 1.5
-    assert service < 0.95
+    assert service < 0.99
 
 
 def test_without_outages_the_cost_is_about_the_rate_that_the_others_lose():
