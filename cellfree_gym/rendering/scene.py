@@ -100,7 +100,7 @@ class Scene:
             rows = zip(_rows(box, len(self._tops)), snapshot.panels, self._tops, strict=True)
             charts = [ChartPanel(self._axes(row), panel, colour, top) for row, panel, top in rows]
             self._columns.append((title, map_panel, charts))
-            self._moving += [title, *(a for part in (map_panel, *charts) for a in part.artists)]
+            self._moving += [title, *map_panel.artists, *(a for c in charts for a in c.artists)]
         entries = legend_entries(
             snapshot,
             self.colours[0] if lone else "0.3",

@@ -29,6 +29,7 @@ from cellfree_gym.evaluation.trained.wrappers import (
     stacked,
     vec_layers,
 )
+from cellfree_gym.interface.action import action_rows
 from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.interface.policy import Parameters, Policy, construct
 
@@ -114,7 +115,7 @@ class TrainedPolicy:
             self._cautions.append("it was trained with other physics.")
         if self._hides_task:
             self._cautions.append("its env does not tell its task: check that it is this one.")
-        self._check_controls(config, env)
+        self._check_controls(config)
         if self._is_per_ue:
             self._prepare_agents(config)
             self._find_masks([])
@@ -201,14 +202,15 @@ class TrainedPolicy:
         self.actor.filters, self._names = filters, [part.name for part in filters]
         self._check_normalized(self._names)
 
-    def _check_controls(self, config: Config, env: Env) -> None:
+    def _check_controls(self, config: Config) -> None:
         """Refuse or note other `controls`. Our action spaces keep theirs, also in a zip."""
         actions, controls = self.actor.spaces()[1], config.controls
         if actions is None:
             return
-        size, sizes = math.prod(actions.shape or ()), (1, len(controls))
+        rows = action_rows(config)
+        size, sizes = math.prod(actions.shape or ()), (1, rows.widths[0])
         if not self._is_per_ue:
-            sizes = config.num_ues, math.prod(env.unwrapped.action_space.shape or ())
+            sizes = config.num_ues, rows.size
         elif size not in sizes:
             raise ValueError(
                 f"its agents' actions are {actions}, but this task has controls={controls}: "
@@ -217,14 +219,14 @@ class TrainedPolicy:
         trained = getattr(actions, "controls", None)
         if self.training.config or trained == controls or len(controls) == 1 or size not in sizes:
             return
-        further = " and the ".join(controls[1:])
         if size == sizes[0]:
+            further = " and the ".join(controls[1:])
             self._cautions.append(
                 f"it was trained without these controls, and leaves the {further} alone."
             )
         else:
             known = f"was trained with controls={trained}" if trained else "names no controls"
-            self._cautions.append(f"it {known}: its further actions are taken as the {further}.")
+            self._cautions.append(f"it {known}: its second action is taken as the {controls[1]}.")
 
     def _find_masks(self, layers: list[Any]) -> None:
         """Give a model that takes action masks those of the outermost layer that has any."""
@@ -366,4 +368,4 @@ def _misfit(observations: Any, actions: Any, env: Env, *, vouched: bool) -> str 
 
 
 def _sizes(config: Config) -> str:
-    return f"num_ues={config.num_ues} and observed_links={config.observed_links}"
+    return ", ".join(f"{n}={getattr(config, n)}" for n in ("num_ues", "num_rus", "observed_links"))

@@ -303,10 +303,23 @@ def test_a_zip_that_was_trained_with_other_controls_is_noted(face):
     new(PPO, face()).save("plain.zip")
     (model := new(PPO, face(**power))).save("power.zip")
     assert "controls" not in notes("power.zip", config=CONFIG, **power)
-    assert "'power'): its further actions are taken as the rate" in notes(
+    assert "'power'): its second action is taken as the rate" in notes(
         "power.zip", config=CONFIG, **rate
     )
     assert "leaves the rate alone" in notes("plain.zip", config=CONFIG, **rate)
     del model.action_space.controls  # As in the zips of release 0.2.0.
     model.save("old.zip")
     assert "names no controls" in notes("old.zip", config=CONFIG, **rate)
+
+
+@pytest.mark.parametrize("face", [make, agents])
+@pytest.mark.parametrize("task", ["CellFreeUL-Energy-v0", "CellFreeUL-Clusters-v0"])
+def test_a_zip_runs_as_its_live_model_where_rus_or_links_are_controlled(task, face):
+    busy = {"packet_bits": 500, "burst_slots": None}
+    model = new(PPO, face(env=task, num_antennas=2, **busy))
+    model.save("m.zip")
+    live = run(Trained(model, deterministic=False))
+    saved = run("m.zip:deterministic=false", config=live.config)
+    assert live.throughputs("m").any()
+    np.testing.assert_array_equal(saved.throughputs("m"), live.throughputs("m"))
+    assert "controls" not in str(saved.cautions("m"))
