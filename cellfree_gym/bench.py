@@ -27,7 +27,7 @@ from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue import PerUeVectorEnv
 from cellfree_gym.envs.tasks import DEFAULT_TASK, TASKS, task_config
 from cellfree_gym.evaluation.episode import play
-from cellfree_gym.interface.policy import make_policy, policy_names
+from cellfree_gym.interface.policy import Policy, make_policy, policy_names
 from cellfree_gym.jobs.tasks import progress_bar
 from cellfree_gym.kernel.compiler import target_cpu
 from cellfree_gym.network.drop import draw_layout
@@ -176,11 +176,20 @@ def _per_ue_step(networks: int, closer: ExitStack) -> Timer:
 def _decision(name: str) -> Timer:
     """`act` alone, over whole episodes that it drives, of the first task that the policy suits."""
     policy, configs = make_policy(name), [task_config(task) for task in TASKS]
-    config = next(filter(getattr(policy, "suits", None), configs), configs[0])
+    suited = list(filter(getattr(policy, "suits", None), configs))
+    config = (suited or [each for each in configs if _takes(policy, each)] or configs)[0]
     env = gym.make(DEFAULT_TASK, config=config)
     later = (step for _ in itertools.count() for step in play(env, policy, config, 0))
     steps = itertools.chain(play(env, policy, config, 0), later)
     return lambda count: sum(seconds for _, seconds in itertools.islice(steps, count)) / count
+
+
+def _takes(policy: Policy, config: Config) -> bool:
+    try:
+        policy.reset(config, 0)
+    except ValueError:
+        return False
+    return True
 
 
 def _foreign_step(env_id: str) -> Timer:

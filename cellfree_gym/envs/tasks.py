@@ -29,7 +29,7 @@ def _small_network() -> Layout:
     """
     rus = np.array([[10.0, 15], [50, 15]])
     ues = np.array([[2.0, 24], [4, 22], [9, 5], [11, 3], [58, 14], [61, 16]])
-    snr_db = [[4.0, 7, 6, 4, -18, -19], [-18, -17, -16, -15, 8, 5]]
+    snr_db = np.array([[4.0, 7, 6, 4, -18, -19], [-18, -17, -16, -15, 8, 5]])
     east, north = (ues[:, axis] - rus[:, axis, None] for axis in (0, 1))
     return Layout(snr_db, np.arctan2(north, east).round(3), ru_positions_m=rus, ue_positions_m=ues)
 
