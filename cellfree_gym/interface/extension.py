@@ -140,6 +140,9 @@ class Extension:
     def follow_links(self, episode: EpisodeState) -> None:
         """Take in `episode.links`, at the reset and after each `renew` of any extension."""
 
+    def skip(self, slots: int) -> None:
+        """Move its clocks over start-up slots that are not run, since no sample of theirs lasts."""
+
     def begin(self, episode: EpisodeState) -> None:
         """Set its state for the first slot, after the start-up phase."""
 

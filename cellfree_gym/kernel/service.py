@@ -54,22 +54,38 @@ def track_service(service: Service) -> None:
 
 @stage
 def remember(service: Service, radio: Radio) -> None:
-    """Put each active UE's I in place of its oldest sample, and choose its next rate."""
+    """Put each active UE's I in place of its oldest sample."""
     short_loops()
     length = service.history.shape[1]
     for index in range(radio.num_active):
-        ue = radio.order[index]
-        upcoming = upcoming_ue(radio, index)
+        ue, upcoming = radio.order[index], upcoming_ue(radio, index)
         prefetch(service.history, upcoming, service.oldest[upcoming])
-        prefetch_row(service.ranked, upcoming)
         oldest = service.oldest[ue]
-        leaving, entering = service.history[ue, oldest], np.float32(radio.information[ue])
-        service.history[ue, oldest] = entering
+        service.forgotten[ue] = service.history[ue, oldest]
+        service.history[ue, oldest] = radio.information[ue]
         service.oldest[ue] = oldest + 1 if oldest + 1 < length else 0
         service.samples_seen[ue] += 1
-        rate, payoff = _replace_and_scan(service, ue, leaving, entering)
+
+
+@stage
+def choose_rates(service: Service, radio: Radio) -> None:
+    """Follow that exchange in `ranked`, and set each active UE's r and E."""
+    short_loops()
+    for index in range(radio.num_active):
+        ue = radio.order[index]
+        prefetch_row(service.ranked, upcoming_ue(radio, index))
+        entering = np.float32(radio.information[ue])
+        rate, payoff = _replace_and_scan(service, ue, service.forgotten[ue], entering)
         service.rate[ue] = rate
-        service.expected_rate[ue] = payoff / min(service.samples_seen[ue], length)
+        service.expected_rate[ue] = payoff / min(service.samples_seen[ue], service.history.shape[1])
+
+
+def rank_anew(service: Service, radio: Radio) -> None:
+    """Sort all memories at once, and list their UEs for `choose_rates` with nothing to exchange."""
+    ues = np.flatnonzero(service.samples_seen)
+    service.ranked[:, LANES : LANES + service.history.shape[1]] = np.sort(service.history)[:, ::-1]
+    radio.order[: len(ues)], radio.num_active = ues, len(ues)
+    service.forgotten[:] = radio.information[:] = 0
 
 
 @inline

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import partial
+from functools import cache, partial
 from inspect import get_annotations
 from itertools import groupby
 from typing import Annotated, Any, TypeAlias
@@ -49,7 +49,9 @@ class Phase(Enum):
     TRACK = auto()
     """Counts the slot, and moves the averages."""
     REMEMBER = auto()
-    """Step 9: the rate memory."""
+    """Step 9: stores the mutual informations."""
+    ADAPT = auto()
+    """Step 9: chooses the next rates from them."""
     OBSERVE = auto()
     REWARD = auto()
     """Each stage adds one term to the reward."""
@@ -67,15 +69,18 @@ class Compiled:
 
     def row(self) -> list[int]:
         """Its row in a `Program`."""
-        hints = get_annotations(self.function.py_func).values()
-        pairs = zip(hints, self.records, strict=False)
-        classes: list[Any] = [Radio if hint is Radio else type(own) for hint, own in pairs]
-        address = address_of(entry_of_stage(self.function, *classes))
+        address = _address(self.function, *map(type, self.records))
         return [address, *(record.address for record in self.records), 0, 0][:4]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the function by its name. Numba would make another one, and compile it anew."""
         return _named_stage, (self.function.__module__, self.function.__name__, *self.records)
+
+
+@cache
+def _address(function: Any, *classes: Any) -> int:
+    pairs = zip(get_annotations(function.py_func).values(), classes, strict=False)
+    return address_of(entry_of_stage(function, *(Radio if a is Radio else b for a, b in pairs)))
 
 
 def _named_stage(module: str, name: str, *records: Record) -> Compiled:
@@ -152,6 +157,10 @@ class EpisodeState:
     """By name. They make up the phase `REWARD`."""
     info: dict[str, Record] = field(default_factory=dict)
     """For each key of the info, the record that has an array of that name."""
+
+    def runner(self, *phases: Phase) -> Callable[[int], None]:
+        """Make a function that runs these phases so many times."""
+        return link(stage for phase in phases for stage in self.stages[phase])
 
     def on_back_end(self, compiled: Any, twin: Callable[..., None], *records: Record) -> Stage:
         """The compiled stage on these records, or its twin on the NumPy back end."""

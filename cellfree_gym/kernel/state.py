@@ -159,6 +159,7 @@ class Service(Record):
     ranked: Annotated[Floats32, "ue", "ranked_sample"]
     samples_seen: Annotated[Ints, "ue"]
     oldest: Annotated[Indices, "ue"]
+    forgotten: Annotated[Floats32, "ue"]
     rate: Annotated[Floats, "ue"]
     expected_rate: Annotated[Floats, "ue"]
     rate_factor: Annotated[Floats, "ue"]
@@ -196,12 +197,15 @@ class Service(Record):
     def bind(self, name: str, array: NDArray[Any]) -> None:
         """Keep the rows in the memory of their flat array."""
         super().bind(name, array)
-        flat_name = name.removeprefix("ru_")
-        if flat_name in ("action", "observation") and f"ru_{flat_name}" in vars(self):
-            whole, names = getattr(self, flat_name), (f"ue_{flat_name}", f"ru_{flat_name}")
-            ues, rus = (getattr(self, rows) for rows in names)
-            super().bind(names[0], whole[: ues.size].reshape(ues.shape))
-            super().bind(names[1], whole[ues.size :].reshape(rus.shape))
+        if name in ("action", "observation"):
+            ues, rus = getattr(self, f"ue_{name}"), getattr(self, f"ru_{name}")
+            super().bind(f"ue_{name}", array[: ues.size].reshape(ues.shape))
+            super().bind(f"ru_{name}", array[ues.size :].reshape(rus.shape))
+
+    def _allocate(self, shapes: dict[str, Any]) -> None:
+        super()._allocate(shapes)
+        self.bind("action", self.action)
+        self.bind("observation", self.observation)
 
 
 @inline

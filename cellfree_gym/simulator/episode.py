@@ -1,6 +1,5 @@
-"""One episode: it draws a network, puts the slot together, and runs the start-up phase."""
+"""One episode: it draws a network, puts the slot together, and runs it."""
 
-from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -21,14 +20,13 @@ from cellfree_gym.kernel.candidates import AllCandidates, restore_candidates
 from cellfree_gym.kernel.draws import draw_normals
 from cellfree_gym.kernel.reference import Reference
 from cellfree_gym.kernel.selection import choose_ues
-from cellfree_gym.kernel.service import remember, serve, track_service
+from cellfree_gym.kernel.service import choose_rates, remember, serve, track_service
 from cellfree_gym.kernel.slot import (
     Compiled,
     EpisodeState,
     Phase,
     Program,
     Stage,
-    link,
     run_program,
     seeds_for,
 )
@@ -37,21 +35,9 @@ from cellfree_gym.network.drop import Drop, draw_network
 from cellfree_gym.network.links import make_links
 from cellfree_gym.physics import checked
 from cellfree_gym.physics.uplink import NO_PILOT, Uplink
+from cellfree_gym.simulator.start_up import start_up
 
 NEVER = 2**62
-
-_START_UP = (
-    Phase.SELECT,
-    Phase.ASSOCIATE,
-    Phase.FADE,
-    Phase.COMBINE,
-    Phase.TRANSMIT,
-    Phase.REMEMBER,
-)
-_LINKS_PER_CALL = 5_000_000
-"""About a tenth of a second of start-up. Compiled code does not notice Ctrl-C."""
-_PATIENCE_SLOTS = 200
-"""So many slots of their own without a single success show that UEs can never be served."""
 
 
 class Episode(EpisodeState):
@@ -84,7 +70,7 @@ class Episode(EpisodeState):
 
         self._assemble(stages)
         self._follow_links()
-        self._start_up()
+        start_up(self, self.extensions)
         self._schedule_renewal()
 
     def advance(self, action: ArrayLike) -> dict[str, Any]:
@@ -130,6 +116,7 @@ class Episode(EpisodeState):
             Phase.SERVE: Compiled(serve, service, radio),
             Phase.TRACK: Compiled(track_service, service),
             Phase.REMEMBER: Compiled(remember, service, radio),
+            Phase.ADAPT: Compiled(choose_rates, service, radio),
             Phase.OBSERVE: Compiled(observe, service),
         }
         self.stages = {phase: [paper[phase]] if phase in paper else [] for phase in Phase}
@@ -149,14 +136,11 @@ class Episode(EpisodeState):
 
     def _link(self) -> None:
         """Look up this process's addresses. `program` is None if a stage runs in Python."""
-        self._run_slots = run = self._runner(*Phase)
+        self._run_slots = run = self.runner(*Phase)
         self.program = run if isinstance(run, Program) else None
         if self.program:  # With one Python call less.
             self._run_slots = partial(run_program.compiled, self.program.address)
         self._info_arrays = [(key, vars(self.info[key])) for key in info_keys(self.config)]
-
-    def _runner(self, *phases: Phase) -> Callable[[int], None]:
-        return link(stage for phase in phases for stage in self.stages[phase])
 
     def _follow_links(self) -> None:
         """Hand `links` to the radio, the observation and the extensions."""
@@ -172,32 +156,6 @@ class Episode(EpisodeState):
         service.ue_observation[:, COVERED] = service.covered
         if self._all_candidates:
             self._all_candidates.note(self.radio)
-
-    def _start_up(self) -> None:
-        """Fill the rate memory by random slots, until every covered UE has a positive rate."""
-        config, service, run = self.config, self.service, self._runner(*_START_UP)
-        scores = service.ue_action[:, 0]
-        scores[:] = 1
-        stages = sum(len(self.stages[phase]) for phase in _START_UP)
-        at_once = 1 + _LINKS_PER_CALL * len(_START_UP) // (self.radio.draws.size * stages)
-        for done in range(0, config.warmup_slots, at_once):
-            run(min(at_once, config.warmup_slots - done))
-        fewest, in_vain = len(scores) + 1, 0
-        while count := np.count_nonzero(waiting := service.covered & (service.expected_rate == 0)):
-            fewest, in_vain = int(count), 0 if count < fewest else in_vain + 1
-            if in_vain > _PATIENCE_SLOTS:
-                fault = f"never serves UE {waiting.argmax()}: its mutual information stays 0"
-                raise checked.blame(self.uplink, fault)
-            scores[:] = waiting
-            run(1)
-
-        share = min(1, service.max_active / max(service.covered.sum(), 1))
-        service.throughput = service.data_share * share * service.expected_rate
-        service.active[:] = self.radio.num_senders = 0
-        for extension in self.extensions:
-            extension.begin(self)
-        self._runner(Phase.OBSERVE, Phase.REWARD)(1)  # The terms note where they start.
-        service.reward[:] = 0
 
     def _renew(self) -> None:
         for extension in self.extensions:

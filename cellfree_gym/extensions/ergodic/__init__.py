@@ -29,7 +29,7 @@ class ErgodicService(Extension):
     def attach(self, episode: EpisodeState) -> None:
         records = episode.service, episode.radio
         episode.stages[Phase.SERVE][0] = Compiled(serve_without_outage, *records)
-        episode.stages[Phase.REMEMBER][0] = Compiled(remember_mean, *records)
+        episode.stages[Phase.ADAPT][0] = Compiled(average_samples, *records)
 
 
 @stage
@@ -42,15 +42,13 @@ def serve_without_outage(service: Service, radio: Radio) -> None:
 
 
 @stage
-def remember_mean(service: Service, radio: Radio) -> None:
-    """Put each active UE's I in place of its oldest sample, and set r and E to their mean."""
+def average_samples(service: Service, radio: Radio) -> None:
+    """Set each active UE's r and E to the mean of its memory."""
     short_loops()
     length = service.history.shape[1]
     for index in range(radio.num_active):
         ue = radio.order[index]
         samples = service.history[ue]
-        samples[service.samples_seen[ue] % length] = radio.information[ue]
-        service.samples_seen[ue] += 1
         count, summed = min(service.samples_seen[ue], length), 0.0
         for sample in range(count):
             summed += samples[sample]

@@ -96,7 +96,7 @@ class Mobility(Extension):
             stages[Phase.ASSOCIATE].append(Compiled(advance_time, self.knots, radio))
             stages[Phase.FADE].append(Compiled(filter_knots, self.knots, radio))
 
-        feedback = Feedback(ue=config.num_ues)
+        self._feedback = feedback = Feedback(ue=config.num_ues)
         feedback.column = observation_rows(config).places["last_information"]
         stages[Phase.REMEMBER].append(Compiled(measure_senders, feedback, radio))
         stages[Phase.OBSERVE].append(Compiled(observe_feedback, feedback, episode.service))
@@ -104,6 +104,11 @@ class Mobility(Extension):
     def follow_links(self, episode: EpisodeState) -> None:
         if self.knots:
             self.knots.follow_beams(episode.radio)
+
+    def skip(self, slots: int) -> None:
+        self._feedback.idle_slots += slots
+        if self.knots:
+            self.knots.clock += slots
 
     def period_slots(self) -> int | None:
         return self.config.link_period_slots

@@ -113,11 +113,21 @@ class Record:
         )
 
     def _allocate(self, shapes: dict[str, Any]) -> None:
-        self._table = _aligned_zeros((self.words,), np.dtype(np.int64))
-        self.address: int = self._table.ctypes.data
-        for name, field in self.fields.items():
-            if field.axes:
-                self.bind(name, _aligned_zeros(shapes[name], field.dtype))
+        """Place the table and all arrays in one block, each at the start of a cache line."""
+        starts, size = {}, _whole_lines(8 * self.words)
+        for name, (_, dtype, axes) in self.fields.items():
+            if axes:
+                starts[name] = size
+                size += _whole_lines(math.prod(shapes[name]) * dtype.itemsize)
+        block = np.zeros(size + 2 * _CACHE_LINE_BYTES, dtype=np.uint8)
+        block = block[-block.ctypes.data % _CACHE_LINE_BYTES :]
+        self.address: int = block.ctypes.data
+        self._table, words = block[: 8 * self.words].view(np.int64), [0] * self.words
+        for name, start in starts.items():
+            word, dtype, axes = self.fields[name]
+            vars(self)[name] = np.ndarray(shapes[name], dtype, block, start)
+            words[word : word + 1 + len(axes)] = self.address + start, *shapes[name]
+        self._table[:] = words
 
     def bind(self, name: str, array: NDArray[Any]) -> None:
         """Keep the field `name` in the given memory from now on."""
@@ -143,11 +153,8 @@ def _element_type(hint: Any) -> Any:
     return hint
 
 
-def _aligned_zeros(shape: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + 2 * _CACHE_LINE_BYTES, dtype=np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE_BYTES
-    return memory[start : start + size].view(dtype).reshape(shape)
+def _whole_lines(size: int) -> int:
+    return -(-size // _CACHE_LINE_BYTES) * _CACHE_LINE_BYTES
 
 
 def _flat(_: Any, array: Any) -> Any:
