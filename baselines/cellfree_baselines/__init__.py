@@ -14,6 +14,7 @@ from cellfree_baselines.ranking import (
     RandomScheduler,
     RoundRobin,
 )
+from cellfree_baselines.sleep import SleepThreshold
 
 __all__ = [
     "HFS",
@@ -31,4 +32,5 @@ __all__ = [
     "PFSOlla",
     "RandomScheduler",
     "RoundRobin",
+    "SleepThreshold",
 ]

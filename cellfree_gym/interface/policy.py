@@ -32,6 +32,7 @@ SHIPPED = (
     "outer-loop",
     "fractional-power",
     "max-min-power",
+    "sleep-threshold",
     "per-ue",
     "ppo",
     "planner",

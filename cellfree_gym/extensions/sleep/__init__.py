@@ -1,5 +1,7 @@
 """Sleeping RUs: a value for each RU asks for a sleep state. Power costs."""
 
+from typing import ClassVar
+
 from cellfree_gym.base.arrays import Bools, Ints
 from cellfree_gym.extensions.sleep.states import (
     AWAKE,
@@ -48,6 +50,8 @@ class PowerCost(Extension):
 
 class Sleep(Extension):
     """The control "sleep". It works on the states that `PowerCost` has made."""
+
+    looks: ClassVar = {"sleep-threshold": ("Sleep threshold", "#3f007d", (0, (6, 1, 2, 1)), "8")}
 
     def is_on(self) -> bool:
         return "sleep" in self.config.controls

@@ -7,6 +7,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Indices, Ints
 from cellfree_gym.base.text import count
+from cellfree_gym.config import Config
 from cellfree_gym.extensions.traffic.queues import PacketQueues, most_arrivals
 from cellfree_gym.interface.extension import Extension
 from cellfree_gym.interface.observation import observation_rows
@@ -23,10 +24,14 @@ _QUIET_STAYS = 3
 _SWITCH = "offered_bps, and 'sleep' in controls"
 
 
+def leaving_probabilities(config: Config) -> Floats:
+    """With which a quiet and a busy stay end after a slot."""
+    return 1 / np.multiply(config.burst_slots or 1, [_QUIET_STAYS, 1])
+
+
 class BurstStates(Record):
     key: np.uint64
     leaving: Annotated[Floats, "two"]
-    """The probability with which a quiet and a busy stay end after a slot."""
     is_busy: Annotated[Bools, "ru"]
     """In the coming slot."""
     strongest_ru: Annotated[Indices, "ue"]
@@ -51,7 +56,7 @@ class Bursts(Extension):
         self._queues, self.states = queues, BurstStates(ue=config.num_ues, ru=config.num_rus)
         states = self.states
         states.key = seeds_for("bursts", episode.entropy).generate_state(1, np.uint64)[0]
-        states.leaving = 1 / np.multiply(config.burst_slots or 1, [_QUIET_STAYS, 1])
+        states.leaving = leaving_probabilities(config)
         states.is_busy = _uniforms(states, slot=0) < 1 / (1 + _QUIET_STAYS)
         switch = episode.on_back_end(_switch, _switch_in_numpy, states, queues, episode.service)
         episode.stages[Phase.TRACK].append(switch)
