@@ -87,6 +87,7 @@ def _cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator[Tim
     yield Timing(section, _BASELINE, _reference_slot())
     yield Timing(section, _STEP, _env_step())
     yield Timing(section, "reset, with 500 start-up slots", _env_reset())
+    yield Timing(section, "whole episodes, per slot", _episodes(gym.make(DEFAULT_TASK)))
 
     section = f"{num_envs} envs, per env"
     processes = vector("async")  # It forks, so it comes before any thread.
@@ -95,6 +96,8 @@ def _cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator[Tim
     yield Timing(section, "native step, one thread", _step(serial, num_envs))
     yield Timing(section, "SyncVectorEnv step", _step(vector("sync"), num_envs))
     yield Timing(section, "AsyncVectorEnv step", _step(processes, num_envs))
+    finite = closer.enter_context(closing(gym.make_vec(DEFAULT_TASK, num_envs)))
+    yield Timing(section, "native whole episodes, per slot", _episodes(finite, num_envs))
     yield Timing(section, "native reset", _cycle(lambda s: native.reset(seed=s), [0], num_envs))
 
     yield Timing("One agent per UE", "step, per network of 8", _per_ue_step(8, closer))
@@ -105,6 +108,7 @@ def _cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator[Tim
         yield Timing(section, f"step, {name}", _env_step(task))
         yield Timing(section, f"reset, {name}", _env_reset(task))
     yield Timing(section, "step, semi-static pilots", _env_step(association="conflict_graph"))
+    yield Timing(section, "step, Mobile at 8 m/s", _env_step("CellFreeUL-Mobile-v0", speed_mps=8))
     yield Timing(section, "step, 4 resource blocks", _env_step(resource_blocks=4))
 
     for name in policy_names():
@@ -158,6 +162,19 @@ def _step(env: Any, units: int = 1, num_actions: int = 64) -> Timer:
     """`step` of an env or a vector env, with random actions."""
     env.reset(seed=0)
     return _cycle(env.step, _random_actions(env.action_space, num_actions), units)
+
+
+def _episodes(env: Any, units: int = 1) -> Timer:
+    """A reset and all the steps that follow it, with random actions."""
+    slots = env.unwrapped.config.episode_slots
+    actions = list(itertools.islice(itertools.cycle(_random_actions(env.action_space, 64)), slots))
+
+    def episode(seed: int) -> None:
+        env.reset(seed=seed)
+        for action in actions:
+            env.step(action)
+
+    return _cycle(episode, list(range(16)), units * slots)
 
 
 def _per_ue_step(networks: int, closer: ExitStack) -> Timer:

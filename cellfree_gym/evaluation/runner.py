@@ -246,7 +246,7 @@ def _made_up_observation(config: Config) -> Floats32:
     links = make_links(layout, config)
     form = observation.observation_rows(config)
     made_up = np.zeros(form.size, dtype=np.float32)
-    observation.show_links(form.ue_rows(made_up), layout, links, config)
+    observation.show_links(form.ue_rows(made_up), links, config)
     for name in ("expected_rate", "allocated_rate", "throughput", "covered"):
         form.column(made_up, name)[:] = links.covered
     return made_up

@@ -12,7 +12,6 @@ from cellfree_gym.interface.extension import extensions_of, per_config
 from cellfree_gym.interface.rows import Block, Column, Rows
 from cellfree_gym.kernel.compiler import stage
 from cellfree_gym.kernel.state import Service
-from cellfree_gym.layout import Layout
 from cellfree_gym.network.links import Links
 
 WAIT_SCALE_SLOTS = 10.0
@@ -60,20 +59,21 @@ def observe(service: Service) -> None:
         rows[ue, WAIT] = wait / (wait + WAIT_SCALE_SLOTS)
 
 
-def show_links(rows: Floats32, layout: Layout, links: Links, config: Config) -> None:
+def show_links(rows: Floats32, links: Links, config: Config) -> None:
     """Write each UE's strongest links into its row."""
-    strongest = links.by_strength[: config.observed_links]
-    snr_db = np.take_along_axis(layout.snr_db, strongest, axis=0)
-    half_turns = np.take_along_axis(layout.angles_rad, strongest, axis=0) / np.pi
-    seen = np.stack(
-        [
-            strongest / config.num_rus,
-            np.clip(snr_db / GAIN_SCALE_DB, -2, 2),
-            half_turns - 2 * np.round(half_turns / 2),
-        ],
-        axis=-1,
+    strongest, places = links.by_strength[: config.observed_links], observation_rows(config).places
+    cells = strongest * config.num_ues + np.arange(config.num_ues)
+    snr_db, half_turns = (
+        links.layout.snr_db.take(cells),
+        links.layout.angles_rad.take(cells) / np.pi,
     )
-    seen[np.isneginf(snr_db)] = _MISSING_LINK
-    triples = np.full((config.num_ues, config.observed_links, LINK_COLUMNS), _MISSING_LINK)
-    triples[:, : len(strongest)] = seen.swapaxes(0, 1)
-    rows[:, UE_COLUMNS : UE_COLUMNS + triples[0].size] = triples.reshape(config.num_ues, -1)
+    seen = (
+        strongest / config.num_rus,
+        np.minimum(np.maximum(snr_db / GAIN_SCALE_DB, -2), 2),
+        half_turns - 2 * np.rint(half_turns / 2),
+    )
+    is_missing = snr_db == -np.inf
+    for column, values, missing in zip(_LINK, seen, _MISSING_LINK, strict=True):
+        values[is_missing] = missing
+        shown = rows[:, places[column.name]].T
+        shown[: len(values)], shown[len(values) :] = values, missing

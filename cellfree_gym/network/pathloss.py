@@ -8,7 +8,7 @@ D = 1 m.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -27,7 +27,7 @@ class Paths:
     ue_height_m: Floats | float
     carrier_ghz: float
 
-    @property
+    @cached_property
     def log_distance(self) -> Floats:
         """lg D."""
         direct = np.hypot(self.ground_m, self.ru_height_m - self.ue_height_m)
@@ -61,11 +61,10 @@ def _two_slopes(paths: Paths, *, offset: float, near_slope: float) -> Floats:
     """Urban LOS: `near_slope` up to the breakpoint b = 4 (hB − 1)(hU − 1) f / c, then 40."""
     clearance = (paths.ru_height_m - 1) * (paths.ue_height_m - 1)
     break_m = 4 * clearance * paths.carrier_ghz * 1e9 / speed_of_light
-    at_break = np.log10(break_m**2 + (paths.ru_height_m - paths.ue_height_m) ** 2)
-    log_distance = paths.log_distance
-    near = near_slope * log_distance
-    far = 40 * log_distance - (40 - near_slope) / 2 * at_break
-    loss: Floats = np.where(paths.ground_m <= break_m, near, far)
+    loss: Floats = near_slope * paths.log_distance
+    if (is_far := paths.ground_m > break_m).any():
+        at_break = np.log10(break_m**2 + (paths.ru_height_m - paths.ue_height_m) ** 2)
+        loss = np.where(is_far, 40 * paths.log_distance - (40 - near_slope) / 2 * at_break, loss)
     loss += offset + 20 * np.log10(paths.carrier_ghz)
     return loss
 

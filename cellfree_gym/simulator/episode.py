@@ -149,7 +149,7 @@ class Episode(EpisodeState):
         if self.reference:
             self.reference.links = self.links
             self.reference.bars_links = self._all_candidates is not None
-        show_links(service.ue_observation, self.layout, self.links, self.config)
+        show_links(service.ue_observation, self.links, self.config)
         service.covered = self.links.covered
         for extension in self.extensions:
             extension.follow_links(self)

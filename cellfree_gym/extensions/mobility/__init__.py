@@ -135,7 +135,7 @@ class Mobility(Extension):
                 parts.append(f"{name} gives {100 * share:.3g}% to {ues:.3g} of them per episode")
         if parts:
             yield (
-                "UEs that walk into coverage take places, but their throughput and packets count "
+                "UEs that walk into coverage take places, but what they are served counts "
                 f"in no metric. Of all its places, {'; '.join(parts)}."
             )
 
