@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from cellfree_gym.base.text import unique_keys
 from cellfree_gym.config import Config
 from cellfree_gym.files.layouts import open_layout
 from cellfree_gym.files.options import Options
@@ -82,7 +83,7 @@ def _parse(text: str, suffix: str) -> dict[str, Any]:
     text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda match: match[1] or " ", text)
     is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
     try:
-        fields = json.loads(text, object_pairs_hook=_unique) if is_json else _parse_toml(text)
+        fields = json.loads(text, object_pairs_hook=unique_keys) if is_json else _parse_toml(text)
     except json.JSONDecodeError as error:
         found = text[error.pos :].partition("\n")[0][:30]
         raise ValueError(
@@ -93,7 +94,7 @@ def _parse(text: str, suffix: str) -> dict[str, Any]:
         raise ValueError(f"not valid {'JSON' if is_json else 'TOML'}: {error}{hint}") from None
     if not isinstance(fields, dict):
         raise ValueError('a config must be a table of fields, such as {"num_ues": 50}')
-    fields = _unique([(name.strip().lower(), value) for name, value in fields.items()])
+    fields = unique_keys([(name.strip().lower(), value) for name, value in fields.items()])
     return {name: value if name == "layout" else _plain(value) for name, value in fields.items()}
 
 
@@ -111,15 +112,6 @@ def _parse_toml(text: str) -> dict[str, Any]:
     return tomllib.loads(text)
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for name, value in pairs:
-        if name in table:
-            raise ValueError(f"{name[:40]!r} is given twice")
-        table[name] = value
-    return table
-
-
 def _opened(source: object, options: dict[str, Any], fields: dict[str, Any]) -> AnyLayout:
     if isinstance(source, AnyLayout) and not options:
         return source
@@ -132,7 +124,7 @@ def _layout_of_file(entry: object, folder: Path) -> AnyLayout | dict[str, Any]:
     if isinstance(entry, dict) and "format_version" in entry:
         return layout_from_dict(entry)
     table = entry if isinstance(entry, dict) else {"path": entry}
-    table = _unique([(name.strip().lower(), value) for name, value in table.items()])
+    table = unique_keys([(name.strip().lower(), value) for name, value in table.items()])
     Options.of({name: value for name, value in table.items() if name != "path"}, None)
     if isinstance(paths := table.get("path"), list):
         return table | {"path": [_from_folder(path, folder) for path in paths]}

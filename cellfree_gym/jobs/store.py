@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 
 from cellfree_gym.base.atomic import PARTIAL_PATTERN, atomic_write
 from cellfree_gym.base.digests import SIMULATOR_DIGEST
+from cellfree_gym.base.text import unique_keys
 
 _EXPERIMENT, _RUN = "cellfree-gym-experiment", "cellfree-gym-run"
 _CODE = "the simulator's code"
@@ -183,7 +184,7 @@ def read_document(path: Path, kind: str, newest: int = 1) -> dict[str, Any]:
         raise ValueError(f"{path} is not a regular file")
     _check_size(path, size)
     try:
-        document = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+        document = json.loads(path.read_bytes(), object_pairs_hook=unique_keys)
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not text in UTF-8, UTF-16 or UTF-32") from None
     except (ValueError, RecursionError) as error:
@@ -206,12 +207,3 @@ def _check_size(path: Path, size: int) -> None:
         raise ValueError(
             f"{path} takes {size / 2**20:,.0f} MiB, but the limit is {MAX_BYTES // 2**20} MiB"
         )
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    content: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in content:
-            raise ValueError(f"the key {key!r:.60} appears twice")
-        content[key] = value
-    return content

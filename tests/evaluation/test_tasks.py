@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from cellfree_baselines import HFS
-from cellfree_gym import TUNING_SEEDS, evaluate, load_results
+from cellfree_gym import TUNING_SEEDS, ObservationView, evaluate, load_results
+from cellfree_gym.envs.tasks import TASKS
+from cellfree_gym.evaluation.runner import _made_up_observation
 from cellfree_gym.extensions.traffic.metrics import delay_metrics, on_time_metrics
 from cellfree_gym.figures import plot_delay_cdf, save_figures
 from cellfree_gym.interface import extension
@@ -184,3 +186,11 @@ def test_ues_that_walk_into_coverage_are_noted(tiny, tmp_path):
     assert words in " ".join(str(load_results(tmp_path)).split())
     standing = evaluate({"m": first_five}, [0], config=config, mobility="static")
     assert "walk" not in str(standing)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_policies_are_precompiled_on_an_observation_of_the_task(task):
+    env = gym.make(task).unwrapped
+    made_up = _made_up_observation(env.config)
+    assert made_up in env.observation_space
+    assert ObservationView(made_up, env.config).covered.any()
