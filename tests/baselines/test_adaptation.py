@@ -10,6 +10,7 @@ from cellfree_baselines.greedy.adaptation import OutageAdaptation
 from cellfree_baselines.greedy.search import SetPool, SuccessModel
 from cellfree_gym import TUNING_SEEDS, Config, ObservationView, Simulator, make_policy
 from cellfree_gym.envs.tasks import TASKS
+from cellfree_gym.interface.action import action_rows
 
 RATE = ("schedule", "rate")
 
@@ -84,3 +85,78 @@ def test_the_uplinks_sets_carry_over_to_the_downlink():
     fields = TASKS["CellFreeDL-v0"] | {"episode_slots": 400, "warmup_slots": 200}
     ours, random = (throughputs(policy, **fields) for policy in (Greedy(), RandomScheduler()))
     assert stats.gmean(ours[ours > 0]) > 1.12 * stats.gmean(random[ours > 0])
+
+
+class Barring:
+    """Sets one column of a policy's action by `rule(slot, view)`, which also gives the links."""
+
+    def __init__(self, column, rule, tells=True):
+        self.policy, self.column, self.rule, self.tells = Greedy(), column, rule, tells
+
+    def reset(self, config, seed):
+        self.config, self.slot, self.asked = config, 0, []
+        self.policy.reset(config, seed)
+
+    def act(self, observation):
+        values, allowed = self.rule(self.slot, ObservationView(observation, self.config))
+        if self.tells:
+            self.policy.restrict(allowed)
+        action = whole_action(self.policy.act(observation), self.config)
+        rows = action_rows(self.config)
+        rows.column(action, self.column)[:] = values
+        self.asked.append(rows.column(action, "schedule") > 0)
+        self.slot += 1
+        return action
+
+
+def every_third_ru_by_turns(slot, view):
+    awake = (np.arange(12) % 3 == 0) | (slot // 10 % 2 == 0)
+    return np.where(awake, 0, -0.5), awake[view.link_ru]
+
+
+@pytest.mark.parametrize("tells", [True, False])
+def test_the_rates_follow_the_awake_rus_at_once(tells):
+    """Eight RUs sleep in slots 10 to 22 of each 20. Unasked, greedy sees that a slot late."""
+    policy = Barring("sleep", every_third_ru_by_turns, tells)
+    slots = played(policy, controls=(*RATE, "sleep"), episode_slots=300)[100:]
+    served = np.array([np.mean(slot.service_rates[slot.active] > 0) for slot in slots])
+    served = served.reshape(-1, 20).mean(axis=0)
+    rates = np.array([slot.allocated_rates[slot.active].mean() for slot in slots]).reshape(-1, 20)
+    assert rates[:, 3:10].mean() > 1.5 * rates[:, 11:].mean()
+    assert 0.6 < served[11:].mean() < served[3:10].mean() < 0.9
+    assert served[10] > 0.55 if tells else served[10] < 0.4
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"max_cluster_size": 1},
+        {"service": "ergodic"},
+        {"speed_mps": 3},
+        {"speed_mps": 30, "mobility": "random_direction", "controls": (*RATE, "cluster")},
+        {"offered_bps": 9e6, "objective": "on_time", "controls": (*RATE, "cluster")},
+    ],
+    ids=str,
+)
+def test_only_ues_with_a_link_get_places_and_all_of_those_do(fields):
+    def rule(slot, view):
+        allowed = np.ones((20, 4), bool)
+        allowed[:5], allowed[5:10, 0], allowed[10:, 1] = False, False, slot % 2
+        return allowed - 0.5, allowed
+
+    policy = Barring("cluster", rule)
+    network = {"num_ues": 20, "num_rus": 4, "max_active": 8, "observed_links": 4}
+    fields = {"controls": ("schedule", "cluster"), "snr_threshold": 0, **network} | fields
+    assert np.median(throughputs(policy, episode_slots=120, **fields)[5:10]) > 0
+    assert np.any(policy.asked, axis=0).tolist() == [False] * 5 + [True] * 15
+
+
+def test_a_restriction_lasts_one_slot_and_must_fit_the_links():
+    simulator, _ = started(controls=("schedule", "cluster"))
+    policy = Greedy()
+    policy.reset(simulator.config, 0)
+    with pytest.raises(ValueError, match=r"the links have \(100, 10\)"):
+        policy.restrict(np.ones(12, bool))
+    policy.restrict(np.zeros((100, 10), bool))
+    assert [policy.act(simulator.observation()).sum() > 30 for _ in range(2)] == [False, True]

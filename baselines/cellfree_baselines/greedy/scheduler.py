@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from cellfree_baselines.greedy.adaptation import ErgodicPredictor, OutageAdaptat
 from cellfree_baselines.greedy.queues import QueueWeights, WhileWaiting
 from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor, active_share
 from cellfree_baselines.greedy.search import Branches, Effort, SetSearch, SuccessModel, build_model
+from cellfree_baselines.greedy.serving import ServingLinks
 from cellfree_baselines.greedy.tracking import FadePredictor, LinkAdaptation
 from cellfree_baselines.greedy.weights import AdmissionWeights, FairWeights, UtilityWeights
 from cellfree_baselines.scheduler import LinkWatch, Scheduler
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
 from cellfree_gym.interface.interference import (
-    LINKS,
     Formula,
     Neighbourhood,
     find_neighbourhood,
@@ -40,45 +40,6 @@ _WEIGHTS: dict[str, Callable[[Config, ObservationView], UtilityWeights]] = {
     "urgency": QueueWeights,
 }
 """By the rule that the objectives' table names."""
-
-
-class ServingLinks:
-    """Takes the links that may not serve out of a model, by giving their branches no weight.
-
-    They go on interfering. The estimate of what the clusters cancel stays that of all links, which
-    costs under 1% of the rates, and spares a new model in each slot.
-    """
-
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        self._allowed: Bools | None = None
-
-    def restrict(self, allowed: Bools) -> None:
-        """Note a wrapping part's choice for the coming slot."""
-        shape = self._config.num_ues, self._config.observed_links
-        if np.shape(allowed) != shape:
-            raise ValueError(f"allowed has shape {np.shape(allowed)}, but the links have {shape}")
-        self._allowed = np.array(allowed, np.bool_)
-
-    def adopt(self, model: SuccessModel, covered: Bools) -> None:
-        """Go on with a model of all links of the `covered` UEs."""
-        self._model, self.covered, self.usable = model, covered, covered
-        self._serves = np.ones((len(model.floor), LINKS), np.bool_)
-
-    def changed_model(self, view: ObservationView) -> SuccessModel | None:
-        """The model for the coming slot, or None if it is the last one. It sets `usable`."""
-        allowed, self._allowed = self._allowed, None
-        serves = np.ones_like(self._serves)
-        if allowed is not None:
-            serves[:, : allowed.shape[1]] &= allowed[self.covered, :LINKS]
-        if np.array_equal(serves, self._serves):
-            return None
-        self._serves, whole = serves, self._model.branch_weights
-        weights = whole * serves.repeat(whole.shape[1] // LINKS, axis=1)
-        self.usable = self.covered.copy()
-        self.usable[self.covered] = has_link = weights.any(axis=1)
-        # A UE without a link gets no place. It keeps its weights, so that its SINR stays finite.
-        return replace(self._model, branch_weights=np.where(has_link[:, None], weights, whole))
 
 
 class SetScheduler(Scheduler):
@@ -156,7 +117,10 @@ class SetScheduler(Scheduler):
         usable = covered & self._follow_links(view, config, self._predictor)
         rates, thresholds, factors = self._predictor.plan(view)
         values = np.where(usable, factors * self._ue_weights.values(view, rates), 0)
-        members, success = self._search.choose(values, thresholds)
+        if self._serving and not usable.any():  # A search would only empty its pool.
+            members, success = usable, np.zeros(len(usable), np.float32)
+        else:
+            members, success = self._search.choose(values, thresholds)
         chosen[:] = members
         if (sent := self._predictor.send(view, members, success)) is not None:
             self._action = whole_action(members, config)
@@ -166,16 +130,18 @@ class SetScheduler(Scheduler):
         self, view: ObservationView, config: Config, predictor: RatePredictor
     ) -> Bools | bool:
         """Bring the model up to date, and return whether each UE has a link that may serve."""
+        serving, model_of = self._serving, partial(self._model, config=config)
         if self._links.needs_rebuild(view) and view.covered.any():
-            model = self._model(find_neighbourhood(view, config), config)
+            if serving:
+                model = serving.start(view, model_of)
+            else:
+                model = model_of(find_neighbourhood(view, config))
             self._search.adopt(predictor.adopt(model, view.covered), view)
-            if self._serving:
-                self._serving.adopt(model, view.covered)
-        if not self._serving:
+        if not serving:
             return True
-        if model_now := self._serving.changed_model(view):
-            self._search.reweigh(predictor.adopt(model_now, self._serving.covered).branch_weights)
-        return self._serving.usable
+        if changed := serving.follow(view, model_of):
+            self._search.update(predictor.adopt(changed, serving.covered))
+        return serving.usable
 
     def _learn(self, view: ObservationView, predictor: RatePredictor) -> None:
         self._ue_weights.record(view)

@@ -163,20 +163,26 @@ class SetSearch:
         last_used = np.zeros(self._effort.pool_size, np.int64)
         if self._pool is not None:
             members[self._ues], last_used = self._pool.sets.members, self._pool.sets.last_used
-        self._pool = None  # Or two pools would be in memory at once.
         self._ues = np.flatnonzero(view.covered)
         self._places = min(self._config.max_active, len(self._ues))
-        conflicts = None
+        self._conflicts: sparse.csr_array | None = None
         if self._config.association == "conflict_graph":
-            conflicts = view.conflicts()[self._ues][:, self._ues]
-        self._pool = SetPool(
-            model, self._places, members[self._ues], last_used, conflicts, sharpness(self._config)
-        )
+            self._conflicts = view.conflicts()[self._ues][:, self._ues]
+        self._new_pool(model, members[self._ues], last_used)
 
-    def reweigh(self, branch_weights: Floats32) -> None:
-        """Go on with the same model, but for its weights."""
+    def update(self, model: SuccessModel) -> None:
+        """Go on with another model of the same UEs. That is quick if only its weights are new."""
         assert self._pool is not None
-        self._pool.reweigh(branch_weights)
+        if model.floor is self._floor:
+            self._pool.reweigh(model.branch_weights)
+        else:
+            self._new_pool(model, self._pool.sets.members, self._pool.sets.last_used)
+
+    def _new_pool(self, model: SuccessModel, members: Bools, last_used: Ints) -> None:
+        self._pool = None  # Or two pools would be in memory at once.
+        self._floor: Floats32 = model.floor
+        steepness = sharpness(self._config)
+        self._pool = SetPool(model, self._places, members, last_used, self._conflicts, steepness)
 
     def choose(self, values: Floats, thresholds: Floats) -> tuple[Bools, Floats32]:
         """The set with the largest Σ value·P, and each UE's success probability P as a member.

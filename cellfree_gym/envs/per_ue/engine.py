@@ -15,8 +15,10 @@ from cellfree_gym.envs.env import checked_seed, warn_of_options, with_controls
 from cellfree_gym.envs.outside import heed_wrappers
 from cellfree_gym.envs.per_ue import spaces
 from cellfree_gym.envs.per_ue.agents import Agents, check_config
+from cellfree_gym.envs.per_ue.extensions import check_credit, link_price
 from cellfree_gym.envs.per_ue.kernel import assess_slot
 from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
+from cellfree_gym.extensions import ObservationView
 from cellfree_gym.interface.info import info_keys
 from cellfree_gym.kernel.compiler import address_of
 from cellfree_gym.physics import Uplink
@@ -52,13 +54,15 @@ class Engine:
             raise ValueError(f"team_reward={team_reward!r}: must be True or False")
         self.config = task_config(env, config, **fields)
         check_config(self.config)
+        if not team_reward:
+            check_credit(self.config)
         self.physics, self.render_mode, self.team_reward = physics, render_mode, team_reward
         self.num_networks = int(num_networks)
         self.num_agents = self.num_networks * self.config.num_ues
         self.observation_space = spaces.observation_space()
         self.action_space = with_controls(spaces.action_space(self.config), self.config)
         self.batch = Batch(self.config, num_networks, num_threads, render_mode, physics)
-        self.info_keys = info_keys(self.config)
+        self.info_keys = tuple(key for key in info_keys(self.config) if not key.startswith("ru_"))
         self._agents: Agents | None = None
         self._plan: tuple[Copier, Sequel] | None = None
 
@@ -94,6 +98,9 @@ class Engine:
             packed = group.step(copier, by_agent, sequel)
         if self.team_reward:
             credits[...] = group["reward"]
+        elif self.config.link_cost:
+            view = ObservationView(self.env_observations, self.config)
+            credits -= link_price(self.config, agents.state, view) * group["serving_links"]
         return packed
 
     def reset_info(self) -> Info:

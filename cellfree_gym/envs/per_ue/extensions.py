@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellfree_gym.base.arrays import Floats32
+from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.config import Config
 from cellfree_gym.envs.per_ue.kernel import LEAST_RATE
 from cellfree_gym.envs.per_ue.spaces import BOUND, COLUMNS
@@ -17,8 +17,10 @@ from cellfree_gym.extensions import ObservationView
 from cellfree_gym.extensions.controls import POWER_RANGE_DB, RATE_RANGE
 from cellfree_gym.extensions.mobility.fading import doppler_phase
 from cellfree_gym.interface.action import action_column
+from cellfree_gym.interface.metrics import fair_mean
 from cellfree_gym.interface.objectives import objective_of
 from cellfree_gym.interface.observation import observation_rows
+from cellfree_gym.interface.rewards import THROUGHPUT_FLOOR
 
 # Chosen on tuning seeds.
 _RECENT_SLOTS = 4
@@ -51,12 +53,7 @@ class ViewPart(ABC):
 
 def view_parts(config: Config, batch: BatchState) -> list[ViewPart]:
     """Those that the config turns on, the objective's first."""
-    weights: type[ViewPart] | None = {
-        "marginal_utility": None,  # The kernel itself has the weights of α-fair objectives.
-        "virtual_queues": None,
-        "admission": _AdmittedWeights,
-        "urgency": _OnTimeWeights,
-    }[objective_of(config).weights]
+    weights = _WEIGHTS[objective_of(config).weights]
     batch.is_fair = weights is None
     kinds = [
         weights,
@@ -75,6 +72,31 @@ def note_controls(config: Config, batch: BatchState, rows: Floats32) -> None:
         cuts = np.minimum(rows[..., column], 0)
         batch.power[:] = 10 ** (POWER_RANGE_DB / 10 * cuts)
         _show(batch, "power", cuts * (rows[..., 0] > 0))
+
+
+def check_credit(config: Config) -> None:
+    """Refuse a config whose costs the credit cannot express."""
+    if config.link_cost and _WEIGHTS[objective_of(config).weights]:
+        raise ValueError(
+            f"the agents' credit cannot weigh link_cost against objective={config.objective!r}: "
+            "use team_reward=True, or an α-fair objective"
+        )
+
+
+def link_price(config: Config, batch: BatchState, view: ObservationView) -> Floats:
+    """(network, 1): `link_cost` in the unit of the credit.
+
+    The objective U is a power mean of the throughputs x, so U = Σ x·∂U/∂x. A credit of 1 is
+    therefore U / Σ (u·x / D) of it, with the marginal utilities u and the usual services D.
+    """
+    throughput, covered = np.maximum(view.throughput, THROUGHPUT_FLOOR), view.covered
+    utility = np.exp(batch.rows[..., COLUMNS.index("marginal_utility")])
+    shares = utility * throughput / (config.data_share * batch.usual_rate)
+    prices = [
+        config.link_cost * share[own].mean() / fair_mean(x[own], config.alpha) if own.any() else 0
+        for share, x, own in zip(shares, throughput, covered, strict=True)
+    ]
+    return np.array(prices)[:, None]
 
 
 class _OnTimeWeights(ViewPart):
@@ -112,6 +134,15 @@ class _AdmittedWeights(ViewPart):
         deficits = (self._owed / config.target_throughput - left) / _DEFICIT_SLOTS
         logs = np.where(admitted, deficits.clip(_LOG_REJECTED / 2, -_LOG_REJECTED), _LOG_REJECTED)
         self._batch.log_weights = logs - np.log(now.usual_service)
+
+
+_WEIGHTS: dict[str, type[ViewPart] | None] = {
+    "marginal_utility": None,
+    "virtual_queues": None,
+    "admission": _AdmittedWeights,
+    "urgency": _OnTimeWeights,
+}
+"""By the rule that the objectives' table names. The kernel has those of the α-fair objectives."""
 
 
 class _FadingColumns(ViewPart):

@@ -36,16 +36,22 @@ def is_per_ue(space: object) -> bool:
 
 
 def checked_actions(actions: ArrayLike, count: int, config: Config) -> NDArray[Any]:
-    """The actions of `count` agents as (agent, control). One number each leaves the others 0."""
+    """The actions of `count` agents as (agent, column).
+
+    One number each, or a row without the links' columns, leaves the others 0.
+    """
     form = action_rows(config)
-    controls = form.widths[0]
+    width = form.widths[0]
     try:
         values = np.asarray(actions)
     except ValueError:
         raise ValueError("the agents' actions must all have one shape") from None
-    if values.shape not in ((count,), (count, controls)):
+    if values.shape not in ((count,), (count, width)) and values.shape != (
+        count,
+        short_width(config),
+    ):
         names = ", ".join(name for name, per in form.per.items() if per == "ue")
-        each = f"a row of {names}" if controls > 1 else "one number"
+        each = f"a row of {names}, {width} numbers" if width > 1 else "one number"
         raise ValueError(
             f"the actions have shape {values.shape}, but each of {count} agents needs {each}"
         )
@@ -53,6 +59,12 @@ def checked_actions(actions: ArrayLike, count: int, config: Config) -> NDArray[A
         raise ValueError(f"the actions must be real numbers or booleans, not {values.dtype}")
     if values.dtype.kind == "f" and np.isnan(values).any():
         raise ValueError(f"actions[{np.argwhere(np.isnan(values))[0, 0]}] is NaN")
-    if values.ndim == 1 and controls > 1:
-        return np.pad(values[:, None], [(0, 0), (0, controls - 1)])
-    return values.reshape(count, controls)
+    rows = values.reshape(count, -1)
+    return rows if rows.shape[1] == width else np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
+
+
+def short_width(config: Config) -> int:
+    """The width of a UE's row up to its columns for each link, which come last."""
+    form = action_rows(config)
+    starts = (place.start for place in form.places.values() if isinstance(place, slice))
+    return min(starts, default=form.widths[0])

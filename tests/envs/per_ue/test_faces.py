@@ -38,6 +38,8 @@ VARIANTS = {
     },
     "textbook": {"radio_model": "textbook", "service": "ergodic", "offered_bps": 3e7},
     "downlink": {"direction": "downlink", "controls": ("schedule", "power")},
+    "sleep": {"controls": ("schedule", "sleep"), "power_cost": 0.3, "num_rus": 8},
+    "clusters": {"controls": ("schedule", "power", "cluster"), "link_cost": 0.1},
     "nobody covered": {"snr_threshold": 1e30},
 }
 each_variant = pytest.mark.parametrize("fields", VARIANTS.values(), ids=VARIANTS)
@@ -47,7 +49,7 @@ def rule(space):
     """An arbitrary function of all columns, for a batch of agents."""
 
     def decide(rows):
-        mixed = np.sin(40 * rows.astype(float).sum(axis=1, keepdims=True) + np.arange(3))
+        mixed = np.sin(40 * rows.astype(float).sum(axis=1, keepdims=True) + np.arange(20))
         return mixed[:, : space.shape[0]] if space.shape else (mixed[:, 0] > -0.3).astype(int)
 
     return decide
@@ -82,6 +84,8 @@ def test_the_faces_and_the_policy_play_the_same_episode(tiny, fields):
         np.testing.assert_array_equal(sb3_rewards, rewards)
         assert list(zoo_rewards.values()) == rewards[8:].tolist()
         assert {*truncated, *done, *ended.values()} == {slot == config.episode_slots - 1}
+        env_info.pop("ru_power", None)
+        assert env_info.keys() == infos["ue_0"].keys()
         for key, values in env_info.items():
             assert info[key][8:].tolist() == [i[key] for i in infos.values()] == values.tolist()
     assert zoo.agents == []
@@ -260,3 +264,13 @@ def test_a_comparison_notes_that_the_view_assumes_the_papers_beams(tiny):
     for policy in (model, PerUePolicy(lambda rows: rows[:, 0])):
         results = evaluate({"ours": policy}, range(1), config=config, progress=False)
         assert "assumes the paper's beams" in " ".join(str(results).split())
+
+
+def test_an_action_may_leave_out_the_links(tiny):
+    env = PerUeVectorEnv(config=tiny, controls=("schedule", "power", "cluster"))
+    env.reset(seed=0)
+    twin, short = copy.deepcopy(env), np.tile([1, -0.5], (8, 1))
+    whole = np.pad(short, [(0, 0), (0, tiny.observed_links)])
+    np.testing.assert_equal(env.step(short), twin.step(whole))
+    with pytest.raises(ValueError, match="a row of schedule, power, cluster"):
+        env.step(whole[:, :3])

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from cellfree_gym import Config, ObservationView, Simulator
 from cellfree_gym.envs.per_ue.engine import Engine
@@ -35,7 +36,7 @@ def step(engine, actions):
 def play_randomly(engine, slots):
     rng = np.random.default_rng(0)
     for _ in range(slots):
-        actions = rng.uniform(-1, 1, (engine.num_agents, len(engine.config.controls)))
+        actions = rng.uniform(-1, 1, (engine.num_agents, *(engine.action_space.shape or [1])))
         before = columns(engine)
         yield before, actions, *step(engine, actions)
 
@@ -269,3 +270,26 @@ def test_without_outages_the_cost_is_about_the_rate_that_the_others_lose():
     lost = (utility * (1 - full / np.where(stays, fewer, 1)))[stays].sum()
     assert 0.5 < stays.mean() * (seen["interference_cost"] * utility)[~stays].sum() / lost < 2
     assert seen["success_probability"].mean() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("objective", [0, 1])
+def test_the_credit_weighs_a_link_against_service_as_the_objective_does(objective):
+    """Against the objective's own gradient: ∂U/∂x is (x / U)^−α / K, and a link costs 0.2 / K."""
+    fields = {"controls": ("schedule", "cluster"), "objective": objective, "snr_threshold": 0}
+    free, charged = (started(link_cost=cost, service="ergodic", **fields) for cost in (0, 0.2))
+    for _, actions, credits, _ in play_randomly(free, 60):
+        lower, info = step(charged, actions)
+        charges = credits - lower
+    links, seen, x = info["serving_links"], columns(free), view_of(free).throughput
+    assert charges == pytest.approx(charges.max() * links / links.max(), abs=1e-5)
+    gains = (
+        (x / stats.pmean(x, 1 - objective)) ** -objective * HALF.data_share * np.exp(seen["rate"])
+    )
+    assert charges.max() / links.max() == pytest.approx(0.2 / gains.mean(), rel=0.1)
+
+
+def test_a_link_cost_that_the_credit_cannot_weigh_is_refused():
+    fields = {"objective": "admission", "link_cost": 0.1}
+    with pytest.raises(ValueError, match="team_reward=True"):
+        started(**fields)
+    assert step(started(team_reward=True, **fields), np.ones(50))[1]["serving_links"].any()
