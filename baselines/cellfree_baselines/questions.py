@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from cellfree_gym import Config, Results, evaluate
+from cellfree_gym.base.intervals import gain_interval
 from cellfree_gym.cli.options import (
     ClusterOption,
     ConfigOption,
@@ -15,6 +16,10 @@ from cellfree_gym.cli.options import (
     SetOption,
     build_config,
 )
+from cellfree_gym.envs.tasks import DEFAULT_TASK, task_config
+
+if TYPE_CHECKING:  # Functions import what draws, so that help does not wait for matplotlib.
+    from matplotlib.figure import Figure
 
 
 class Variant(NamedTuple):
@@ -26,11 +31,73 @@ class Variant(NamedTuple):
     label: str = ""
     style: dict[str, Any] | None = None
     """Changes to the policy's own."""
+    task: str = DEFAULT_TASK
+    """Its preset fills in the fields that the user leaves out."""
+
+
+Points = list[list[Results]]
+"""[variant][value]."""
+Rows = list[list[str]]
+
+
+def _plot_curves(question: "Question", points: Points, figure: "Figure") -> Rows:
+    """Draw each policy's metric against the field, and list the means and 95% intervals."""
+    from cellfree_gym.rendering.style import display_name, line_style
+
+    count = len(question.variants) if question.apart else 1
+    panels = figure.subplots(1, count, sharey=True, squeeze=False)[0]
+    ticks = [f"{value / question.x_unit:,g}" for value in question.values]
+    rows = [[question.x_label, *ticks]]
+    for number, (variant, row) in enumerate(zip(question.variants, points, strict=True)):
+        axes = panels[number % count]
+        if question.apart:
+            axes.set_title(variant.label.removeprefix(", "), fontsize="medium")
+        for policy in variant.policies:
+            label = display_name(policy) + variant.label
+            estimates = [results.estimate(policy, question.metric) for results in row]
+            means, errors = zip(*estimates, strict=True)
+            style = line_style(policy) | (variant.style or {})
+            shown = display_name(policy) if question.apart else label
+            axes.errorbar(question.values, means, errors, label=shown, markersize=4, **style)
+            rows.append([label, *(f"{mean:.3f} ± {error:.3f}" for mean, error in estimates)])
+    for axes in panels:
+        axes.set(xscale=question.x_scale, xlabel=question.x_label)
+        axes.set_xticks(question.values, ticks)
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel(question.y_label)
+    panels[0].legend(fontsize="small")
+    return rows
+
+
+def _plot_directions(question: "Question", points: Points, figure: "Figure") -> Rows:
+    """Draw the CDFs of the UEs' throughputs in both directions, and list the paired changes."""
+    from cellfree_gym.rendering.style import display_name, line_style, plot_cdf
+
+    metrics = {"geometric_mean": "geometric mean", "percentile_10": "10th percentile"}
+    rows = [["bit/s/Hz", "Uplink", "Downlink", "Change (%)"]]
+    panels = figure.subplots(1, len(points), sharey=True)
+    for axes, variant, pair in zip(panels, question.variants, points, strict=True):
+        for policy in variant.policies:
+            for results, look in zip(pair, (_SOLID, _FAINT), strict=True):
+                label = f"{display_name(policy)}, {results.config.direction}"
+                throughputs = results.throughputs(policy)[:, results.covered]
+                plot_cdf(axes, throughputs, label=label, **line_style(policy) | look)
+            for metric, words in metrics.items():
+                means = ["{:.3f} ± {:.3f}".format(*r.estimate(policy, metric)) for r in pair]
+                gain = gain_interval(*(r.values(policy, metric) for r in reversed(pair)))
+                change = f"{100 * gain.mean:+.1f} ± {100 * gain.half_width:.1f}" if gain else ""
+                rows.append([f"{display_name(policy)}{variant.label}, {words}", *means, change])
+        axes.set(xlabel=question.x_label)
+        axes.set_title(variant.label.removeprefix(", ").capitalize(), fontsize="medium")
+        axes.legend(loc="lower right", fontsize="small")
+    panels[0].set_ylabel(question.y_label)
+    return rows
 
 
 class Question(NamedTuple):
     field: str
-    values: tuple[float, ...]
+    values: tuple[Any, ...]
     x_label: str
     variants: tuple[Variant, ...]
     y_label: str = "Geometric mean throughput (bit/s/Hz)"
@@ -41,6 +108,8 @@ class Question(NamedTuple):
     x_scale: str = "log"
     apart: bool = False
     """Whether each variant has a panel of its own, with its label as the title."""
+    plot: Callable[["Question", Points, "Figure"], Rows] = _plot_curves
+    """Draws the picture, and returns the table's heading and rows."""
 
     def configs(self, base: Config) -> list[list[Config]]:
         """[variant][value]. A field that the question sets cannot be given in `base`."""
@@ -49,12 +118,13 @@ class Question(NamedTuple):
             raise ValueError(
                 f"the question about {self.field} sets {given[0]} itself: leave it out"
             )
-        if "episode_slots" not in base.model_fields_set:
-            base = base.replace(episode_slots=self.episode_slots)
-        return [
-            [base.replace(**{self.field: value} | variant.fields) for value in self.values]
-            for variant in self.variants
-        ]
+        rows = []
+        for variant in self.variants:
+            config = task_config(variant.task, base)
+            if "episode_slots" not in config.model_fields_set:
+                config = config.replace(episode_slots=self.episode_slots)
+            rows.append([config.replace(**{self.field: x} | variant.fields) for x in self.values])
+        return rows
 
 
 _LASTING = {"association": "conflict_graph"}
@@ -123,6 +193,18 @@ QUESTIONS = {
         x_scale="linear",
         apart=True,
     ),
+    "duality": Question(
+        "direction",
+        ("uplink", "downlink"),
+        "UE throughput (bit/s/Hz)",
+        (
+            Variant(("pfs", "greedy"), {}, ", the paper's network"),
+            Variant(("pfs",), {}, ", the textbook's network", task="CellFreeUL-Textbook-v0"),
+        ),
+        "Empirical CDF",
+        apart=True,
+        plot=_plot_directions,
+    ),
 }
 
 
@@ -131,41 +213,17 @@ Compare = Callable[[tuple[str, ...], Config, Path], Results]
 
 
 def answer(name: str, configs: list[list[Config]], compare: Compare, folder: Path) -> str:
-    """Write the picture into `folder`, and return its means and 95% intervals as a table."""
-    # Imported here, so that the commands' help does not wait for matplotlib.
-    from cellfree_gym.rendering.style import display_name, line_style, new_figure, save_figure
+    """Run a question's comparisons, write its picture into `folder`, and return its table."""
+    from cellfree_gym.rendering.style import new_figure, save_figure
 
-    question = QUESTIONS[name]
-    count = len(question.variants) if question.apart else 1
-    figure = new_figure(1.5 + 3.5 * count)
-    panels = figure.subplots(1, count, sharey=True, squeeze=False)[0]
-    ticks = [f"{value / question.x_unit:,g}" for value in question.values]
-    rows = [[question.x_label, *ticks], ["---"] * (1 + len(ticks))]
+    question, points = QUESTIONS[name], []
     for number, (variant, row) in enumerate(zip(question.variants, configs, strict=True), 1):
-        points = [
-            compare(variant.policies, c, folder / name / f"{number}-{getattr(c, question.field)}")
-            for c in row
-        ]
-        axes = panels[(number - 1) % count]
-        if question.apart:
-            axes.set_title(variant.label.removeprefix(", "), fontsize="medium")
-        for policy in variant.policies:
-            label = display_name(policy) + variant.label
-            estimates = [results.estimate(policy, question.metric) for results in points]
-            means, errors = zip(*estimates, strict=True)
-            style = line_style(policy) | (variant.style or {})
-            shown = display_name(policy) if question.apart else label
-            axes.errorbar(question.values, means, errors, label=shown, markersize=4, **style)
-            rows.append([label, *(f"{mean:.3f} ± {error:.3f}" for mean, error in estimates)])
-    for axes in panels:
-        axes.set(xscale=question.x_scale, xlabel=question.x_label)
-        axes.set_xticks(question.values, ticks)
-        axes.minorticks_off()
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel(question.y_label)
-    panels[0].legend(fontsize="small")
+        runs = [(c, folder / name / f"{number}-{getattr(c, question.field)}") for c in row]
+        points.append([compare(variant.policies, *run) for run in runs])
+    figure = new_figure(1.5 + 3.5 * (len(points) if question.apart else 1))
+    heading, *rows = question.plot(question, points, figure)
     save_figure(figure, folder / name)
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return "".join(f"| {' | '.join(row)} |\n" for row in [heading, ["---"] * len(heading), *rows])
 
 
 def questions(
@@ -187,8 +245,8 @@ def questions(
 ) -> None:
     """Draw the answers to the paper's open questions.
 
-    They are about pilots that last, admission, resource blocks and the load of packets. After an
-    interruption, the same command resumes.
+    They are about pilots that last, admission, resource blocks, the load of packets and the
+    downlink. After an interruption, the same command resumes.
     """
     if unknown := [name for name in names or () if name not in QUESTIONS]:
         raise ValueError(f"unknown question {unknown[0]!r}: the names are {', '.join(QUESTIONS)}")

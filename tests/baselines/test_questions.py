@@ -32,6 +32,22 @@ def test_it_draws_prints_what_evaluate_gives_and_resumes(
     assert runs == {file: file.stat().st_mtime_ns for file in runs} != {}
 
 
+def test_duality_pairs_the_directions_on_both_networks(workspace, tiny, tiny_options, capsys):
+    assert main(["questions", "duality", "--episodes", "2", "--jobs", "1", *tiny_options]) == 0
+    table = capsys.readouterr().out
+    for task, whose in (("CellFreeUL-v0", "paper's"), ("CellFreeUL-Textbook-v0", "textbook's")):
+        up, down = (
+            evaluate(["pfs"], range(2), env=task, config=tiny, direction=direction)
+            .estimate("pfs", "geometric_mean")
+            .mean
+            for direction in ("uplink", "downlink")
+        )
+        (row,) = (line for line in table.splitlines() if f"PFS, the {whose} network, geo" in line)
+        printed = [float(cell.split()[0]) for cell in row.split("|")[2:5]]
+        assert printed[:2] == pytest.approx([up, down], abs=6e-4)
+        assert printed[2] == pytest.approx(100 * (down / up - 1), abs=0.06)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
