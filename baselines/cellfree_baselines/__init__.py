@@ -15,11 +15,13 @@ from cellfree_baselines.ranking import (
     RoundRobin,
 )
 from cellfree_baselines.sleep import SleepThreshold
+from cellfree_baselines.wmmse import WMMSE
 
 __all__ = [
     "HFS",
     "MLWDF",
     "PFS",
+    "WMMSE",
     "Admission",
     "EarliestDeadline",
     "FractionalPower",

@@ -24,8 +24,8 @@ class FractionalPower(Part):
     """Fractional power control: strong UEs turn down, and so interfere less.
 
     A UE whose summed gain is x dB above the weakest covered UE's gets `fraction`·x dB below the
-    full power (Nikbakht and Lozano, IEEE ICC 2019). In the uplink, the policy is shown the links
-    as they are at those powers.
+    full power (Nikbakht and Lozano, IEEE ICC 2019). The policy is shown the links as they are at
+    those powers.
 
     Args:
         policy: Chooses who transmits, and may set other controls. An object, or a name with
@@ -127,7 +127,7 @@ def fractional_powers_db(view: ObservationView, fraction: float) -> Floats:
 
 
 def at_powers(observation: Floats32, powers_db: Floats, config: Config) -> Floats32:
-    """A copy of the observation, with the uplink's SNRs at these powers."""
+    """A copy of the observation, with the links' SNRs at these powers."""
     shown = np.array(observation, np.float32)
     snrs = observation_rows(config).column(shown, "link_snr_db")
     np.maximum(snrs + powers_db[:, None] / GAIN_SCALE_DB, -2, out=snrs, casting="same_kind")

@@ -32,6 +32,7 @@ SHIPPED = (
     "outer-loop",
     "fractional-power",
     "max-min-power",
+    "wmmse",
     "sleep-threshold",
     "per-ue",
     "ppo",

@@ -10,6 +10,7 @@ from stable_baselines3 import PPO
 from cellfree_baselines import (
     HFS,
     PFS,
+    WMMSE,
     FractionalPower,
     MaxMinPower,
     OuterLoop,
@@ -24,6 +25,7 @@ from cellfree_gym.interface.action import action_rows
 
 SMALL = {"num_ues": 20, "num_rus": 4, "max_active": 8, "warmup_slots": 100, "episode_slots": 400}
 RATE, ALL = ("schedule", "rate"), ("schedule", "rate", "power")
+PAPERS = {"random", "round-robin", "max-sum-rate", "pfs", "hfs"}
 
 
 class Everyone:
@@ -233,7 +235,8 @@ class Opinionated(Everyone):
 
 
 @pytest.mark.parametrize(
-    ("part", "control"), [(OuterLoop, "rate"), (FractionalPower, "power"), (MaxMinPower, "power")]
+    ("part", "control"),
+    [(OuterLoop, "rate"), (FractionalPower, "power"), (MaxMinPower, "power"), (WMMSE, "power")],
 )
 def test_a_part_changes_its_own_control_alone_and_hands_restrictions_on(part, control, tiny):
     config, inner = tiny.replace(controls=CONTROLS), Opinionated()
@@ -268,8 +271,9 @@ def test_max_min_power_finds_the_equal_rates_of_two_ues_in_one_beam():
     np.testing.assert_allclose(policy._powers_db, [-12, 0], atol=2.5)
 
 
-def test_on_the_textbooks_task_both_rules_lift_the_worst_ue():
-    config = task_config("CellFreeUL-Textbook-v0")
+@pytest.mark.parametrize("direction", ["uplink", "downlink"])
+def test_on_the_textbooks_task_both_rules_lift_the_worst_ue(direction):
+    config = task_config("CellFreeUL-Textbook-v0", direction=direction)
     full, fractional, max_min = (
         services(policy, config).mean(axis=0).min()
         for policy in (HFS(1, 1), FractionalPower(HFS(1, 1)), MaxMinPower(HFS(1, 1)))
@@ -281,8 +285,9 @@ def test_on_the_textbooks_task_both_rules_lift_the_worst_ue():
 @pytest.mark.parametrize(
     ("task", "expected"),
     [
-        ("CellFreeUL-Textbook-v0", {"hfs", "fractional-power", "max-min-power"}),
-        ("CellFreeUL-v0", {"random", "round-robin", "max-sum-rate", "pfs", "hfs"}),
+        ("CellFreeUL-Textbook-v0", {"hfs", "fractional-power", "max-min-power", "wmmse"}),
+        ("CellFreeDL-v0", {*PAPERS, "fractional-power", "wmmse"}),
+        ("CellFreeUL-v0", PAPERS),
     ],
 )
 def test_compare_lists_the_rules_that_differ_on_the_task(task, expected):
