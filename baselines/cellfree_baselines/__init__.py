@@ -1,6 +1,7 @@
 """Reference schedulers for cellfree-gym."""
 
 from cellfree_baselines.admission import Admission
+from cellfree_baselines.clusters import StrongestRUs
 from cellfree_baselines.greedy import Greedy
 from cellfree_baselines.link_adaptation import OuterLoop, PFSOlla
 from cellfree_baselines.lyapunov import HFS, PFS
@@ -35,4 +36,5 @@ __all__ = [
     "RandomScheduler",
     "RoundRobin",
     "SleepThreshold",
+    "StrongestRUs",
 ]

@@ -41,7 +41,7 @@ def can_track(config: Config) -> bool:
 
 def whole_action(action: ArrayLike, config: Config) -> Floats:
     """Any valid action as a new flat array with all columns, and the RUs' rows."""
-    return checked_action(action, (action_rows(config).size,), config).astype(np.float64)
+    return np.array(checked_action(action, (action_rows(config).size,), config), np.float64)
 
 
 def reachable_rates(rates: Floats, view: ObservationView, config: Config) -> Floats:

@@ -1,7 +1,7 @@
 """Outer-loop link adaptation (OLLA), the rate rule of cellular networks, and PFS inside it."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from cellfree_baselines.controls import (
 )
 from cellfree_baselines.lyapunov import PFS
 from cellfree_baselines.lyapunov.rule import PFS_LONG, Form, pfs_forms
-from cellfree_baselines.part import Part
+from cellfree_baselines.part import Grid, Part
 from cellfree_baselines.scheduler import checked_count, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Floats, Floats32
@@ -65,7 +65,7 @@ class OuterLoop(Part):
     """
 
     _control, _may_idle, _reads_links = "rate", True, False
-    _grid = (("target_outage", (0.05, 0.1, 0.2, 0.35)), ("step_db", (0.03, 0.6)))
+    _grid: ClassVar[Grid] = (("target_outage", (0.05, 0.1, 0.2, 0.35)), ("step_db", (0.03, 0.6)))
     _attempts = _outages = 0
 
     def __init__(
@@ -139,8 +139,8 @@ class OuterLoop(Part):
     def _adapt(self, view: ObservationView) -> None:
         target, step_db = self._values["target_outage"], self._values["step_db"]
         tried, failed = view.active & (view.allocated_rate > 0), view.service_rate == 0
-        self._attempts += np.count_nonzero(tried)
-        self._outages += np.count_nonzero(tried & failed)
+        self._attempts += int(tried.sum())
+        self._outages += int((tried & failed).sum())
         offsets = self._offsets_db + tried * step_db * np.where(failed, -1, target / (1 - target))
         self._offsets_db = np.minimum(np.maximum(offsets, -_LARGEST_OFFSET_DB), _LARGEST_OFFSET_DB)
 

@@ -16,6 +16,9 @@ from cellfree_gym.evaluation.trained.wrappers import layers_of, only_watches
 from cellfree_gym.interface.objectives import objective_of
 from cellfree_gym.interface.policy import cautions_of, parameters_of
 
+Grid = tuple[tuple[str, tuple[float, ...]], ...]
+"""Each argument's name, and the values that tuning tries."""
+
 
 class Part(ABC):
     """A policy around another one. A subclass names its `_control`, and fills that in `_act`.
@@ -27,8 +30,7 @@ class Part(ABC):
     """
 
     _control: ClassVar[str]
-    _grid: ClassVar[tuple[tuple[str, tuple[float, ...]], ...]]
-    """The values that tuning tries for each argument."""
+    _grid: ClassVar[Grid]
     _reads_links: ClassVar[bool] = True
     _may_idle: ClassVar[bool] = False
     """Whether, around an object, it passes the action on where the config lacks its control."""
@@ -120,12 +122,12 @@ class Part(ABC):
             self._adopt(name)
 
     def _check(self, config: Config) -> None:
-        name, controls = type(self).__name__, config.controls
-        if self._control not in controls:
+        name = type(self).__name__
+        if self._control not in config.controls:
             if self._is_default or self._name or not self._may_idle:
                 raise ValueError(
-                    f"{name} sets the control {self._control!r}, which this task lacks: "
-                    f"set controls={','.join((*controls, self._control))}"
+                    f"{name} sets the control {self._control!r}, which this task lacks"
+                    + _how_to_add(self._control, config)
                 )
         elif self._reads_links and config.observed_links == 0:
             raise ValueError(
@@ -171,6 +173,15 @@ class Part(ABC):
         words = [] if self._is_default else [repr(self.policy)]
         words += [f"{name}={value:g}" for name, value in self._given.items()]
         return f"{type(self).__name__}({', '.join(words)})"
+
+
+def _how_to_add(control: str, config: Config) -> str:
+    """The end of a refusal: the setting that adds a control, or why none does."""
+    try:
+        controls = config.replace(controls=(*config.controls, control)).controls
+    except ValueError as error:
+        return f" and cannot have: {error}"
+    return f": set controls={','.join(controls)}"
 
 
 def _prepare_model(model: TrainedPolicy, config: Config) -> None:

@@ -33,6 +33,7 @@ SHIPPED = (
     "fractional-power",
     "max-min-power",
     "wmmse",
+    "strongest-rus",
     "sleep-threshold",
     "per-ue",
     "ppo",

@@ -37,6 +37,7 @@ _SCHEDULERS: dict[str, Look] = {
     "fractional-power": ("Fractional power", "#b15928", (0, (3, 2)), "v"),
     "max-min-power": ("Max-min power", "#54278f", (0, (9, 1, 1, 1)), "h"),
     "wmmse": ("WMMSE", "#fb6a4a", (0, (6, 1, 1, 1, 1, 1, 1, 1)), "X"),
+    "strongest-rus": ("Strongest RUs", "#41ab5d", (0, (8, 2, 3, 2)), "8"),
 } | {name: look for extension in EXTENSIONS for name, look in extension.looks.items()}
 _OTHER_COLOURS = ("#e6001a", "#c400c4", "#2030ff", "#00b000", "#8c510a", "#ff8c69", "#999933")
 _OTHER_DASHES = ("solid", (0, (4, 1)), (0, (1, 0.7)), (0, (3, 1, 1, 1)), (0, (2, 2)))

@@ -16,6 +16,7 @@ from cellfree_baselines import (
     OuterLoop,
     PFSOlla,
     RoundRobin,
+    StrongestRUs,
 )
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator, evaluate
 from cellfree_gym.config import CONTROLS
@@ -162,6 +163,8 @@ def test_tuning_keeps_the_given_values():
         (lambda: OuterLoop("pf"), "did you mean 'pfs'"),
         (lambda: FractionalPower("pfs", fracton=1), "'fracton'.*itself takes policy, fraction"),
         (lambda: FractionalPower(fracton=1), "'fracton'.*itself takes policy, fraction"),
+        (lambda: OuterLoop().reset(Config(service="ergodic")), "cannot have: .*ergodic"),
+        (lambda: StrongestRUs(n=0), "n=0"),
         (lambda: MaxMinPower(step=0), "step=0"),
         (lambda: FractionalPower("pfs").reset(Config()), "set controls=schedule,power"),
         (lambda: OuterLoop().reset(Config()), "set controls=schedule,rate"),
@@ -236,7 +239,13 @@ class Opinionated(Everyone):
 
 @pytest.mark.parametrize(
     ("part", "control"),
-    [(OuterLoop, "rate"), (FractionalPower, "power"), (MaxMinPower, "power"), (WMMSE, "power")],
+    [
+        (OuterLoop, "rate"),
+        (FractionalPower, "power"),
+        (MaxMinPower, "power"),
+        (WMMSE, "power"),
+        (lambda policy: StrongestRUs(policy, 1), "cluster"),
+    ],
 )
 def test_a_part_changes_its_own_control_alone_and_hands_restrictions_on(part, control, tiny):
     config, inner = tiny.replace(controls=CONTROLS), Opinionated()
@@ -286,6 +295,7 @@ def test_on_the_textbooks_task_both_rules_lift_the_worst_ue(direction):
     ("task", "expected"),
     [
         ("CellFreeUL-Textbook-v0", {"hfs", "fractional-power", "max-min-power", "wmmse"}),
+        ("CellFreeUL-Clusters-v0", {"pfs", "strongest-rus"}),
         ("CellFreeDL-v0", {*PAPERS, "fractional-power", "wmmse"}),
         ("CellFreeUL-v0", PAPERS),
     ],
@@ -294,3 +304,33 @@ def test_compare_lists_the_rules_that_differ_on_the_task(task, expected):
     kinds = {entry.name: entry.load() for entry in entry_points(group="cellfree_gym.policies")}
     rules = {name for name in kinds if kinds[name].__module__.startswith("cellfree_baselines")}
     assert {name for name in rules - {"greedy"} if kinds[name].suits(task_config(task))} == expected
+
+
+@pytest.mark.parametrize("n", [1, 3, 9])
+def test_the_n_strongest_rus_serve(n):
+    snr_db = np.array([[5.0, 9], [20, 3], [10, 12], [15, 6]])
+    config = Config(layout=Layout(snr_db, np.zeros((4, 2))), controls=("schedule", "cluster"))
+    simulator, policy = Simulator(config), StrongestRUs(Everyone(), n)
+    simulator.reset(0)
+    policy.reset(config, 0)
+    simulator.step(policy.act(simulator.observation()))
+    np.testing.assert_array_equal(simulator.clusters(), snr_db >= np.sort(snr_db, 0)[-min(n, 4)])
+
+
+def test_links_barred_from_outside_do_not_count_among_the_strongest(tiny):
+    config, inner = tiny.replace(controls=("schedule", "cluster")), Opinionated()
+    simulator, policy = Simulator(config), StrongestRUs(inner, 1)
+    simulator.reset(0)
+    policy.reset(config, 0)
+    ranks = np.tile(np.arange(config.observed_links), (config.num_ues, 1))
+    policy.restrict(ranks > 0)
+    for kept in (1, 0):  # A restriction holds for one slot.
+        policy.act(simulator.observation())
+        np.testing.assert_array_equal(inner.allowed, ranks == kept)
+
+
+@pytest.mark.parametrize("name", ["pfs", "hfs", "pfs-olla", "m-lwdf", "wmmse:policy=strongest-rus"])
+def test_rows_of_rus_and_idle_columns_change_no_decision(name, tiny):
+    plain = tiny.replace(controls=(*ALL, "cluster"))
+    with_rus = plain.replace(controls=(*plain.controls, "sleep"))
+    np.testing.assert_array_equal(*(services(parse_policy(name), c) for c in (plain, with_rus)))
