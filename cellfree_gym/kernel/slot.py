@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cache, partial
-from inspect import get_annotations
+from inspect import signature
 from itertools import groupby
 from typing import Annotated, Any, TypeAlias
 
@@ -79,8 +79,9 @@ class Compiled:
 
 @cache
 def _address(function: Any, *classes: Any) -> int:
-    pairs = zip(get_annotations(function.py_func).values(), classes, strict=False)
-    return address_of(entry_of_stage(function, *(Radio if a is Radio else b for a, b in pairs)))
+    hints = (parameter.annotation for parameter in signature(function.py_func).parameters.values())
+    classes = tuple(Radio if a is Radio else b for a, b in zip(hints, classes, strict=True))
+    return address_of(entry_of_stage(function, *classes))
 
 
 def _named_stage(module: str, name: str, *records: Record) -> Compiled:
