@@ -41,6 +41,7 @@ from cellfree_gym.kernel.solver import add_information
 from cellfree_gym.kernel.state import IMAG, REAL
 from cellfree_gym.kernel.textbook import GRAM_ROWS, TextbookRadio
 
+_GROUP = np.uint32(LANES)
 _SHARING_LINKS_PER_RU = 3
 """From so many senders for each RU on, it pays that they share its Gram matrix."""
 
@@ -68,33 +69,31 @@ def combine(radio: TextbookRadio) -> None:
 def listen(radio: TextbookRadio) -> None:
     """Step 7: SINR = |uᴴh[k]|² / (1 + Σ |uᴴh[j]|²), over the other senders j."""
     short_loops()
-    for place in range(radio.num_senders):
-        hear(radio, place)
-        others = splat(0.0)
-        for first in range(0, radio.num_senders, LANES):
-            power, sender = squared(load_split(radio.heard, first)), count_from(first)
-            others += where(sender == place, 0.0, where(sender < radio.num_senders, power, 0.0))
-        signal = radio.heard[REAL, place] ** 2 + radio.heard[IMAG, place] ** 2
-        add_information(radio, place, signal / (1 + total(others)))
+    senders = radio.num_senders
+    for first in range(0, senders, LANES):
+        store(1.0, radio.unwanted_power, first)
+    for first in range(0, senders, LANES):
+        wanted, sender = splat(0.0), count_from(first)
+        for place in range(senders):
+            power = where(sender < senders, heard_power(radio, place, first), 0.0)
+            wanted = where(sender == place, power, wanted)
+            radio.unwanted_power[place] += total(where(sender == place, 0.0, power))
+        store(wanted, radio.wanted_power, first)
+    for place in range(senders):
+        add_information(radio, place, radio.wanted_power[place] / radio.unwanted_power[place])
 
 
-@stage
-def hear(radio: TextbookRadio, place: int) -> None:
-    """Set `heard` to uᴴh[j] for all senders j."""
-    short_loops()
-    for first in range(0, radio.num_senders, LANES):
-        store_split(0j, radio.heard, first)
+@inline
+def heard_power(radio: TextbookRadio, place: int, first: int) -> Any:
+    """|uᴴh[j]|² for the eight senders j from `first` on."""
+    heard, channels = splat(0j), radio.channel[np.uint64(first // LANES)]
     for member in range(radio.cluster_size[place]):
-        receiver, channel = (
-            radio.receiver[place, member],
-            radio.channel[radio.cluster[member, place]],
-        )
-        for first in range(0, radio.num_senders, LANES):
-            heard = load_split(radio.heard, first)
-            for tap in range(len(receiver)):
-                weight = conj(splat(receiver[tap]))
-                heard = add_product(heard, weight, load_split(channel, tap, first))
-            store_split(heard, radio.heard, first)
+        receiver, channel = radio.receiver[place, member], channels[radio.cluster[member, place]]
+        at_ru = splat(0j)
+        for tap in range(len(receiver)):
+            at_ru = add_product(at_ru, conj(splat(receiver[tap])), load_split(channel, tap, 0))
+        heard += at_ru
+    return squared(heard)
 
 
 @stage
@@ -124,10 +123,9 @@ def _solve_by_antenna(radio: TextbookRadio, place: int, count: int) -> None:
     for row in range(count):
         partner, column = radio.partners[LANES + row], np.uint64(start)
         for member in range(size):
-            estimate = radio.estimate[radio.cluster[member, place]]
-            for tap in range(taps):
-                design[row, REAL, column] = estimate[tap, REAL, partner]
-                design[row, IMAG, column] = -estimate[tap, IMAG, partner]
+            ru = radio.cluster[member, place]
+            for value in radio.estimate[ru // _GROUP, partner, ru % _GROUP]:
+                design[row, REAL, column], design[row, IMAG, column] = value.real, -value.imag
                 column += np.uint64(1)
         design[row, REAL, last], design[row, IMAG, last] = partner == place, 0
     _form_gram(radio, count, start, last)
@@ -144,21 +142,15 @@ def _solve_by_partner(radio: TextbookRadio, place: int, count: int, shares: bool
     partners, last = radio.partners[LANES - start :], start + count - 1
     if shares:
         _pick_gram(radio, place, partners, start, last)
+        _regress(radio, start, last)
+        _mix_shared_estimates(radio, place, partners, start, last)
     else:
+        receiver, rows = flat(radio.receiver[place]), radio.cluster_size[place] * radio.antennas
         _pick_estimates(radio, place, partners, last)
-        _form_gram(radio, radio.cluster_size[place] * radio.antennas, start, last)
-    _regress(radio, start, last)
-
-    mixture = radio.mixture
-    for first in range(0, radio.num_senders, LANES):
-        store_split(0j, mixture, first)
-    for column in range(start, last + 1):
-        for part in (REAL, IMAG):
-            mixture[part, partners[column]] = radio.solution[part, column]
-    for member in range(radio.cluster_size[place]):
-        estimate = radio.estimate[radio.cluster[member, place]]
-        for tap in range(len(estimate)):
-            radio.receiver[place, member, tap] = _dot(estimate[tap], mixture, 0, radio.num_senders)
+        _form_gram(radio, rows, start, last)
+        _regress(radio, start, last)
+        for row in range(rows):
+            receiver[row] = _dot(radio.design[row], radio.solution, 0, last)
 
 
 @stage
@@ -194,7 +186,7 @@ def _undo_whitening(radio: TextbookRadio, place: int) -> None:
     taps, size, power = radio.antennas, radio.cluster_size[place], 0.0
     for member in range(size):
         ru, receiver = radio.cluster[member, place], radio.receiver[place, member]
-        factor, lane = radio.whitening[ru // np.uint32(LANES)], ru % np.uint32(LANES)
+        factor, lane = radio.whitening[ru // _GROUP], ru % _GROUP
         for row in range(taps - 1, -1, -1):
             value, scale = receiver[row], factor[row, row, REAL, lane]
             for below in range(row + 1, taps):
@@ -220,7 +212,7 @@ def _sum_ru_grams(radio: TextbookRadio) -> None:
     for row in range(0, radio.num_senders, GRAM_ROWS):
         for first in range(_vector_of(row), radio.num_senders, LANES):
             for ru in range(len(terms)):
-                _store_rows(_products(radio.estimate[ru], row, first), terms[ru], 0)
+                _store_rows(_products(radio.shared_estimate[ru], row, first), terms[ru], 0)
             for place in range(radio.num_senders):
                 a = b = c = d = splat(0j)
                 for member in range(radio.cluster_size[place]):
@@ -246,16 +238,35 @@ def _pick_gram(radio: TextbookRadio, place: int, partners: Any, start: int, last
 
 
 @stage
+def _mix_shared_estimates(
+    radio: TextbookRadio, place: int, partners: Any, start: int, last: int
+) -> None:
+    """Set the `receiver` to B·x, as a sum over all senders in which the others get 0."""
+    short_loops()
+    mixture = radio.mixture
+    for first in range(0, radio.num_senders, LANES):
+        store_split(0j, mixture, first)
+    for column in range(start, last + 1):
+        for part in (REAL, IMAG):
+            mixture[part, partners[column]] = radio.solution[part, column]
+    for member in range(radio.cluster_size[place]):
+        estimate = radio.shared_estimate[radio.cluster[member, place]]
+        for tap in range(len(estimate)):
+            radio.receiver[place, member, tap] = _dot(estimate[tap], mixture, 0, radio.num_senders)
+
+
+@stage
 def _pick_estimates(radio: TextbookRadio, place: int, partners: Any, last: int) -> None:
     """Set `design` to B."""
     short_loops()
     taps = radio.antennas
     for member in range(radio.cluster_size[place]):
-        estimate, rows = radio.estimate[radio.cluster[member, place]], radio.design[member * taps :]
+        ru, rows = radio.cluster[member, place], radio.design[member * taps :]
+        estimates = flat(radio.estimate[ru // _GROUP])
         for first in range(0, last, LANES):
+            link = load(partners, first) * LANES + ru % _GROUP
             for tap in range(taps):
-                for part in (REAL, IMAG):
-                    store(gather(estimate[tap, part], partners[first:]), rows, tap, part, first)
+                store_split(gather(estimates, link * taps + tap), rows, tap, first)
 
 
 @stage

@@ -26,6 +26,7 @@ from cellfree_gym.kernel.compiler import (
     load_split,
     negative,
     padded,
+    prefetch,
     real,
     root,
     short_loops,
@@ -84,17 +85,18 @@ class TextbookRadio(Radio):
     all_places: Annotated[Indices, "place"]
 
     # One group of RUs
-    normals: Annotated[Floats, "tap", "part", "lane"]
     received: Annotated[Floats, "tap", "part", "lane"]
     pilot_covariance: Annotated[Floats, "tap", "tap", "part", "lane"]
     explained: Annotated[Floats, "tap", "tap", "part", "lane"]
     group_channel: Annotated[Floats, "place", "tap", "part", "lane"]
     group_estimate: Annotated[Floats, "place", "tap", "part", "lane"]
 
-    # All RUs: D, √p·h and b
+    # All RUs: D, √p·h and b. What a stage reads together lies together, also in a large network.
     whitening: Annotated[Floats, "group", "tap", "tap", "part", "lane"]
-    channel: Annotated[Floats, "padded_ru", "tap", "part", "place"]
-    estimate: Annotated[Floats, "padded_ru", "tap", "part", "place"]
+    channel: Annotated[Floats, "place_group", "padded_ru", "tap", "part", "lane"]
+    estimate: Annotated[Complexes, "group", "place", "lane", "tap"]
+    shared_estimate: Annotated[Floats, "sharing_ru", "tap", "part", "place"]
+    """In a small network, b again with the places along the lanes; empty otherwise."""
 
     # For partial_mmse.py
     ru_gram: Annotated[Floats, "ru", "gram_row", "part", "lane"]
@@ -106,11 +108,13 @@ class TextbookRadio(Radio):
     solution: Annotated[Floats, "part", "short_side"]
     mixture: Annotated[Floats, "part", "place"]
     receiver: Annotated[Complexes, "place", "member", "tap"]
-    heard: Annotated[Floats, "part", "place"]
+    wanted_power: Annotated[Floats, "place"]
+    unwanted_power: Annotated[Floats, "place"]
 
     def __init__(self, config: Config) -> None:
         axes = radio_axes(config)
         places, cluster_antennas = axes["place"], axes["member"] * config.num_antennas
+        is_small = places <= _MOST_SHARING_PLACES
         super().__init__(
             config,
             taps=config.num_antennas,
@@ -118,7 +122,9 @@ class TextbookRadio(Radio):
             pilot=config.pilot_length,
             group=axes["padded_ru"] // LANES,
             gram_row=GRAM_ROWS,
-            sharing_place=places * (places <= _MOST_SHARING_PLACES),
+            place_group=places // LANES,
+            sharing_place=is_small * places,
+            sharing_ru=is_small * axes["padded_ru"],
             place_and_spare=places + LANES,
             long_side=max(places, cluster_antennas),
             short_side=min(places, padded(cluster_antennas + 1)),
@@ -151,6 +157,7 @@ def estimate_channels(links: TextbookLinks, radio: TextbookRadio) -> None:
     for group in range(len(radio.whitening)):
         unknown = radio.whitening[group]
         _set_diagonal(unknown, 1.0)
+        _fade(links, radio, group)
         for pilot in range(len(radio.last_holder)):
             holder = radio.last_holder[pilot]
             if holder:
@@ -161,8 +168,7 @@ def estimate_channels(links: TextbookLinks, radio: TextbookRadio) -> None:
         _factorise(unknown, 1.0)
         for place in range(radio.num_senders):
             _divide(radio.group_estimate[place], unknown)
-        _order_by_ru(radio, radio.group_channel, radio.channel[group * LANES :])
-        _order_by_ru(radio, radio.group_estimate, radio.estimate[group * LANES :])
+        _keep_group(radio, group)
 
 
 @inline
@@ -175,13 +181,32 @@ def _list_holders(radio: TextbookRadio) -> None:
 
 
 @stage
+def _fade(links: TextbookLinks, radio: TextbookRadio, group: int) -> None:
+    """Set `group_channel` to h = A·ν, at the pilots' power."""
+    short_loops()
+    normals = radio.received
+    for place in range(radio.num_senders):
+        ue = radio.sender[place]
+        _prefetch_tables(links, group, radio.sender[min(place + 2, radio.num_senders - 1)])
+        amplitude = math.sqrt(radio.power[PILOT_AND_DATA, ue])
+        _look_up_draws(radio, FADING, group, place, amplitude, normals)
+        factor, entry = links.correlation_root[group, ue], np.uint64(0)
+        for row in range(len(normals)):
+            channel = splat(0j)
+            for column in range(row + 1):
+                channel = add_product(channel, _at(factor, entry), _at(normals, column))
+                entry += np.uint64(1)
+            store_split(channel, radio.group_channel, place, row, 0)
+
+
+@stage
 def _receive_pilot(links: TextbookLinks, radio: TextbookRadio, group: int, holder: Any) -> None:
-    """Fade the channels of one pilot's senders. With Ψ = E·Eᴴ, leave E and `received` = E⁻¹y.
+    """With one pilot's Ψ = E·Eᴴ, set E and `received` = E⁻¹y. Its senders' h become √p·h.
 
     The pilot's noise is that of its last holder's place in `draws`.
     """
     short_loops()
-    psi, received, normals = radio.pilot_covariance, radio.received, radio.normals
+    psi, received = radio.pilot_covariance, radio.received
     noise_power = radio.pilot_noise_std**2
     _set_diagonal(psi, noise_power)
     _look_up_draws(radio, PILOT_NOISE, group, holder - 1, radio.pilot_noise_std, received)
@@ -189,18 +214,13 @@ def _receive_pilot(links: TextbookLinks, radio: TextbookRadio, group: int, holde
         place = np.uint32(holder - 1)
         ue, holder = radio.sender[place], radio.earlier_holder[place]
         power, data_amplitude = radio.power[PILOT_AND_DATA, ue], math.sqrt(radio.power[DATA, ue])
-        correlation, factor = links.correlation[group, ue], links.correlation_root[group, ue]
-        _look_up_draws(radio, FADING, group, place, math.sqrt(power), normals)
-        entry = np.uint64(0)
+        correlation, channel = links.correlation[group, ue], radio.group_channel[place]
         for row in range(len(psi)):
-            channel = splat(0j)
             for column in range(row + 1):
-                channel = add_product(channel, _at(factor, entry), _at(normals, column))
                 summed = _at(psi[row], column) + power * _at(correlation, row - column)
                 store_split(summed, psi, row, column, 0)
-                entry += np.uint64(1)
-            store_split(_at(received, row) + channel, received, row, 0)
-            store_split(channel * data_amplitude, radio.group_channel, place, row, 0)
+            store_split(_at(received, row) + _at(channel, row), received, row, 0)
+            store_split(_at(channel, row) * data_amplitude, channel, row, 0)
     _factorise(psi, noise_power)
     _divide(received, psi)
 
@@ -228,6 +248,15 @@ def _estimate(links: TextbookLinks, radio: TextbookRadio, group: int, place: Any
 
 
 @inline
+def _prefetch_tables(links: TextbookLinks, group: int, ue: int) -> None:
+    """A large network's do not fit the cache, and the senders come in random order."""
+    for table in (links.correlation[group, ue], links.correlation_root[group, ue]):
+        for entry in range(len(table)):
+            prefetch(table, entry, REAL, 0)
+            prefetch(table, entry, IMAG, 0)
+
+
+@inline
 def _look_up_draws(
     radio: TextbookRadio, kind: int, group: int, place: Any, scale: float, target: Floats
 ) -> None:
@@ -240,13 +269,25 @@ def _look_up_draws(
 
 
 @stage
-def _order_by_ru(radio: TextbookRadio, by_place: Floats, by_ru: Floats) -> None:
-    """Turn a group's vectors, so that the places lie along the lanes."""
+def _keep_group(radio: TextbookRadio, group: int) -> None:
+    """Copy a group's channels and estimates to those of all RUs."""
     short_loops()
-    for tap in range(by_place.shape[1]):
-        for part in (REAL, IMAG):
-            for first in range(0, radio.num_senders, LANES):
-                transpose(by_place[:, tap, part], radio.all_places, by_ru[:, tap, part], 0, first)
+    channels, estimates, ru = radio.group_channel, radio.group_estimate, group * LANES
+    for first in range(0, radio.num_senders, LANES):
+        places = radio.all_places[first:]
+        for tap in range(channels.shape[1]):
+            for part in (REAL, IMAG):
+                target = radio.channel[first // LANES, ru:, tap, part]
+                transpose(channels[:, tap, part], places, target, 0, 0)
+                if len(radio.shared_estimate):
+                    target = radio.shared_estimate[ru:, tap, part, first:]
+                    transpose(estimates[:, tap, part], places, target, 0, 0)
+    for place in range(radio.num_senders):
+        kept = radio.estimate[group, place]
+        for tap in range(estimates.shape[1]):
+            parts = estimates[place, tap]
+            for lane in range(LANES):
+                kept[lane, tap] = complex(parts[REAL, lane], parts[IMAG, lane])
 
 
 # Vectors and Hermitian matrices of eight RUs. A matrix has only its lower triangle.

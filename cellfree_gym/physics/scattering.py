@@ -11,7 +11,7 @@ from scipy import special
 
 from cellfree_gym.base.arrays import Complexes, Floats
 
-_TERMS_AT_ONCE = 2**15
+_LINKS_AT_ONCE = 2048
 _WHITE_SHARE = 1e-12
 """Times M, it is added to R's diagonal, so that an R of low rank has a Cholesky factor too."""
 
@@ -53,10 +53,14 @@ def _mean_phases(angle: Floats, deviation: float, antennas: int) -> Complexes:
     z = np.pi / 2 * np.arange(antennas)
     orders = np.arange(math.ceil(z[-1] + 11 * z[-1] ** (1 / 3)) + 2)[:, None]  # Then Jn < 1e-16.
     weights = (2 - (orders == 0)) * special.jv(orders, z) * np.exp(-((orders * deviation) ** 2))
-    means = []
-    for some in np.array_split(angle.ravel(), 1 + angle.size * len(orders) // _TERMS_AT_ONCE):
-        turns = np.vander(np.exp(1j * some), len(orders), increasing=True)
-        means.append(
-            (turns[:, ::2] @ weights[::2]).real + 1j * (turns[:, 1::2] @ weights[1::2]).imag
-        )
-    return np.concatenate(means).reshape(*angle.shape, antennas)
+    cosines, sines = np.zeros((2, antennas, angle.size))
+    first = np.exp(1j * angle.ravel())
+    for start in range(0, angle.size, _LINKS_AT_ONCE):
+        some = slice(start, start + _LINKS_AT_ONCE)
+        turns = np.ones((len(orders), len(first[some])), np.complex128)
+        for order in range(1, len(orders)):
+            np.multiply(turns[order - 1], first[some], out=turns[order])
+        cosines[:, some] = weights[::2].T @ turns[::2].real.copy()
+        sines[:, some] = weights[1::2].T @ turns[1::2].imag.copy()
+    means: Complexes = (cosines + 1j * sines).T.reshape(*angle.shape, antennas)
+    return means

@@ -16,10 +16,8 @@ from cellfree_gym.kernel.compiler import (
     inline,
     larger,
     load,
-    load_split,
     short_loops,
     splat,
-    squared,
     stage,
     store,
     total,
@@ -161,6 +159,8 @@ def measure_textbook(precoders: Precoders, radio: TextbookRadio) -> None:
             for value in radio.receiver[place, member]:
                 power += value.real**2 + value.imag**2
             precoders.link_power[radio.cluster[member, place], place] = power
-        partial_mmse.hear(radio, place)
-        for first in range(0, radio.num_senders, LANES):
-            store(squared(load_split(radio.heard, first)), precoders.cross_power, place, first)
+    for first in range(0, radio.num_senders, LANES):
+        for place in range(radio.num_senders):
+            store(
+                partial_mmse.heard_power(radio, place, first), precoders.cross_power, place, first
+            )

@@ -51,7 +51,7 @@ class TextbookModel(SemiStaticAssociation):
         config = self.config
         rus, antennas = config.num_rus + 8, config.num_antennas
         active = min(config.max_active, config.num_ues) + 8
-        by_sender = 64.0 + 100 * antennas * (config.backend == "numpy")
+        by_sender = 80.0 + 100 * antennas * (config.backend == "numpy")
         return {
             "num_rus × num_ues × num_antennas²": 80.0 * rus * config.num_ues * antennas**2,
             "num_rus × max_active × num_antennas": by_sender * rus * active * antennas,

@@ -1,6 +1,7 @@
 """Calls by address and atomic operations, by which compiled code works without Python's lock."""
 
 import sys
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
@@ -13,6 +14,7 @@ from cellfree_gym.kernel.compiler.jit import Entry
 _YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
 
 
+@cache
 def address_of(function: Entry[Any]) -> int:
     """For `call`. It holds in this process and in its forks."""
     (result,) = function.compiled.overloads.values()
