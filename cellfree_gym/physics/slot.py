@@ -27,7 +27,8 @@ class Draws:
 def unassociated(links: Links, ues: Ints, antennas: int) -> Association:
     """Some UEs' links, without pilots or clusters yet."""
     gain, ranked = links.gain[:, ues], links.by_strength.T[ues]
-    beyond_first = np.arange(antennas) - links.first_beam[:, ues, None]
+    beams = np.arange(antennas, dtype=np.int16)  # Lasting pilots ask for all links at once.
+    beyond_first = beams - links.first_beam[:, ues, None].astype(np.int16)
     return Association(
         ues,
         gain,

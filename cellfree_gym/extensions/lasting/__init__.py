@@ -68,7 +68,7 @@ class LastingPilots(SemiStaticAssociation):
 
     def memory(self) -> dict[str, float]:
         links, antennas = self.config.num_rus * self.config.num_ues, self.config.num_antennas
-        return {"num_rus × num_ues × num_antennas": (17.0 * antennas + 60) * links}
+        return {"num_rus × num_ues × num_antennas": (5.0 * antennas + 100) * links}
 
     def description(self) -> str:
         return "semi-static pilots"
