@@ -111,6 +111,13 @@ def _cases(factors: list[int], num_envs: int, closer: ExitStack) -> Iterator[Tim
     yield Timing(section, "step, Mobile at 8 m/s", _env_step("CellFreeUL-Mobile-v0", speed_mps=8))
     yield Timing(section, "step, 4 resource blocks", _env_step(resource_blocks=4))
 
+    section, own = "The textbook task, with all UEs sending", "NumPy back end, textbook"
+    yield Timing(section, own, _textbook_step(backend="numpy"), own)
+    yield Timing(section, "full step, against its NumPy back end", _textbook_step(), own)
+    yield Timing(section, "full step", _textbook_step())
+    if 10 in factors:
+        yield Timing(section, "full step, 400 UEs and 1,000 RUs", _textbook_step(10))
+
     for name in policy_names():
         yield Timing("One decision", name, _decision(name))
 
@@ -151,6 +158,18 @@ def _reference_slot(**fields: Any) -> Timer:
 
 def _env_step(task: str = DEFAULT_TASK, **fields: Any) -> Timer:
     return _step(gym.make(task, **_ENDLESS | fields), num_actions=1024)
+
+
+def _textbook_step(factor: int = 1, **fields: Any) -> Timer:
+    """With `factor` times the UEs, RUs and area. Random scores would leave half of the UEs idle."""
+    ues, rus, side_m = 40 * factor, 100 * factor, 1000 * math.sqrt(factor)
+    fields |= {"num_ues": ues, "max_active": ues, "num_rus": rus, "area_side_m": side_m}
+    env = gym.make("CellFreeUL-Textbook-v0", warmup_slots=0, **_ENDLESS | fields)
+    env.reset(seed=0)
+    actions = _random_actions(env.action_space, 64)
+    for action in actions:
+        action[::2] = 1
+    return _cycle(env.step, actions)
 
 
 def _env_reset(task: str = DEFAULT_TASK) -> Timer:
