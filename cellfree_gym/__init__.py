@@ -8,6 +8,7 @@ from cellfree_gym.envs.per_ue import PerUePolicy, PerUeVectorEnv, parallel_env
 from cellfree_gym.evaluation import Results, Trained, evaluate, load_results
 from cellfree_gym.evaluation.recorder import EpisodeMetrics
 from cellfree_gym.extensions import ObservationView
+from cellfree_gym.extensions.sleep.control import SleepControl
 from cellfree_gym.files.layouts import load_layout
 from cellfree_gym.files.saved import save_layout
 from cellfree_gym.interface.policy import Policy, make_policy
@@ -29,6 +30,7 @@ __all__ = [
     "Results",
     "Simulator",
     "Site",
+    "SleepControl",
     "Trained",
     "evaluate",
     "load_config",

@@ -28,6 +28,7 @@ from cellfree_gym.evaluation.trained.wrappers import (
     read_training,
     stacked,
     vec_layers,
+    with_named_wrapper,
 )
 from cellfree_gym.interface.action import action_rows
 from cellfree_gym.interface.observation import observation_space
@@ -130,6 +131,8 @@ class TrainedPolicy:
             env = stacked(agents_layers, env)
         if training.wrappers is not None:
             env = training.wrappers.attach(env)
+        elif self._own_wrap is None:
+            env = with_named_wrapper(env, self.actor.spaces()[1])
         self.actor.filters = training.filters
         bare, layers = env.unwrapped, list[Any](layers_of(env))
         if self._own_wrap is not None:

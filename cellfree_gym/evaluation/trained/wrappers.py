@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 import cloudpickle
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import load_env_creator
 
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
@@ -122,8 +123,21 @@ def _read_processes(envs: Any, training: Training) -> None:
     if (bare := CellFreeUplinkEnv.__name__) in names:
         training.config, training.physics = (envs.get_attr(n)[0] for n in ("config", "physics"))
         training.names = [name for name in names[: names.index(bare)][::-1] if name not in WATCHERS]
-        if not _change_only_rewards(training.names):
+        actions = getattr(envs, "single_action_space", envs.action_space)
+        named = getattr(actions, "wrapper", [""])[0].rpartition(":")[2]
+        if not _change_only_rewards([name for name in training.names if name != named]):
             training.obstacle = f"its wrappers ({', '.join(training.names)}) are in other processes"
+
+
+def with_named_wrapper(env: Env, actions: Any) -> Env:
+    """Put on the wrapper that a model's action space names, unless `env` has such a one.
+
+    A wrapper of ours may leave `wrapper = (entry point, keywords)` there, which a zip then keeps.
+    """
+    if not hasattr(actions, "wrapper") or hasattr(env.action_space, "wrapper"):
+        return env
+    entry_point, keywords = actions.wrapper
+    return load_env_creator(entry_point)(env, **keywords)  # type: ignore[call-arg]
 
 
 def _plays_like(wrapped: Any, bare: Any) -> bool:

@@ -1,11 +1,14 @@
 """Sleeping RUs: a value for each RU asks for a sleep state. Power costs."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
-from cellfree_gym.base.arrays import Bools, Ints
+import numpy as np
+
+from cellfree_gym.base.arrays import Bools, Floats, Ints
 from cellfree_gym.extensions.sleep.states import (
     AWAKE,
     DEEP,
+    LIGHT,
     RuStates,
     charge_power,
     draw_power,
@@ -14,16 +17,22 @@ from cellfree_gym.extensions.sleep.states import (
     follow_requests_in_numpy,
     transition_slots,
 )
-from cellfree_gym.interface.extension import Extension, Metric, Sums
+from cellfree_gym.interface.extension import Extension, Metric, Panel, Sums
 from cellfree_gym.interface.observation import observation_rows
 from cellfree_gym.interface.rows import Block, Column
 from cellfree_gym.interface.view import BaseView
-from cellfree_gym.kernel.compiler import stage
+from cellfree_gym.kernel.compiler import Record, stage
 from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase
 from cellfree_gym.kernel.state import Service
 
 _SWITCH = "'sleep' in controls"
 _COLUMNS = tuple(map(Column, ["ru_state", "ru_waking", "ru_transition_slots", "ru_served_ues"]))
+_HISTORY_SLOTS = 200
+
+
+class PowerHistory(Record):
+    shares: Annotated[Floats, "slot"]
+    """A ring of the RUs' mean power in the latest slots, for pictures."""
 
 
 class PowerCost(Extension):
@@ -38,8 +47,19 @@ class PowerCost(Extension):
     def attach(self, episode: EpisodeState) -> None:
         episode.info["ru_power"] = rus = RuStates(self.config)
         draw = episode.on_back_end(draw_power, draw_power_in_numpy, rus, episode.radio)
-        episode.stages[Phase.TRACK].append(draw)
+        self._history = PowerHistory(slot=_HISTORY_SLOTS)
+        note = Compiled(_note_power, self._history, rus, episode.service)
+        episode.stages[Phase.TRACK] += [draw, note]
         episode.reward_terms["power"] = Compiled(charge_power, rus, episode.service)
+
+    def panels(self, episode: EpisodeState) -> list[Panel]:
+        slots = episode.service.slots.item()
+        shares = np.roll(self._history.shares, -slots)
+        mean = shares.sum() / min(max(slots, 1), _HISTORY_SLOTS)
+        # The first slot of a deep sleep draws up to nine times the full power.
+        return [
+            Panel(shares.clip(max=1), "Power share", [f"Now {shares[-1]:.2f}, mean {mean:.2f}"])
+        ]
 
     def metrics(self) -> dict[str, Metric]:
         return {"power_share": Metric("Power share", table="Costs", of=_power_share)}
@@ -68,11 +88,16 @@ class Sleep(Extension):
     def attach(self, episode: EpisodeState) -> None:
         rus = episode.info["ru_power"]
         assert isinstance(rus, RuStates)
+        self._rus = rus
         rus.column = observation_rows(self.config).places["ru_state"]
         records = rus, episode.service, episode.radio
         follow = episode.on_back_end(follow_requests, follow_requests_in_numpy, *records)
         episode.stages[Phase.PREPARE].append(follow)
         episode.stages[Phase.OBSERVE].append(Compiled(_observe_rus, rus, episode.service))
+
+    def ru_states(self) -> dict[str, Bools]:
+        state = self._rus.state
+        return {"RU in light sleep": state == LIGHT, "RU in deep sleep": state == DEEP}
 
 
 class SleepView(BaseView):
@@ -107,6 +132,14 @@ class SleepView(BaseView):
 
 def _power_share(sums: Sums) -> float:
     return float(sums.mean("ru_power").mean())
+
+
+@stage
+def _note_power(history: PowerHistory, rus: RuStates, service: Service) -> None:
+    summed = 0.0
+    for ru in range(len(rus.ru_power)):
+        summed += rus.ru_power[ru]
+    history.shares[(service.slots[0] - 1) % _HISTORY_SLOTS] = summed / len(rus.ru_power)
 
 
 @stage
