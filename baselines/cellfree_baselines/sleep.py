@@ -10,18 +10,27 @@ from cellfree_baselines.part import Part
 from cellfree_baselines.scheduler import LinkWatch, checked_number
 from cellfree_gym import Config, ObservationView, Policy
 from cellfree_gym.base.arrays import Bools, Floats, Floats32
-from cellfree_gym.extensions.sleep.states import AWAKE, DEEP, LIGHT, REQUESTS, transition_slots
+from cellfree_gym.extensions.sleep.states import (
+    AWAKE,
+    DEEP,
+    LIGHT,
+    REQUESTS,
+    RuStates,
+    transition_slots,
+)
 from cellfree_gym.extensions.traffic.by_ru import ARRIVALS_WINDOW_SLOTS, leaving_probabilities
 from cellfree_gym.extensions.traffic.queues import BURST_LOADS, mean_arrivals
 from cellfree_gym.interface.action import action_rows
 
 # Chosen on tuning seeds.
-_DEEP_THRESHOLD, _LIGHT_THRESHOLD = 1.0, 1.0
-_DEEP_HYSTERESIS, _LIGHT_HYSTERESIS = 1.5, 1.4
-_FORECAST_SLOTS, _QUEUE_WEIGHT = 25, 1.0
-_NEEDED_SHARE, _STEEPNESS, _LEAK = 0.7, 3.0, 1.0
-_USUAL_RATE, _URGENCY_POWER, _WAITING_ACTIVITY = 1.5, 2.3, 0.5
-_FULL_ACTIVITY = 1.0
+_TUNED_LOAD, _MOST_LIGHT = 0.156, 3.0
+"""Both thresholds are 1 at this load, in bit/s/Hz for each antenna, and fall as it rises."""
+_DEEP_HYSTERESIS, _LIGHT_HYSTERESIS = 1.85, 1.25
+_FORECAST_SLOTS, _QUEUE_WEIGHT = 15, 1.5
+_NEEDED_SHARE, _STEEPNESS, _LEAK = 0.72, 2.6, 1.1
+_USUAL_RATE, _URGENCY_POWER, _WAITING_ACTIVITY = 1.5, 1.9, 0.55
+_USUAL_LOAD = 0.25
+"""The share of its power limit at which an RU transmits in the downlink."""
 
 _PERIOD_SLOTS = 3
 _RUS_PER_CHANGE = 12
@@ -43,11 +52,13 @@ class SleepThreshold(Part):
         policy: Chooses who transmits, and may set other controls. An object, or a name with
             `parameters` for it. By default `greedy`.
         deep: The threshold for deep sleep, as a multiple of an RU's cost. With 0 there is none.
-        light: The same for light sleep.
+            By default 1, and less at a high load.
+        light: The same for light sleep, which needs traffic. By default 1 on the energy task,
+            and in inverse proportion to the load, up to 3.
     """
 
     _control = "sleep"
-    _grid = (("deep", (0.5, 1.0, 2.0)), ("light", (0.5, 1.0, 2.0)))
+    _grid = (("deep", (0.4, 1.0, 2.0)), ("light", (0.4, 1.0, 3.0)))
 
     def __init__(
         self,
@@ -63,13 +74,19 @@ class SleepThreshold(Part):
         """Start an episode."""
         super().reset(config, seed)
         self._slot, self._links = 0, LinkWatch.in_step_with(config)
+        rus = RuStates(config)
+        self._cost = rus.cost * (rus.serving_power + rus.load_power * _USUAL_LOAD) / config.num_rus
         self._demand = None if config.offered_bps is None else Demand(config)
         self._needed, self._awake = np.ones((2, config.num_rus), np.bool_)
         """The RUs that are not to be in deep sleep, and those that are not to sleep at all."""
 
     def _defaults(self, config: Config) -> dict[str, float]:
-        deep = {"deep": _DEEP_THRESHOLD}
-        return deep if config.offered_bps is None else deep | {"light": _LIGHT_THRESHOLD}
+        if config.offered_bps is None:
+            return {"deep": 1.0}
+        antennas = config.num_rus * config.num_antennas
+        load = config.num_ues * config.offered_bps / (config.bandwidth_hz * antennas)
+        threshold = float(f"{_TUNED_LOAD / load:.2g}")
+        return {"deep": min(threshold, 1.0), "light": min(threshold, _MOST_LIGHT)}
 
     def _default_policy(self, config: Config) -> str:
         return "greedy"
@@ -89,7 +106,7 @@ class SleepThreshold(Part):
         return action
 
     def _decide(self, view: ObservationView, config: Config) -> None:
-        model, demand, cost = self._model, self._demand, config.power_cost / config.num_rus
+        model, demand, cost = self._model, self._demand, self._cost
         changes = math.ceil(config.num_rus / _RUS_PER_CHANGE)
         is_free, is_deep = view.ru_transition_slots == 0, view.ru_state == DEEP
         load = demand.forecast(view, model) if demand else full_buffers(view, config)
@@ -182,11 +199,16 @@ def full_buffers(view: ObservationView, config: Config) -> tuple[Floats, Utility
         ratios = np.maximum(rates, _LEAST_RATE) / level
         return scale * (np.log(ratios) if alpha == 1 else ratios ** (1 - alpha) / (1 - alpha))
 
-    return _FULL_ACTIVITY * share * covered, utility
+    return share * covered, utility
 
 
 def _power_mean(values: Floats, order: float) -> float:
     return float(np.mean(values**order) ** (1 / order))
+
+
+def _missed_share(supply: Floats) -> Floats:
+    """By a rate over its need. It is a line below 1, so that an RU also counts in an overload."""
+    return 1 / (1 + np.maximum(supply, 1) ** _STEEPNESS) + _STEEPNESS / 4 * (1 - supply).clip(0)
 
 
 class Demand:
@@ -232,7 +254,7 @@ class Demand:
         needs = _NEEDED_SHARE * self._packet * (flows + 1 / config.deadline_slots)[:, None]
         stakes = self._packet_value(view) * flows[:, None]
         activity = np.minimum(_LEAK * self._packet * flows, _MOST_ACTIVITY)
-        return activity, lambda rates: -stakes / (1 + (rates / needs) ** _STEEPNESS)
+        return activity, lambda rates: -stakes * _missed_share(rates / needs)
 
     def urgency(self, view: ObservationView) -> tuple[Floats, Utility]:
         """The UEs that wait, and a utility: the packets that a slot carries, by their urgency."""
