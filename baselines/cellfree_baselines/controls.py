@@ -48,7 +48,7 @@ def reachable_rates(rates: Floats, view: ObservationView, config: Config) -> Flo
     """The rates at which the UEs send after `set_rates` has asked for these."""
     allocated = bounded(view.allocated_rate)
     rates = np.maximum(needed_rates(rates, view, config), allocated / RATE_RANGE)
-    return np.minimum(rates, np.minimum(allocated * RATE_RANGE, LARGEST_RATE))
+    return bounded(np.minimum(rates, allocated * RATE_RANGE))
 
 
 def needed_rates(rates: Floats, view: ObservationView, config: Config) -> Floats:
@@ -56,7 +56,8 @@ def needed_rates(rates: Floats, view: ObservationView, config: Config) -> Floats
     if config.offered_bps is None:
         return rates
     symbols = config.data_share * config.bandwidth_hz * config.slot_seconds
-    return np.minimum(rates, _ROUNDING / symbols * view.queue_bits)
+    needed: Floats = np.minimum(rates, _ROUNDING / symbols * view.queue_bits)
+    return needed
 
 
 def set_rates(action: Floats, rates: Floats, view: ObservationView, config: Config) -> None:

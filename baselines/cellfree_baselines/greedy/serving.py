@@ -50,9 +50,9 @@ class ServingLinks:
         """Set `usable`, and return the coming slot's model, or None if it is the last one."""
         serves = self._serving(view)
         self.usable: Bools = self.covered.copy()
-        self.usable[self.covered] = has_link = serves.any(axis=1)
+        self.usable[self.covered] = serves.any(axis=1)
         # A UE without a link gets no place. It keeps its last links, so that its SINR stays finite.
-        serves = np.where(has_link[:, None], serves, self._weighted)
+        serves = np.where(self.usable[self.covered, None], serves, self._weighted)
         self._saved_slots = min(self._saved_slots + 1, _MOST_SAVED_SLOTS)
         if self._saved_slots >= _SLOTS_PER_MODEL and not np.array_equal(serves, self._modelled):
             self._saved_slots -= _SLOTS_PER_MODEL

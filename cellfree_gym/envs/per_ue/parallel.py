@@ -24,7 +24,7 @@ except ModuleNotFoundError as error:
 class PerUeParallelEnv(Face, ParallelEnv):  # type: ignore[misc]
     """One network. Its agents `ue_0`, `ue_1`, ... all stay until the episode is truncated."""
 
-    metadata = {"name": "cellfree_uplink_v0"} | CellFreeUplinkEnv.metadata
+    metadata: dict[str, Any] = {"name": "cellfree_uplink_v0"} | CellFreeUplinkEnv.metadata
     _is_fresh_copy = False
 
     def __init__(self, *, render_mode: str | None = None, **keywords: Any) -> None:
@@ -106,7 +106,7 @@ class PerUeParallelEnv(Face, ParallelEnv):  # type: ignore[misc]
 
         SuperSuit pickles one env into all its copies, which would else play the same networks.
         """
-        vars(self).update(state, _is_fresh_copy=True)
+        self.__dict__.update(state, _is_fresh_copy=True)
 
     def _infos(self, info: Info) -> dict[str, dict[str, Any]]:
         rows = zip(*(values.tolist() for values in info.values()), strict=True)
