@@ -30,8 +30,8 @@ _PASSES = 4
 _SOFTNESS = 3.0
 """The order of the norm that stands for a cluster's highest load, which fading blurs."""
 _ITERATIONS, _ITERATIONS_ONCE, _STEPS_PER_MODEL = 10, 50, 5
-_PRIOR_TURNS = 20
-"""Added to each UE's count, whose first few say little about its share of the slots."""
+_PRIOR_SERVICE = 20.0
+"""In bit/s/Hz × slots. It is added to each UE's service, which says little at first."""
 
 
 class Loads(NamedTuple):
@@ -44,11 +44,11 @@ class Loads(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Maximise the α-fair mean of turns·ln(1 + SINR), over powers from −20 to 0 dB."""
+    """Maximise the α-fair mean of scale·ln(1 + SINR), over powers from −20 to 0 dB."""
 
     gains: Floats
-    turns: Floats
-    """In proportion to each UE's share of the slots."""
+    scales: Floats
+    """They turn rates into throughputs, up to a common factor."""
     alpha: float
     loads: Loads | None = None
     """In the downlink, whose variables are weights."""
@@ -56,6 +56,7 @@ class Problem(NamedTuple):
 
 class _Point(NamedTuple):
     log_powers: Floats
+    rates: Floats
     log_mean: float
     step: Floats
 
@@ -69,7 +70,7 @@ def _assess(problem: Problem, log_powers: Floats) -> _Point:
     utility and of the others' loss by ln p[k]. That factor nears 1 at a high SINR, so the step is
     1 + SINR times its logarithm. The fixed points stay the same.
     """
-    gains, turns, alpha, loads = problem
+    gains, scales, alpha, loads = problem
     powers = weights = np.exp(log_powers)
     if loads:
         load = (weights @ loads.shares) ** _SOFTNESS
@@ -78,7 +79,7 @@ def _assess(problem: Problem, log_powers: Floats) -> _Point:
     signal, total = gains.diagonal() * powers, 1 + gains @ powers
     sinr = signal / (total - signal)
     rates = np.log1p(sinr)
-    logs = np.log(turns * rates)
+    logs = np.log(scales * rates)
     tilted = (1 - alpha) * logs
     importance = np.exp(tilted - tilted.max())
     log_mean = (
@@ -91,7 +92,7 @@ def _assess(problem: Problem, log_powers: Floats) -> _Point:
         multipliers = ((benefit - cost) / highest) @ loads.clusters * load ** (1 - 1 / _SOFTNESS)
         cost += weights * (loads.shares @ multipliers)
     factor = (1 + sinr) * (benefit + _TINY) / (sinr * benefit + np.maximum(cost, 0) + _TINY)
-    return _Point(log_powers, log_mean, np.clip(2 * (1 + sinr) * np.log(factor), -2, 2))
+    return _Point(log_powers, rates, log_mean, np.clip(2 * (1 + sinr) * np.log(factor), -2, 2))
 
 
 def solve(problem: Problem, log_powers: Floats, iterations: int) -> Floats:
@@ -175,7 +176,7 @@ class WMMSE(Part):
     """Chooses the powers that maximise the config's α-fair objective, in either direction.
 
     Whenever the set of UEs or their links change, it runs weighted MMSE on `MeanGains`. It knows
-    neither the fading nor the pilots, and does not correct its model by the rates that result.
+    neither the fading nor the pilots of the slot.
 
     Args:
         policy: As for `FractionalPower`.
@@ -203,7 +204,7 @@ class WMMSE(Part):
         self._rng = np.random.default_rng(seed)
         if config.direction == "downlink":  # Any layout will do: it tells a UE's full power.
             self._ru_limit = ru_power_limit(config, draw_layout(config, self._rng))
-        self._turns, self._powers_db = np.zeros((2, config.num_ues))
+        self._service, self._powers_db = np.zeros((2, config.num_ues))
         self._serving = np.zeros(0, np.bool_)
 
     def _defaults(self, config: Config) -> dict[str, float]:
@@ -219,7 +220,7 @@ class WMMSE(Part):
             serving = serving & (action_rows(config).column(action, "cluster") >= 0)
         sends = self._senders(action_rows(config).column(action, "schedule"), serving, view)
         serving = serving & (serving.cumsum(axis=1) <= config.max_cluster_size) & sends[:, None]
-        self._turns += sends
+        self._service += view.service_rate
         if sends.any() and (are_new or not np.array_equal(serving, self._serving)):
             self._serving = serving
             self._powers_db[sends] = self._optimise(np.flatnonzero(sends), config)
@@ -243,13 +244,28 @@ class WMMSE(Part):
         places = np.arange(len(ues))[:, None], self._link_ru[ues]
         variances[places], serves[places] = self._variances[ues], self._serving[ues]
         model = MeanGains(variances[:, :-1], serves[:, :-1], config)
-        goal = self._turns[ues] + _PRIOR_TURNS, min(config.alpha, _LARGEST_ALPHA)
         log_powers, iterations = np.zeros(len(ues)), int(self._values["iterations"])
+        alpha, scales = min(config.alpha, _LARGEST_ALPHA), np.ones(len(ues))
         if config.direction == "downlink":
             gains, loads = model.downlink(self._ru_limit)
-            log_powers = solve(Problem(gains, *goal, loads), log_powers, iterations)
+            problem, stride = Problem(gains, scales, alpha, loads), iterations
         else:
-            for done in range(0, iterations, _STEPS_PER_MODEL):
-                problem = Problem(model.uplink(np.exp(log_powers)), *goal)
-                log_powers = solve(problem, log_powers, min(_STEPS_PER_MODEL, iterations - done))
+            problem, stride = (
+                Problem(model.uplink(np.ones(len(ues))), scales, alpha),
+                _STEPS_PER_MODEL,
+            )
+        if has_choice(config) and alpha not in (0, 1):
+            problem = problem._replace(scales=self._scales(ues, problem))
+        for done in range(0, iterations, stride):
+            if done:
+                problem = problem._replace(gains=model.uplink(np.exp(log_powers)))
+            log_powers = solve(problem, log_powers, min(stride, iterations - done))
         return log_powers * (10 / math.log(10))
+
+    def _scales(self, ues: Ints, problem: Problem) -> Floats:
+        """Where UEs take turns, a rate at equal powers stands for the UE's service so far.
+
+        The model's rates alone would undo a scheduler that has evened out the throughputs.
+        """
+        service = self._service[ues] + _PRIOR_SERVICE
+        return service / _assess(problem, np.zeros(len(ues))).rates

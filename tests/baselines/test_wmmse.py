@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cellfree_baselines import PFS, WMMSE, wmmse
+from cellfree_baselines import HFS, PFS, WMMSE, wmmse
 from cellfree_gym import TUNING_SEEDS, Config, Layout, ObservationView, Simulator
 from cellfree_gym.envs.tasks import task_config
 
@@ -17,14 +17,14 @@ GRID = 10 ** (np.array(list(itertools.product(np.linspace(-20, 0, 41), repeat=3)
 
 def objective(problem, weights):
     """The α-fair mean for each row of powers or weights, from the definitions."""
-    gains, turns, alpha, loads = problem
+    gains, scales, alpha, loads = problem
     powers = weights
     if loads:
         by_ru = (weights @ loads.shares)[:, None, :] * loads.clusters
         powers = weights / np.linalg.norm(by_ru, wmmse._SOFTNESS, axis=2)
     interference = powers @ (gains - np.diag(gains.diagonal())).T
     rates = np.log2(1 + gains.diagonal() * powers / (1 + interference))
-    return stats.pmean(turns * rates, 1 - alpha, axis=1)
+    return stats.pmean(scales * rates, 1 - alpha, axis=1)
 
 
 @pytest.mark.parametrize("downlink", [False, True])
@@ -88,6 +88,16 @@ def test_the_model_predicts_the_textbooks_rates():
     measured = throughputs(lambda _: np.ones(40), config) / config.data_share
     assert np.corrcoef(predicted, measured)[0, 1] > 0.9
     assert predicted.mean() == pytest.approx(measured.mean(), rel=0.15)
+
+
+def test_it_keeps_the_throughputs_that_hfs_has_evened_out_and_lifts_the_worst_under_pfs():
+    config = task_config("CellFreeDL-v0", objective="max_min", episode_slots=250)
+    worst = []
+    for policy in (HFS(), WMMSE(HFS(), 5), PFS(), WMMSE(PFS(), 5)):
+        policy.reset(config, 0)
+        worst.append(throughputs(policy.act, config).min())
+    assert worst[1] > 0.97 * worst[0]
+    assert worst[3] > 1.1 * worst[2]
 
 
 class Indifferent:
