@@ -7,7 +7,14 @@ import numpy as np
 
 from cellfree_agents.distribution import PER_UE_RANGES, SCORING
 from cellfree_agents.layers import Array, Shapes, dense_shapes, perceptron
-from cellfree_agents.weights import SHIPPED, TrainedAgent, Weights, WeightsSource, open_weights
+from cellfree_agents.weights import (
+    SHIPPED,
+    TrainedAgent,
+    Weights,
+    WeightsSource,
+    on_the_papers_model,
+    open_weights,
+)
 from cellfree_gym import Config, PerUePolicy
 from cellfree_gym.base.arrays import Floats32
 from cellfree_gym.envs.per_ue.spaces import COLUMNS as PER_UE_COLUMNS
@@ -41,6 +48,7 @@ class PerUeScheduler(TrainedAgent):
     # An agent sees what follows from these, so weights carry over.
     _ignored = (*SCORING, "association", "association_period_slots", "resource_blocks")
     _ranges = PER_UE_RANGES
+    suits = staticmethod(on_the_papers_model)
 
     def __init__(self, weights: WeightsSource | None = None) -> None:
         self._weights, self._is_shipped = open_weights(weights, "per-ue", shapes()), weights is None

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from cellfree_agents import dispatcher, planner, tracker
 from cellfree_agents.distribution import DISPATCHER_RANGES, PLANNER_RANGES, SCORING, TRACKER_RANGES
-from cellfree_agents.weights import TrainedAgent, WeightsSource, open_weights
+from cellfree_agents.weights import TrainedAgent, WeightsSource, on_the_papers_model, open_weights
 from cellfree_baselines import Greedy
 from cellfree_baselines.controls import can_track
 from cellfree_baselines.greedy.rates import MeanRatePredictor, RatePredictor
@@ -98,6 +98,7 @@ class Planner(_SearchAgent):
 
     _head_names = ("planner",)
     _ignored, _ranges = (*SCORING, "resource_blocks"), PLANNER_RANGES
+    suits = staticmethod(on_the_papers_model)
 
 
 class Tracker(_SearchAgent):

@@ -78,6 +78,11 @@ class Weights:
 WeightsSource: TypeAlias = Weights | str | os.PathLike[str]
 
 
+def on_the_papers_model(config: Config) -> bool:
+    """Whether `compare` lists an agent unasked that has seen only the paper's radio model."""
+    return config.radio_model == "paper"
+
+
 class TrainedAgent:
     """Tells a comparison how a scheduler's weights were made, and where they may not hold."""
 

@@ -57,3 +57,20 @@ def test_it_serves_with_lasting_pilots_admission_and_blocks_together(name, task,
     simulator.reset(TUNING_SEEDS[0])
     policy.reset(config, 0)
     assert np.count_nonzero(np.sum(play(policy, simulator, 40), axis=0)) >= 3
+
+
+@every_policy
+@pytest.mark.parametrize("task", ["CellFreeUL-Textbook-v0", "CellFreeDL-v0"])
+def test_it_serves_on_the_other_radio_model_and_direction_or_names_the_control_it_lacks(
+    name, task, tiny
+):
+    policy, config = make_policy(name), task_config(task, tiny)
+    if isinstance(policy, Part) and policy._control not in config.controls and name != "pfs-olla":
+        with pytest.raises(ValueError, match=f"control '{policy._control}', which this task lacks"):
+            policy.reset(config, 0)
+        return
+    simulator = Simulator(config)
+    simulator.reset(TUNING_SEEDS[0])
+    policy.reset(config, 0)
+    served = np.count_nonzero(np.sum(play(policy, simulator, 20), axis=0))
+    assert served >= 3 or (served and "far from" in policy.cautions()[0])

@@ -304,6 +304,9 @@ def test_compare_lists_the_rules_that_differ_on_the_task(task, expected):
     kinds = {entry.name: entry.load() for entry in entry_points(group="cellfree_gym.policies")}
     rules = {name for name in kinds if kinds[name].__module__.startswith("cellfree_baselines")}
     assert {name for name in rules - {"greedy"} if kinds[name].suits(task_config(task))} == expected
+    assert {kinds[name].suits(task_config(task)) for name in ("per-ue", "ppo", "planner")} == {
+        task in ("CellFreeUL-v0", "CellFreeDL-v0")
+    }
 
 
 @pytest.mark.parametrize("n", [1, 3, 9])

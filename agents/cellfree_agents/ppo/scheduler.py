@@ -10,7 +10,7 @@ import scipy.sparse
 from cellfree_agents.layers import Array
 from cellfree_agents.ppo import network
 from cellfree_agents.ppo.network import CHANNELS, MIN_SINR, ROUND_SETTINGS, ROUNDS, RoundTerms
-from cellfree_agents.weights import TrainedAgent, WeightsSource, open_weights
+from cellfree_agents.weights import TrainedAgent, WeightsSource, on_the_papers_model, open_weights
 from cellfree_baselines.scheduler import Conflicts, LinkWatch
 from cellfree_gym import Config, ObservationView
 from cellfree_gym.base.arrays import Bools, Floats32
@@ -28,6 +28,8 @@ class PPOScheduler(TrainedAgent):
     Args:
         weights: a weights file or a folder of `cellfree-gym train ppo`. None: the shipped weights.
     """
+
+    suits = staticmethod(on_the_papers_model)
 
     def __init__(self, weights: WeightsSource | None = None) -> None:
         self._weights = open_weights(weights, "ppo", network.FILE_SHAPES)
