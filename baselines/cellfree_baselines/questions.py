@@ -157,7 +157,7 @@ QUESTIONS = {
         (2, 5, 10, 20, 40),
         "Pilots",
         (
-            Variant(("greedy", "pfs"), _LASTING, ", pilots that last", _SOLID),
+            Variant(("greedy", "pfs"), _LASTING, ", semi-static pilots", _SOLID),
             Variant(("greedy", "pfs"), _PER_SLOT, ", per slot", _FAINT),
         ),
     ),
@@ -245,7 +245,7 @@ def questions(
 ) -> None:
     """Draw the answers to the paper's open questions.
 
-    They are about pilots that last, admission, resource blocks, the load of packets and the
+    They are about semi-static pilots, admission, resource blocks, the load of packets and the
     downlink. After an interruption, the same command resumes.
     """
     if unknown := [name for name in names or () if name not in QUESTIONS]:
