@@ -1,6 +1,8 @@
 """`cellfree-gym questions`: the paper's open questions, each as a sweep of one config field."""
 
+import itertools
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -95,6 +97,29 @@ def _plot_directions(question: "Question", points: Points, figure: "Figure") -> 
     return rows
 
 
+def _plot_trade_off(cost: str, question: "Question", points: Points, figure: "Figure") -> Rows:
+    """Draw the metric against the metric `cost`: a variant's policies and values form one curve."""
+    from cellfree_gym.rendering.style import line_style
+
+    axes, rows = figure.subplots(), [["Policy", question.field, question.x_label, question.y_label]]
+    for variant, row in zip(question.variants, points, strict=True):
+        curve = []
+        for policy, results in itertools.product(variant.policies, row):
+            pair = results.estimate(policy, cost), results.estimate(policy, question.metric)
+            value = getattr(results.config, question.field)
+            rows.append([policy, f"{value:g}", *("{:.3f} ± {:.3f}".format(*e) for e in pair)])
+            curve.append((*pair[0], *pair[1]))
+        x, x_errors, y, y_errors = zip(*curve, strict=True)
+        style = line_style(variant.policies[0]) | (variant.style or {})
+        axes.errorbar(
+            x, y, y_errors, x_errors, label=variant.label, markersize=4, elinewidth=0.6, **style
+        )
+    axes.set(xlabel=question.x_label, ylabel=question.y_label)
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right", fontsize="small")
+    return rows
+
+
 class Question(NamedTuple):
     field: str
     values: tuple[Any, ...]
@@ -151,6 +176,15 @@ def _moving(name: str, speed_mps: float, colour: str) -> tuple[Variant, Variant]
     )
 
 
+def _sleeping(policy: str, label: str, **style: Any) -> Variant:
+    return Variant((policy,), {}, label, style, "CellFreeUL-Energy-v0")
+
+
+def _strongest(scheduler: str, label: str, **style: Any) -> Variant:
+    policies = (f"strongest-rus:policy={scheduler},n={n}" for n in (1, 2, 3, 5, 8, 12, 20))
+    return Variant(tuple(policies), {}, label, style, "CellFreeUL-Clusters-v0")
+
+
 QUESTIONS = {
     "pilots": Question(
         "pilot_length",
@@ -205,6 +239,29 @@ QUESTIONS = {
         apart=True,
         plot=_plot_directions,
     ),
+    "energy": Question(
+        "power_cost",
+        (0.03, 0.1, 0.3, 1),
+        "Power share",
+        (
+            _sleeping("sleep-threshold", "Both depths", **_SOLID),
+            _sleeping("sleep-threshold:light=0", "Deep sleep only", color="#0072b2", marker="s"),
+            _sleeping("sleep-threshold:deep=0", "Light sleep only", color="#d55e00", marker="^"),
+        ),
+        "Share of the packets on time",
+        "on_time_share",
+        plot=partial(_plot_trade_off, "power_share"),
+    ),
+    "clusters": Question(
+        "link_cost",
+        (0.15,),
+        "Links per UE",
+        (
+            _strongest("pfs", "Strongest RUs, with PFS", **_SOLID),
+            _strongest("greedy", "Strongest RUs, with greedy", color="#009e73", marker="^"),
+        ),
+        plot=partial(_plot_trade_off, "links_per_ue"),
+    ),
 }
 
 
@@ -245,8 +302,8 @@ def questions(
 ) -> None:
     """Draw the answers to the paper's open questions.
 
-    They are about semi-static pilots, admission, resource blocks, the load of packets and the
-    downlink. After an interruption, the same command resumes.
+    They are about semi-static pilots, admission, resource blocks, the load of packets, the
+    downlink, sleeping RUs and the clusters' size. After an interruption, the same command resumes.
     """
     if unknown := [name for name in names or () if name not in QUESTIONS]:
         raise ValueError(f"unknown question {unknown[0]!r}: the names are {', '.join(QUESTIONS)}")

@@ -49,6 +49,24 @@ def test_duality_pairs_the_directions_on_both_networks(workspace, tiny, tiny_opt
 
 
 @pytest.mark.parametrize(
+    ("name", "cost"), [("energy", "power_share"), ("clusters", "links_per_ue")]
+)
+def test_a_trade_off_lists_each_point_with_its_cost(
+    name, cost, workspace, tiny, tiny_options, capsys, monkeypatch
+):
+    question = QUESTIONS[name]
+    variant = question.variants[0]._replace(policies=question.variants[0].policies[:2])
+    monkeypatch.setitem(QUESTIONS, name, question._replace(values=(0.2,), variants=(variant,)))
+    assert main(["questions", name, "--episodes", "2", "--jobs", "1", *tiny_options]) == 0
+    policy = variant.policies[-1]
+    results = evaluate([policy], range(2), env=variant.task, config=tiny, **{question.field: 0.2})
+    cells = [
+        "{:.3f} ± {:.3f}".format(*results.estimate(policy, m)) for m in (cost, question.metric)
+    ]
+    assert f"| {policy} | 0.2 | {' | '.join(cells)} |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["pilot"], "the names are pilots, "),

@@ -1,6 +1,10 @@
 """`SleepControl`, and the pictures of sleeping RUs."""
 
 import pickle
+import runpy
+import sys
+from functools import partial
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +14,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
+import cellfree_gym
 from cellfree_baselines import RandomScheduler
 from cellfree_gym import EpisodeMetrics, ObservationView, SleepControl, Trained, evaluate
 from cellfree_gym.base.seeds import policy_seed
@@ -159,3 +164,24 @@ def test_a_picture_has_the_rus_states_and_the_latest_powers(backend):
     np.testing.assert_array_equal(list(snapshot.ru_states.values()), np.eye(3))
     (panel,) = (panel for panel in snapshot.panels if panel.y_label == "Power share")
     np.testing.assert_allclose(panel.heights, powers[-200:])
+
+
+def test_the_example_trains_and_ends_in_a_comparison(monkeypatch, capsys):
+    """On a small network. Its reward differs from the env's by the arrivals and the last queues."""
+    path = Path(__file__).parents[2] / "examples" / "train_sleep.py"
+    example = runpy.run_path(str(path))
+    env = SleepControl(example["CountDrops"](EpisodeMetrics(bare())), period_slots=1)
+    env.reset(seed=0)
+    steps = [env.step([2, 2, 2]) for _ in range(62)]
+    dropped = sum(step[4]["dropped_packets"].sum() for step in steps)
+    expected = 1 - dropped / (62 * 12 * 0.015) - 0.3 * steps[-1][4]["power_share"]
+    assert dropped > 0
+    assert np.mean([step[1] for step in steps]) == pytest.approx(expected)
+
+    monkeypatch.setattr(gym, "make", partial(gym.make, **SMALL))
+    monkeypatch.setattr(cellfree_gym, "evaluate", partial(evaluate, jobs=1, **SMALL))
+    monkeypatch.setitem(example["PPO_OPTIONS"], "n_steps", 1)
+    monkeypatch.setitem(example["PPO_OPTIONS"], "batch_size", 32)
+    monkeypatch.setattr(sys, "argv", [path.name, "--steps", "1", "--episodes", "1"])
+    example["main"]()
+    assert "PPO closes" in capsys.readouterr().out
