@@ -170,7 +170,7 @@ def test_the_example_trains_and_ends_in_a_comparison(monkeypatch, capsys):
     """On a small network. Its reward differs from the env's by the arrivals and the last queues."""
     path = Path(__file__).parents[2] / "examples" / "train_sleep.py"
     example = runpy.run_path(str(path))
-    env = SleepControl(example["CountDrops"](EpisodeMetrics(bare())), period_slots=1)
+    env = SleepControl(example["CountDrops"](EpisodeMetrics(bare(burst_slots=None))), "random", 1)
     env.reset(seed=0)
     steps = [env.step([2, 2, 2]) for _ in range(62)]
     dropped = sum(step[4]["dropped_packets"].sum() for step in steps)
