@@ -1,22 +1,29 @@
-"""The cluster weights w = (diag(σ²‖v‖²) + GGᴴ)⁻¹ a, for eight UEs at a time, one per lane.
+"""Small Hermitian systems, eight side by side: those of eight UEs or of eight RUs, one per lane.
 
-A smaller cluster is filled up with noise alone, where w = 0. G keeps the UE's own column a: by the
-Sherman-Morrison formula that only scales w, which no SINR notices.
+A matrix has the axes (row, column, part, lane), and only its lower triangle is given.
 """
 
 import math
+from typing import Any
 
+import numpy as np
+
+from cellfree_gym.base.arrays import Floats
 from cellfree_gym.kernel.association import BeamRadio
 from cellfree_gym.kernel.compiler import (
     add_product,
     conj,
+    from_parts,
     inline,
     larger,
     load,
     load_split,
     negative,
     real,
+    root,
     short_loops,
+    splat,
+    squared,
     stage,
     store,
     store_split,
@@ -26,7 +33,10 @@ from cellfree_gym.kernel.state import IMAG, REAL, Radio
 
 @stage
 def solve_systems(radio: BeamRadio, first: int, size: int) -> None:
-    """Turn `weight` from a into w, given σ²‖v‖² in `floor` and GGᴴ's lower triangle in `system`.
+    """Step 6: turn `weight` from a into w, given σ²‖v‖² in `floor` and GGᴴ in `system`.
+
+    A smaller cluster is filled up with noise alone, where w = 0. G keeps the UE's own column a: by
+    the Sherman-Morrison formula that only scales w, which no SINR notices.
 
     The LDLᴴ factorisation leaves −L below the diagonal, DLᴴ above it, and 1/D in `floor`.
     No pivot is truly below its row's noise.
@@ -56,6 +66,45 @@ def solve_systems(radio: BeamRadio, first: int, size: int) -> None:
             factor = conj(load_split(system, row, step, 0))
             known = add_product(known, factor, load_split(weight, row, first))
         store_split(known, weight, step, first)
+
+
+@inline
+def first_column(matrix: Floats, reach: int, row: int) -> int:
+    """Where a row begins, in a band of `reach` entries beside the diagonal that wraps around.
+
+    Cholesky's factor keeps to the band, but for the last rows, which the wrap fills.
+    """
+    return max(row - reach, 0) if row < len(matrix) - reach else 0
+
+
+@inline
+def set_diagonal(matrix: Floats, value: Any, reach: int) -> None:
+    """Set a band matrix to `value` times I."""
+    for row in range(len(matrix)):
+        for column in range(first_column(matrix, reach, row), row):
+            store_split(0j, matrix, row, column, 0)
+        store_split(from_parts(splat(value), 0.0), matrix, row, row, 0)
+
+
+@stage
+def factorise(matrix: Floats, noise: Any, reach: int) -> None:
+    """Turn a band matrix into its Cholesky factor, with the diagonal inverted.
+
+    No pivot is truly below the noise.
+    """
+    short_loops()
+    for row in range(len(matrix)):
+        own, start = matrix[row], first_column(matrix, reach, row)
+        pivot = load(own, row, REAL, 0)
+        for column in range(start, row):
+            entry, other = load_split(own, column, 0), matrix[np.uint64(column)]
+            for inner in range(max(start, first_column(matrix, reach, column)), column):
+                known = negative(load_split(own, inner, 0))
+                entry = add_product(entry, known, conj(load_split(other, inner, 0)))
+            entry *= load(other, column, REAL, 0)
+            store_split(entry, own, column, 0)
+            pivot -= squared(entry)
+        store(1.0 / root(larger(pivot, noise)), own, row, REAL, 0)
 
 
 @inline

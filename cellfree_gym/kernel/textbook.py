@@ -21,24 +21,20 @@ from cellfree_gym.kernel.compiler import (
     flat,
     gather,
     inline,
-    larger,
     load,
     load_split,
     negative,
     padded,
     prefetch,
-    real,
-    root,
     short_loops,
     smaller,
     splat,
-    squared,
     stage,
-    store,
     store_split,
     transpose,
 )
 from cellfree_gym.kernel.draws import FADING, PILOT_NOISE
+from cellfree_gym.kernel.solver import factorise, set_diagonal
 from cellfree_gym.kernel.state import DATA, IMAG, PILOT_AND_DATA, REAL, Radio, radio_axes
 
 GRAM_ROWS = 4
@@ -156,7 +152,7 @@ def estimate_channels(links: TextbookLinks, radio: TextbookRadio) -> None:
     _list_holders(radio)
     for group in range(len(radio.whitening)):
         unknown = radio.whitening[group]
-        _set_diagonal(unknown, 1.0)
+        set_diagonal(unknown, 1.0, len(unknown))
         _fade(links, radio, group)
         for pilot in range(len(radio.last_holder)):
             holder = radio.last_holder[pilot]
@@ -165,7 +161,7 @@ def estimate_channels(links: TextbookLinks, radio: TextbookRadio) -> None:
             while holder:
                 _estimate(links, radio, group, np.uint32(holder - 1))
                 holder = radio.earlier_holder[holder - 1]
-        _factorise(unknown, 1.0)
+        factorise(unknown, 1.0, len(unknown))
         for place in range(radio.num_senders):
             _divide(radio.group_estimate[place], unknown)
         _keep_group(radio, group)
@@ -208,7 +204,7 @@ def _receive_pilot(links: TextbookLinks, radio: TextbookRadio, group: int, holde
     short_loops()
     psi, received = radio.pilot_covariance, radio.received
     noise_power = radio.pilot_noise_std**2
-    _set_diagonal(psi, noise_power)
+    set_diagonal(psi, noise_power, len(psi))
     _look_up_draws(radio, PILOT_NOISE, group, holder - 1, radio.pilot_noise_std, received)
     while holder:
         place = np.uint32(holder - 1)
@@ -221,7 +217,7 @@ def _receive_pilot(links: TextbookLinks, radio: TextbookRadio, group: int, holde
                 store_split(summed, psi, row, column, 0)
             store_split(_at(received, row) + _at(channel, row), received, row, 0)
             store_split(_at(channel, row) * data_amplitude, channel, row, 0)
-    _factorise(psi, noise_power)
+    factorise(psi, noise_power, len(psi))
     _divide(received, psi)
 
 
@@ -290,7 +286,7 @@ def _keep_group(radio: TextbookRadio, group: int) -> None:
                 kept[lane, tap] = complex(parts[REAL, lane], parts[IMAG, lane])
 
 
-# Vectors and Hermitian matrices of eight RUs. A matrix has only its lower triangle.
+# Vectors of eight RUs
 
 
 @inline
@@ -307,33 +303,8 @@ def _inner_product(left: Floats, right: Floats) -> Any:
 
 
 @inline
-def _set_diagonal(matrix: Floats, value: float) -> None:
-    for row in range(len(matrix)):
-        for column in range(row):
-            store_split(0j, matrix, row, column, 0)
-        store_split(complex(value), matrix, row, row, 0)
-
-
-@stage
-def _factorise(matrix: Floats, noise: float) -> None:
-    """Cholesky's factor in place, with its diagonal inverted. No pivot is truly below the noise."""
-    short_loops()
-    for row in range(len(matrix)):
-        own = matrix[row]
-        pivot = real(_at(own, row))
-        for column in range(row):
-            entry, other = _at(own, column), matrix[column]
-            for inner in range(column):
-                entry = add_product(entry, negative(_at(own, inner)), conj(_at(other, inner)))
-            entry *= load(other, column, REAL, 0)
-            store_split(entry, own, column, 0)
-            pivot -= squared(entry)
-        store(1.0 / root(larger(pivot, noise)), own, row, REAL, 0)
-
-
-@inline
 def _divide(vector: Floats, factor: Floats) -> None:
-    """Multiply a vector in place by the inverse of what `_factorise` left."""
+    """Multiply a vector in place by the inverse of what `factorise` left."""
     for row in range(len(vector)):
         entry = _at(vector, row)
         for inner in range(row):

@@ -4,8 +4,9 @@ In the beam domain the DFT matrix drops out: a link's channel is one number per 
 and the subspace projection keeps just those beams of the received pilot.
 """
 
-import math
 from typing import Annotated, Any, ClassVar
+
+import numpy as np
 
 from cellfree_gym.base.arrays import Complexes, Floats, Indices
 from cellfree_gym.config import Config
@@ -15,23 +16,36 @@ from cellfree_gym.kernel.compiler import (
     add_product,
     conj,
     count_from,
+    flat,
     gather,
     greatest,
     inline,
     load,
     load_split,
+    padded,
+    root,
+    scatter_add,
     short_loops,
+    smaller,
     splat,
     squared,
     stage,
     store,
     store_split,
     total,
+    transpose,
     where,
 )
 from cellfree_gym.kernel.draws import FADING, PILOT_NOISE
-from cellfree_gym.kernel.solver import add_information, conjugate_weight, solve_systems
-from cellfree_gym.kernel.state import DATA, IMAG, PILOT_AND_DATA, REAL, beam_of
+from cellfree_gym.kernel.solver import (
+    add_information,
+    conjugate_weight,
+    factorise,
+    first_column,
+    set_diagonal,
+    solve_systems,
+)
+from cellfree_gym.kernel.state import DATA, IMAG, PILOT_AND_DATA, REAL, radio_axes
 
 
 class WideRadio(BeamRadio):
@@ -39,21 +53,37 @@ class WideRadio(BeamRadio):
 
     is_narrow: ClassVar[bool] = False
 
-    data_amplitude: Annotated[Floats, "place"]
     link_beam: Annotated[Indices, "ru", "place"]
-    channel: Annotated[Complexes, "ru", "tap", "place"]
+    channel: Annotated[Floats, "ru", "tap", "part", "place"]
     pilot_signal: Annotated[Complexes, "beam", "pilot"]
-    estimate: Annotated[Complexes, "ru", "tap", "place"]
-    served: Annotated[Indices, "place"]
-    covariance: Annotated[Complexes, "beam", "beam"]
-    local_solution: Annotated[Complexes, "beam", "place"]
-    combiner: Annotated[Complexes, "place", "member", "wrapped_beam"]
-    combiner_power: Annotated[Floats, "place", "member"]
+    estimate: Annotated[Floats, "ru", "tap", "part", "place"]
+
+    # The local combiners. The links that are served are numbered RU by RU.
+    served: Annotated[Indices, "lane", "place"]
+    num_served: Annotated[Indices, "lane"]
+    covariance: Annotated[Floats, "beam", "beam", "part", "lane"]
+    local_solution: Annotated[Floats, "beam", "part", "place"]
+    wrapped_rows: Annotated[Indices, "wrapped_part"]
+    link_number: Annotated[Indices, "ru", "place"]
+    combiner: Annotated[Complexes, "link", "wrapped_beam"]
+    """Each is followed by its own start, so that a run of beams need not wrap."""
+    combiner_power: Annotated[Floats, "link"]
+
     known_response: Annotated[Floats, "member", "part", "place"]
     true_response: Annotated[Floats, "lane", "member", "part", "place"]
 
     def __init__(self, config: Config, taps: int) -> None:
-        super().__init__(config, taps, kind=2, wrapped_beam=config.num_antennas + taps)
+        axes, parts = radio_axes(config), 2 * config.num_antennas
+        wrapped = padded(parts + 2 * (taps - 1))
+        super().__init__(
+            config,
+            taps,
+            kind=2,
+            wrapped_part=wrapped,
+            wrapped_beam=wrapped // 2,
+            link=axes["member"] * axes["place"] + LANES,
+        )
+        self.wrapped_rows[:] = np.arange(wrapped) % parts
 
 
 @stage
@@ -67,36 +97,54 @@ def combine(radio: WideRadio) -> None:
 def _estimate(radio: WideRadio) -> None:
     """Set `channel` to √p·h, `estimate` to √p·ĥ, and σ² as `unknown_power`, RU by RU."""
     short_loops()
-    signal, channel = radio.pilot_signal, radio.channel
-    antennas, senders, noise_std = len(signal), radio.num_senders, radio.pilot_noise_std
-    for place in range(senders):
-        radio.data_amplitude[place] = math.sqrt(radio.power[DATA, radio.sender[place]])
-    for ru in range(len(channel)):
-        for beam in range(antennas):
-            for first in range(0, signal.shape[1], LANES):
-                store(0j, signal, beam, first)
-        for tap in range(channel.shape[1]):
-            for first in range(0, senders, LANES):
-                store(0j, channel, ru, tap, first)
-                store(0j, radio.estimate, ru, tap, first)
-        unknown = 1.0
-        for place in range(senders):
-            ue = radio.sender[place]
-            gain = radio.gain[ue, ru] * radio.power[PILOT_AND_DATA, ue]
-            radio.link_beam[ru, place] = beam_of(radio, ue, ru, 0)
-            unknown += gain * radio.power[DATA, ue] * (not radio.serves[ru, place])
-            amplitude = math.sqrt(gain * antennas / radio.beam_count[ue, ru])
-            for tap in range(radio.beam_count[ue, ru]):
-                arriving = amplitude * radio.draws[FADING, ru, tap, place]
-                channel[ru, tap, place] = arriving * radio.data_amplitude[place]
-                signal[beam_of(radio, ue, ru, tap), radio.pilot[place]] += arriving
-        radio.unknown_power[ru] = unknown
-        for place in range(senders):
-            ue = radio.sender[place]
-            for tap in range(radio.beam_count[ue, ru] * radio.serves[ru, place]):
-                noise = noise_std * radio.draws[PILOT_NOISE, ru, tap, place]
-                heard = signal[beam_of(radio, ue, ru, tap), radio.pilot[place]]
-                radio.estimate[ru, tap, place] = (heard + noise) * radio.data_amplitude[place]
+    signal, taps = flat(radio.pilot_signal), radio.channel.shape[1]
+    for ru in range(len(radio.serves)):
+        for first in range(0, len(signal), LANES):
+            store(0j, signal, first)
+        unknown = splat(0.0)
+        for first in range(0, radio.num_senders, LANES):
+            ue, beams, data_power = _look_up_senders(radio, ru, first)
+            link = ue * radio.gain.shape[1] + ru
+            gain = gather(flat(radio.gain), link) * gather(radio.power[PILOT_AND_DATA], ue)
+            gain = where(count_from(first) < radio.num_senders, gain, 0.0)
+            beam = gather(flat(radio.first_port), link) - ru * radio.antennas
+            store(beam, radio.link_beam, ru, first)
+            unknown += where(load(radio.serves, ru, first), 0.0, gain * data_power)
+            amplitude, data_amplitude = root(gain * radio.antennas / beams), root(data_power)
+            for tap in range(taps):
+                channel = where(
+                    beams > tap, amplitude * load(radio.draws, FADING, ru, tap, first), 0j
+                )
+                store_split(channel * data_amplitude, radio.channel, ru, tap, first)
+                scatter_add(channel, signal, _pilot_cell(radio, ru, tap, first))
+        radio.unknown_power[ru] = 1 + total(unknown)
+        for first in range(0, radio.num_senders, LANES):
+            _, beams, data_power = _look_up_senders(radio, ru, first)
+            amplitude = where(load(radio.serves, ru, first), root(data_power), 0.0)
+            for tap in range(taps):
+                noise = splat(radio.pilot_noise_std) * load(
+                    radio.draws, PILOT_NOISE, ru, tap, first
+                )
+                heard = gather(signal, _pilot_cell(radio, ru, tap, first)) + noise
+                store_split(
+                    where(beams > tap, heard * amplitude, 0j), radio.estimate, ru, tap, first
+                )
+
+
+@inline
+def _look_up_senders(radio: WideRadio, ru: int, first: int) -> tuple[Any, Any, Any]:
+    """Eight senders, the numbers of their beams at the RU, and their p."""
+    ue = load(radio.sender, first)
+    beams = gather(flat(radio.beam_count), ue * len(radio.serves) + ru)
+    return ue, beams, gather(radio.power[DATA], ue)
+
+
+@inline
+def _pilot_cell(radio: WideRadio, ru: int, tap: int, first: int) -> Any:
+    """Where a tap of eight senders arrives in the flat `pilot_signal`."""
+    beams, pilots = radio.pilot_signal.shape
+    beam = load(radio.link_beam, ru, first) + tap
+    return where(beam < beams, beam, beam - beams) * pilots + load(radio.pilot, first)
 
 
 @stage
@@ -128,14 +176,13 @@ def _respond(radio: WideRadio, place: int, lane: int) -> None:
     short_loops()
     for member in range(radio.cluster_size[place]):
         ru = radio.cluster[member, place]
+        own = radio.combiner[radio.link_number[ru, place]]
         for first in range(0, radio.num_senders, LANES):
             known, true = splat(0j), splat(0j)
             for tap in range(radio.channel.shape[1]):
-                combiner = conj(
-                    gather(radio.combiner[place, member, tap:], radio.link_beam[ru, first:])
-                )
-                known = add_product(known, combiner, load(radio.estimate, ru, tap, first))
-                true = add_product(true, combiner, load(radio.channel, ru, tap, first))
+                combiner = conj(gather(own[tap:], radio.link_beam[ru, first:]))
+                known = add_product(known, combiner, load_split(radio.estimate, ru, tap, first))
+                true = add_product(true, combiner, load_split(radio.channel, ru, tap, first))
             store_split(known, radio.known_response, member, first)
             store_split(true, radio.true_response, lane, member, first)
 
@@ -155,7 +202,7 @@ def _pose_system(radio: WideRadio, place: int, lane: int) -> None:
     short_loops()
     response, senders = radio.known_response, radio.num_senders
     for row in range(radio.cluster_size[place]):
-        noise = radio.unknown_power[radio.cluster[row, place]] * radio.combiner_power[place, row]
+        noise = radio.unknown_power[radio.cluster[row, place]] * _combiner_power(radio, place, row)
         radio.floor[row, place] = noise
         for part in (REAL, IMAG):
             radio.weight[row, part, place] = response[row, part, place]
@@ -188,7 +235,12 @@ def _hear(radio: WideRadio, place: int, lane: int) -> None:
 def link_power(radio: WideRadio, place: int, member: int) -> Any:
     """‖u[l,k]‖² = |w|²·‖v‖²."""
     weight = conjugate_weight(radio, member, place)
-    return (weight.real**2 + weight.imag**2) * radio.combiner_power[place, member]
+    return (weight.real**2 + weight.imag**2) * _combiner_power(radio, place, member)
+
+
+@inline
+def _combiner_power(radio: WideRadio, place: int, member: int) -> Any:
+    return radio.combiner_power[radio.link_number[radio.cluster[member, place], place]]
 
 
 @inline
@@ -205,114 +257,112 @@ def heard_power(radio: WideRadio, place: int, lane: int, first: int) -> Any:
 # Step 5, local LMMSE: v = (σ²I + Σ ĥĥᴴ)⁻¹ ĥ at each RU
 #
 # A support is a run of neighbouring beams, so the covariance is a band that wraps around at the
-# corners. Its LDLᴴ factor keeps to the band, but for the last rows, which the wrap fills.
+# corners. Eight RUs factorise theirs side by side. Each then solves for its UEs side by side.
 
 
 @stage
 def _combine_locally(radio: WideRadio) -> None:
-    """Set `combiner` and its squared norm `combiner_power` for every member of every cluster."""
+    """Set `combiner` and its squared norm `combiner_power` for every link that is served."""
     short_loops()
-    for ru in range(len(radio.serves)):
-        count = 0
-        for place in range(radio.num_senders):
-            radio.served[count] = place
-            count += radio.serves[ru, place]
-        if count:
-            _pose_covariance(radio, ru, count)
-            _factorise(radio, radio.unknown_power[ru])
-            _solve(radio, count)
-            _hand_to_clusters(radio, ru, count)
+    rus, reach, links = len(radio.serves), radio.channel.shape[1] - 1, 0
+    for group in range(0, rus, LANES):
+        noise = gather(radio.unknown_power, smaller(count_from(group), rus - 1))
+        set_diagonal(radio.covariance, noise, reach)
+        for lane in range(min(LANES, rus - group)):
+            _add_estimates(radio, group + lane, lane)
+        factorise(radio.covariance, noise, reach)
+        for lane in range(min(LANES, rus - group)):
+            _pose_right_sides(radio, group + lane, lane, links)
+            _substitute(radio, lane, reach)
+            _keep_combiners(radio, radio.num_served[lane], links)
+            links += radio.num_served[lane]
 
 
 @inline
-def _first_column(radio: WideRadio, row: int) -> int:
-    reach: int = radio.channel.shape[1] - 1
-    return max(row - reach, 0) if row < len(radio.covariance) - reach else 0
-
-
-@inline
-def _pose_covariance(radio: WideRadio, ru: int, count: int) -> None:
-    """The covariance's lower triangle, and one estimate per column of `local_solution`."""
+def _add_estimates(radio: WideRadio, ru: int, lane: int) -> None:
+    """List the places that the RU serves, and add their ĥĥᴴ to its `covariance`."""
     short_loops()
-    covariance = radio.covariance
-    for row in range(len(covariance)):
-        for column in range(_first_column(radio, row), row):
-            covariance[row, column] = 0
-        covariance[row, row] = radio.unknown_power[ru]
-        for first in range(0, count, LANES):
-            store(0j, radio.local_solution, row, first)
-    for index in range(count):
-        place = radio.served[index]
-        ue = radio.sender[place]
-        for tap in range(radio.beam_count[ue, ru]):
-            beam, estimate = beam_of(radio, ue, ru, tap), radio.estimate[ru, tap, place]
-            radio.local_solution[beam, index] = estimate
+    served, count = radio.served[lane], 0
+    for place in range(radio.num_senders):
+        served[count] = place
+        count += radio.serves[ru, place]
+    radio.num_served[lane] = count
+    for place in served[:count]:
+        for tap in range(radio.channel.shape[1]):
+            row, estimate = _tap_of(radio, ru, place, tap)
             for other in range(tap + 1):
-                other_beam = beam_of(radio, ue, ru, other)
-                product = estimate * radio.estimate[ru, other, place].conjugate()
-                if other_beam <= beam:
-                    covariance[beam, other_beam] += product
-                else:
-                    covariance[other_beam, beam] += product.conjugate()
+                column, other_estimate = _tap_of(radio, ru, place, other)
+                product = estimate * other_estimate.conjugate()
+                entry = radio.covariance[max(row, column), min(row, column)]
+                entry[REAL, lane] += product.real
+                entry[IMAG, lane] += product.imag if column <= row else -product.imag
 
 
 @inline
-def _factorise(radio: WideRadio, noise: float) -> None:
-    """In place: L below the diagonal, and 1/D on it. No pivot is truly below the noise."""
-    short_loops()
-    matrix = radio.covariance
-    for row in range(len(matrix)):
-        start = _first_column(radio, row)
-        for column in range(start, row):
-            entry = matrix[row, column]
-            for inner in range(max(start, _first_column(radio, column)), column):
-                entry -= matrix[row, inner] * matrix[column, inner].conjugate()
-            matrix[row, column] = entry
-        pivot = matrix[row, row].real
-        for column in range(start, row):
-            entry, scale = matrix[row, column], matrix[column, column].real
-            pivot -= (entry.real**2 + entry.imag**2) * scale
-            matrix[row, column] = complex(entry.real * scale, entry.imag * scale)
-        matrix[row, row] = 1 / max(pivot, noise)
+def _tap_of(radio: WideRadio, ru: int, place: Any, tap: int) -> tuple[Any, complex]:
+    """A tap's beam, and its estimate."""
+    beam, parts = radio.link_beam[ru, place] + tap, radio.estimate[ru, tap]
+    wrapped = beam if beam < radio.antennas else beam - radio.antennas
+    return np.uint64(wrapped), complex(parts[REAL, place], parts[IMAG, place])
 
 
 @inline
-def _solve(radio: WideRadio, count: int) -> None:
-    """Forward and back substitution, with the RU's UEs along the lanes."""
+def _pose_right_sides(radio: WideRadio, ru: int, lane: int, links: int) -> None:
+    """Put one estimate into each column of `local_solution`, and number the links."""
     short_loops()
-    factor, solution = radio.covariance, radio.local_solution
-    for row in range(len(factor)):
-        for first in range(0, count, LANES):
-            value = load(solution, row, first)
-            for column in range(_first_column(radio, row), row):
-                value = add_product(value, -factor[row, column], load(solution, column, first))
-            store(value, solution, row, first)
-    for row in range(len(factor)):
-        for first in range(0, count, LANES):
-            store(load(solution, row, first) * factor[row, row].real, solution, row, first)
-    for row in range(len(factor) - 1, 0, -1):
-        for column in range(_first_column(radio, row), row):
-            entry = -factor[row, column].conjugate()
-            for first in range(0, count, LANES):
-                value = load(solution, column, first)
-                store(
-                    add_product(value, entry, load(solution, row, first)), solution, column, first
-                )
-
-
-@inline
-def _hand_to_clusters(radio: WideRadio, ru: int, count: int) -> None:
-    """Each combiner is followed by its own start, so that a run of beams need not wrap."""
-    short_loops()
-    beams = len(radio.covariance)
+    solution, count = radio.local_solution, radio.num_served[lane]
+    for first in range(0, count, LANES):
+        for beam in range(len(solution)):
+            store_split(0j, solution, beam, first)
     for index in range(count):
-        place, member = radio.served[index], 0
-        while radio.cluster[member, place] != ru:
-            member += 1
-        combiner, power = radio.combiner[place, member], 0.0
-        for beam in range(beams):
-            combiner[beam] = value = radio.local_solution[beam, index]
-            power += value.real**2 + value.imag**2
-        for beam in range(beams, len(combiner)):
-            combiner[beam] = combiner[beam - beams]
-        radio.combiner_power[place, member] = power
+        place = radio.served[lane, index]
+        radio.link_number[ru, place] = links + index
+        for tap in range(radio.channel.shape[1]):
+            beam, estimate = _tap_of(radio, ru, place, tap)
+            solution[beam, REAL, index], solution[beam, IMAG, index] = estimate.real, estimate.imag
+
+
+@stage
+def _substitute(radio: WideRadio, lane: int, reach: int) -> None:
+    """Turn `local_solution` into the combiners, by forward and back substitution."""
+    short_loops()
+    factor, solution, count = radio.covariance, radio.local_solution, radio.num_served[lane]
+    for row in range(len(factor)):
+        for column in range(first_column(factor, reach, row), row):
+            entry = complex(-factor[row, column, REAL, lane], -factor[row, column, IMAG, lane])
+            _add_row(solution[row], entry, solution[column], count)
+        _scale_row(solution[row], factor[row, row, REAL, lane], count)
+    for row in range(len(factor) - 1, -1, -1):
+        _scale_row(solution[row], factor[row, row, REAL, lane], count)
+        for column in range(first_column(factor, reach, row), row):
+            entry = complex(-factor[row, column, REAL, lane], factor[row, column, IMAG, lane])
+            _add_row(solution[column], entry, solution[row], count)
+
+
+@inline
+def _add_row(target: Floats, factor: complex, source: Floats, count: int) -> None:
+    if factor:  # Wherever no support spans two beams, the band falls apart.
+        for first in range(0, count, LANES):
+            summed = add_product(load_split(target, first), factor, load_split(source, first))
+            store_split(summed, target, first)
+
+
+@inline
+def _scale_row(row: Floats, factor: float, count: int) -> None:
+    for first in range(0, count, LANES):
+        store_split(load_split(row, first) * factor, row, first)
+
+
+@stage
+def _keep_combiners(radio: WideRadio, count: int, links: int) -> None:
+    """Turn the columns of `local_solution` into rows of `combiner`, from `links` on."""
+    short_loops()
+    solution, combiners = radio.local_solution, radio.combiner.view(np.float64)
+    for first in range(0, count, LANES):
+        power = splat(0.0)
+        for beam in range(radio.antennas):
+            power += squared(load_split(solution[beam], first))
+        store(power, radio.combiner_power, links + first)
+        rows = solution.reshape(2 * len(solution), solution.shape[2])
+        for part in range(0, len(radio.wrapped_rows), LANES):
+            transpose(rows, radio.wrapped_rows, combiners[links + first :], first, part)
