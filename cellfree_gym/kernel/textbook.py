@@ -9,6 +9,7 @@ import math
 from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellfree_gym.base.arrays import Complexes, Floats, Indices
 from cellfree_gym.config import Config
@@ -30,10 +31,11 @@ from cellfree_gym.kernel.compiler import (
     smaller,
     splat,
     stage,
+    store,
     store_split,
     transpose,
 )
-from cellfree_gym.kernel.draws import FADING, PILOT_NOISE
+from cellfree_gym.kernel.draws import FADING, draw_pilot_noise
 from cellfree_gym.kernel.solver import factorise, set_diagonal
 from cellfree_gym.kernel.state import DATA, IMAG, PILOT_AND_DATA, REAL, Radio, radio_axes
 
@@ -81,6 +83,8 @@ class TextbookRadio(Radio):
     all_places: Annotated[Indices, "place"]
 
     # One group of RUs
+    noise_link: Annotated[Indices, "tap_lane"]
+    noise: Annotated[NDArray[np.complex64], "tap_lane"]
     received: Annotated[Floats, "tap", "part", "lane"]
     pilot_covariance: Annotated[Floats, "tap", "tap", "part", "lane"]
     explained: Annotated[Floats, "tap", "tap", "part", "lane"]
@@ -114,7 +118,7 @@ class TextbookRadio(Radio):
         super().__init__(
             config,
             taps=config.num_antennas,
-            kind=2,
+            tap_lane=config.num_antennas * LANES,
             pilot=config.pilot_length,
             group=axes["padded_ru"] // LANES,
             gram_row=GRAM_ROWS,
@@ -185,7 +189,9 @@ def _fade(links: TextbookLinks, radio: TextbookRadio, group: int) -> None:
         ue = radio.sender[place]
         _prefetch_tables(links, group, radio.sender[min(place + 2, radio.num_senders - 1)])
         amplitude = math.sqrt(radio.power[PILOT_AND_DATA, ue])
-        _look_up_draws(radio, FADING, group, place, amplitude, normals)
+        for tap in range(len(normals)):
+            draws = gather(flat(radio.draws[FADING]), _draw_index(radio, group, tap, place))
+            store_split(draws * splat(amplitude), normals, tap, 0)
         factor, entry = links.correlation_root[group, ue], np.uint64(0)
         for row in range(len(normals)):
             channel = splat(0j)
@@ -199,13 +205,17 @@ def _fade(links: TextbookLinks, radio: TextbookRadio, group: int) -> None:
 def _receive_pilot(links: TextbookLinks, radio: TextbookRadio, group: int, holder: Any) -> None:
     """With one pilot's Ψ = E·Eᴴ, set E and `received` = E⁻¹y. Its senders' h become √p·h.
 
-    The pilot's noise is that of its last holder's place in `draws`.
+    Only its last holder's place draws noise, and that is the pilot's.
     """
     short_loops()
     psi, received = radio.pilot_covariance, radio.received
     noise_power = radio.pilot_noise_std**2
     set_diagonal(psi, noise_power, len(psi))
-    _look_up_draws(radio, PILOT_NOISE, group, holder - 1, radio.pilot_noise_std, received)
+    for tap in range(len(psi)):
+        store(_draw_index(radio, group, tap, holder - 1), radio.noise_link, tap * LANES)
+    draw_pilot_noise(radio, radio.noise_link, radio.noise)
+    for tap in range(len(psi)):
+        store_split(load(radio.noise, tap * LANES) * splat(radio.pilot_noise_std), received, tap, 0)
     while holder:
         place = np.uint32(holder - 1)
         ue, holder = radio.sender[place], radio.earlier_holder[place]
@@ -253,15 +263,10 @@ def _prefetch_tables(links: TextbookLinks, group: int, ue: int) -> None:
 
 
 @inline
-def _look_up_draws(
-    radio: TextbookRadio, kind: int, group: int, place: Any, scale: float, target: Floats
-) -> None:
-    """Set a vector to `scale` times a place's draws at the group's RUs."""
+def _draw_index(radio: TextbookRadio, group: int, tap: int, place: Any) -> Any:
+    """Where the group's RUs have a tap of a place, in one kind of the flat `draws`."""
     _, rus, taps, places = radio.draws.shape
-    index = smaller(count_from(group * LANES), rus - 1) * (taps * places) + place
-    for tap in range(taps):
-        draws = gather(flat(radio.draws[kind]), index + tap * places)
-        store_split(draws * splat(scale), target, tap, 0)
+    return (smaller(count_from(group * LANES), rus - 1) * taps + tap) * places + place
 
 
 @stage
