@@ -35,7 +35,7 @@ def rate_at(log_sinr: Floats) -> Floats:
 
 
 def can_track(config: Config) -> bool:
-    """Whether rates can follow the fading: it has a past, and the rate control is offered."""
+    """Whether rates can follow the fading: it is correlated in time, and rates are a control."""
     return config.speed_mps is not None and "rate" in config.controls
 
 

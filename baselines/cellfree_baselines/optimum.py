@@ -35,8 +35,8 @@ def best_service(config: Config, slots: int) -> Floats:
         for members in itertools.combinations(range(config.num_ues), size):
             scores = np.isin(np.arange(config.num_ues), members)
             samples = np.sort([simulator.step(scores).mutual_information for _ in range(slots)], 0)
-            chances = np.arange(slots, 0, -1)[:, None] / slots
-            service.append(config.data_share * (samples * chances).max(axis=0))
+            success = np.arange(slots, 0, -1)[:, None] / slots
+            service.append(config.data_share * (samples * success).max(axis=0))
     return np.array(service)[:, simulator.covered]
 
 

@@ -33,7 +33,7 @@ from cellfree_gym.physics import Uplink
 from cellfree_gym.report.scores import (
     MAX_SEED,
     Model,
-    Record,
+    StoredComparison,
     count_lengths,
     describe_failures,
     seeds_by_layout,
@@ -141,7 +141,7 @@ def _record(
     seeds: list[int],
     tuning_seeds: list[int],
     reference: str | None,
-) -> Record:
+) -> StoredComparison:
     config = runner.setting.config
     methods: dict[str, list[Model]] = {}
     for entry, runs in episodes.items():
@@ -149,7 +149,7 @@ def _record(
         methods.setdefault(entry.name, []).append(Model(episodes=runs, tuning=entry.trials))
     played = map(np.random.default_rng, seeds_by_layout(config, seeds))
     powers: list[Any] = [draw_layout(config, rng).tx_power_dbm for rng in played]
-    return Record(
+    return StoredComparison(
         versions=_versions(),
         config=config,
         physics=runner.setting.describe_physics(),

@@ -18,7 +18,7 @@ from cellfree_gym.report.formats import (
     as_text,
     episode_rows,
 )
-from cellfree_gym.report.scores import Record, Scores
+from cellfree_gym.report.scores import Scores, StoredComparison
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +92,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
         if not isinstance(content.get("config"), dict):
             raise ValueError("it has no config")
         content["config"] = config_from_dict(content["config"])
-        return Results(Record.model_validate(content))
+        return Results(StoredComparison.model_validate(content))
     except pydantic.ValidationError as error:
         problem = error.errors(include_input=False)[0]
         place = ".".join(map(str, problem["loc"]))

@@ -64,7 +64,7 @@ _USUAL_MARK = {",": ".", ";": ",", "\t": ".", "|": "."}
 
 
 @dataclass(frozen=True)
-class Column:
+class Heading:
     title: str
     """As it stands in the file."""
     key: str
@@ -89,7 +89,7 @@ class Table:
         if max(map(len, self._lines)) > _MAX_LINE_LENGTH:
             raise ValueError(f"a line is longer than the limit of {_MAX_LINE_LENGTH:,} characters")
         self.header_line, self.delimiter = 0, ","
-        self.columns: list[Column] = []
+        self.columns: list[Heading] = []
         self._find_header(told)
         for ours, theirs in told.items():
             if not any(key_of(column.title) == key_of(theirs) for column in self.columns):
@@ -294,15 +294,15 @@ def refuse_total(number: int, label: str) -> None:
         raise ValueError(f"row {number}: {label.strip()!r} looks like a summary; delete it")
 
 
-def _column(title: str, told: Mapping[str, str]) -> Column:
+def _column(title: str, told: Mapping[str, str]) -> Heading:
     name, unit = title.lower(), None
     if match := _AXIS_WITH_UNIT.fullmatch(name) or _NAME_WITH_UNIT.fullmatch(name):
         name, unit = match[1], (match[match.lastindex or 2] or "").strip() or None
     if key_of(title) in told:
-        return Column(title, key_of(name), told[key_of(title)], unit, exact=True)
+        return Heading(title, key_of(name), told[key_of(title)], unit, exact=True)
     key = key_of(name)
     ours = next((ours for ours, others in _SYNONYMS.items() if re.fullmatch(others, key)), key)
-    return Column(title, key, "" if ours in told.values() else ours, unit, exact=ours == name)
+    return Heading(title, key, "" if ours in told.values() else ours, unit, exact=ours == name)
 
 
 class NumberStyle:

@@ -121,7 +121,7 @@ def seeds_by_layout(config: Config, seeds: Sequence[int]) -> list[int]:
     return list({id(pick(np.random.default_rng(seed))): seed for seed in seeds}.values())
 
 
-class Record(_Part):
+class StoredComparison(_Part):
     """A whole comparison."""
 
     versions: dict[str, str]
@@ -170,7 +170,7 @@ class Record(_Part):
 class Scores:
     """Metrics by policy, model and seed, and their intervals."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: StoredComparison) -> None:
         self._record = record
 
     def __eq__(self, other: object) -> bool:

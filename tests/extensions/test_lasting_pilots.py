@@ -1,4 +1,4 @@
-"""Pilots that last, against their rules coded word for word."""
+"""Semi-static pilots, against their rules coded word for word."""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""Fading with a past and walking UEs, against theory."""
+"""Time-correlated fading and walking UEs, against theory."""
 
 import numpy as np
 import pytest
