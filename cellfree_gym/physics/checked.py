@@ -176,7 +176,7 @@ class Checked(Uplink):
         return result
 
 
-class CheckedTextbook(Checked, Textbook):  # type: ignore[misc]
+class CheckedTextbook(Checked, Textbook):
     """The same for the textbook's steps, in which every RU estimates every UE."""
 
     def correlation(self, angles_rad: Floats, elevations_rad: Floats) -> Complexes:

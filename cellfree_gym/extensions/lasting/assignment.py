@@ -1,9 +1,10 @@
 """Semi-static pilot assignment: steps 1 and 2 for all covered UEs, active or not."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from cellfree_gym.base.arrays import Floats, Ints
+from cellfree_gym.base.arrays import Floats
 from cellfree_gym.network.beams import Beams, stakes
 from cellfree_gym.network.links import Links
 from cellfree_gym.physics.slot import Assignment, cluster_members, unassociated
@@ -39,7 +40,7 @@ def associate_all(uplink: Uplink, links: Links, rng: np.random.Generator) -> Ass
     return Assignment(pilot, cluster_members(serves, config.max_cluster_size))
 
 
-def _row(matrix: csr_array, row: int) -> tuple[Ints, Floats]:
+def _row(matrix: csr_array, row: int) -> tuple[NDArray[np.integer], Floats]:
     """The columns and values of a row's entries."""
     entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
     return matrix.indices[entries], matrix.data[entries]
