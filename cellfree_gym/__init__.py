@@ -1,4 +1,4 @@
-"""Uplink scheduling in cell-free massive MIMO, as a Gymnasium environment."""
+"""Scheduling and power control in cell-free massive MIMO, as Gymnasium environments."""
 
 from cellfree_gym.base.seeds import TEST_SEEDS, TRAINING_SEEDS, TUNING_SEEDS
 from cellfree_gym.config import Config

@@ -73,7 +73,7 @@ class Config(pydantic.BaseModel):
     snr_threshold: _Float = Field(default=1.0, ge=0)
     rate_memory: _Int = Field(default=100, ge=1, le=10**6)
 
-    # Other radio models. docs/model.md explains them.
+    # Other radio models. docs/tasks/textbook.md and downlink.md explain them.
     radio_model: Literal["paper", "textbook"] = "paper"
     angular_std_rad: _Float = Field(default=math.radians(15), ge=0, le=math.pi)
     service: Literal["outage", "ergodic"] = "outage"
@@ -91,7 +91,7 @@ class Config(pydantic.BaseModel):
     observed_links: _Int = Field(default=10, ge=0, le=limits.MAX_RUS)
     backend: Literal["numba", "numpy"] = "numba"
 
-    # Extensions, all off by default. docs/tasks.md explains them.
+    # Extensions, all off by default. docs/extensions.md and docs/tasks/ explain them.
     speed_mps: _Float | None = Field(default=None, ge=0, le=1000)
     mobility: Literal["static", "random_direction"] = "static"
     slot_seconds: _Float = Field(default=0.001, ge=1e-6, le=10)

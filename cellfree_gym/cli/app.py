@@ -108,7 +108,7 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Uplink scheduling in cell-free massive MIMO."""
+    """Scheduling and power control in cell-free massive MIMO."""
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

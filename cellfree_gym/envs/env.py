@@ -33,7 +33,7 @@ class Outline(NamedTuple):
 
 
 class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
-    """Uplink scheduling in cell-free massive MIMO, after Göttsch et al. (arXiv:2211.15294).
+    """Scheduling in cell-free massive MIMO, after Göttsch et al. (arXiv:2211.15294).
 
     In each slot the agent picks which of K UEs transmit. The network then assigns pilots and
     clusters, estimates the channels, combines, and serves each UE at its allocated rate unless
@@ -60,14 +60,14 @@ class CellFreeUplinkEnv(gym.Env[Floats32, ArrayLike]):
     | 7 on | per link, strongest first: RU / `num_rus`, `snr_db` / 40 within ±2, angle / π |
 
     There are `observed_links` links. A missing one reads (−1, −2, 0). After the links come the
-    columns of the extensions that are on, which docs/tasks.md lists with their controls and keys.
+    columns of the extensions that are on, which each task's page lists: see docs/tasks.md.
 
     ## Reward
     U(x before) + W·(U(x after) − U(x before)): the objective's level, plus the slot's effect on it.
     x is the UEs' moving-average throughput over W = `reward_window_slots`, and U its mean over
     covered UEs by the `objective`: geometric, minimum, arithmetic, or the power mean of order
     1 − α. With `reward="exact"`, an episode's mean reward equals the metric `objective`.
-    docs/tasks.md has the rewards of the other objectives.
+    docs/tasks/traffic.md and docs/extensions.md have the rewards of the other objectives.
 
     ## Info
     `active`, `allocated_rates`, `mutual_information` and `service_rates`, each of length K, and

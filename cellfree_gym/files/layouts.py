@@ -33,12 +33,50 @@ def load_layout(
 ) -> AnyLayout:
     """Read positions as a `Site`, gains as a `Layout`, and many of either as a `LayoutSet`.
 
+    docs/layouts.md has the formats. Names match in any letter case, and other columns and arrays
+    are passed over. MATLAB files may be of version 6, 7 or 7.3; the last needs h5py, which is
+    installed up to Python 3.14. Many setups in one array are taken as (RU, UE, setup), with a
+    warning, unless the positions' shapes settle the order.
+
+    A CSV may have any usual encoding and delimiter, a title and `#` comments, and be a .gz, .bz2,
+    .xz or alone in a .zip. In `1,234` or `1.234`, the file's other numbers decide what the mark is.
+    Failing that, the decimal mark is a comma in a file with semicolons, and else a point.
+
+    | Column of positions | Also | Holds |
+    |---|---|---|
+    | `kind` | any column of these words | `ru` (`AP`, `BS`) or `ue` (`user`) |
+    | `x`, `y` | `easting`, `northing` | m, or km, ft, cm or mm as the header or `unit` says |
+    | `lat`, `lon` | `latitude`, `longitude` | WGS 84 degrees, or `lat (rad)` |
+    | `z` | `height`, `h`, `antenna height` | never `altitude`, which may be above the sea |
+    | `setup` | `drop`, `layout`, `snapshot`, `realization` | empty for a row of every setup |
+
+    With one link a row, `ru_x`, `ru_y`, `ue_x` and `ue_y` may stand in for angles, and a link
+    without a row is none. RUs and UEs are numbered by rising label, or as they first appear if the
+    labels are words. `AP 1`, `ap_01` and `1` are one label.
+
+    A matrix has a row for each RU, unless it has labels such as `AP 1` above the columns, `user` in
+    the corner, or a comment `# rows: users`. Without a header, a first row or column that counts
+    from 0 or 1 is an index. One of two entries draws a doubt, and one of a single entry passes for
+    a gain. Labels in a second file decide which entries belong together; otherwise the order does.
+
+    | Option | Is |
+    |---|---|
+    | an array's or column's name | yours, as in `pathloss_db="PL"` or `angles_deg="phi.csv"` |
+    | `positions` | a site's CSV beside the file |
+    | `angles_rad="random"` | directions drawn once. Throughputs are then off by some per cent |
+    | `noise_dbm` | the noise over the band, with the noise figure |
+    | `no_link` | the value that marks a missing link, such as 0 or `nan` |
+    | `axes` | their order, such as `"ue,ru"` or `"setup,ru,ue"` |
+    | `torus_side_m` | the side of the square if it wraps around, and 0 if not |
+
+    The file may hold `noise_dbm`, `no_link` and `torus_side_m` too. A unit at the end of your name
+    counts: `rx_power_dbm="P (dBW)"` is converted, and `snr_db="SNR (linear)"` is refused.
+
     Args:
         path: a .csv, .npz or .mat file, a folder of them, or a list.
         tx_power_dbm: the UEs' power. Gains that lack it need it, and an SNR is shifted to it if
             the file says which power it includes. A `Site` takes its power from the config.
-        options: which array is which, as in `pathloss_db="PL"`, and `noise_dbm`, `no_link`,
-            `axes` and `torus_side_m`. docs/layouts.md describes them and the formats.
+        options: those above, for what the file does not say.
 
     Raises:
         ValueError: for a file that is wrong, ambiguous or beyond the limits. It names the cause.

@@ -49,7 +49,7 @@ _SETTINGS = ("noise_dbm", "torus_side_m", "no_link", "axes")
 
 @dataclass(frozen=True)
 class Options:
-    """None is not said. docs/layouts.md explains each."""
+    """None is not said. `load_layout` explains each."""
 
     tx_power_dbm: float | None = None
     noise_dbm: float | None = None

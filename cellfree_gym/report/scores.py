@@ -265,7 +265,8 @@ class Scores:
         """(model, seed, UE) mean service rates in bit/s/Hz.
 
         With `ergodic`, the spectral efficiencies instead: (1 − τp/T)·I, averaged over all measured
-        slots, with 0 for an idle one. No outage or lack of data lowers those.
+        slots, with 0 for an idle one. No outage or lack of data lowers those. Files before version
+        3 have them only beside a `ceiling`.
         """
         rows = [
             [e.ergodic_throughputs if ergodic else e.throughputs for e in model.episodes]
@@ -289,7 +290,10 @@ class Scores:
         return np.array([[e[metric] for e in model] for model in self._metrics[name]], dtype=float)
 
     def estimate(self, name: str, metric: str = "objective") -> Estimate:
-        """The mean over seeds and models, with its 95% interval."""
+        """The mean over seeds and models, with its 95% interval.
+
+        It has `mean`, `half_width`, `low` and `high`, as a difference and a gain do.
+        """
         return mean_interval(self.values(name, metric))
 
     def difference(

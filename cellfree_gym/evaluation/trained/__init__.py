@@ -45,12 +45,37 @@ _NORMALIZE_LINE = "cellfree_gym.Trained(model, wrap=the_vec_normalize_env)"
 class Trained:
     """A model, and how it was trained, for `evaluate`.
 
+    `evaluate` needs none where it can find the wrappers itself:
+
+    - A model of Stable-Baselines3, sb3-contrib or SBX that has its env runs with copies of that
+      env's Gymnasium wrappers, `VecNormalize` and `VecFrameStack`, and with their `action_masks`.
+      Unless you name a task, all policies get that env's config and physics.
+    - The path of a zip runs with RL Zoo's `frame_stack`, and the statistics saved beside it. For
+      NAME.zip, they are the first of `NAME_vecnormalize.pkl` or `CheckpointCallback`'s file for
+      that step, `NAME/vecnormalize.pkl`, `vecnormalize.pkl` (each also spelt `vec_normalize`), and
+      RL Zoo's folder with the env's id. Among several zips, `best_model.zip` aside, a plain
+      `vecnormalize.pkl` goes only to the one that it was saved with.
+    - A per-UE model runs as one agent for each UE, also one that was trained through SuperSuit.
+      PettingZoo wrappers that change what agents see or do, and `num_cpus` above 1, need the task
+      and a `wrap`. That gets a `PerUeVecEnv`, and may add `VecNormalize` and `VecFrameStack`.
+
+    A wrapper that changes no space leaves no trace in a zip, so you must name it, and
+    `wrap=lambda env: env` says that there is none. An off-policy model that is loaded with `env=`
+    loses the observations that show a normaliser, and runs on that env as it is.
+
+    A model is refused if its spaces do not fit, its statistics or masks are missing, or a wrapper
+    cannot be copied or changes the config. So is another library's `predict`.
+
+    Sampled actions follow the episode's seed. DQN explores at its last ε, noise of `use_sde` is
+    renewed as often as in training, and TD3's `action_noise` is not added.
+
     Args:
         model: anything with Stable-Baselines3's `predict`, a function of the observation, or a
             `Policy`. One that takes `action_masks` gets those of its wrappers.
         wrap: a function that puts the training's wrappers on an env, or the training env itself,
             whose wrappers are then copied. By default, those of the model's own env. Running
             statistics are frozen. A per-UE env here marks a function as one of the agents' rows.
+            The function may return a `VecEnv` or a vector env of its one env.
         deterministic: whether to take the model's likeliest action, as by default, or to sample as
             in training. A function gets it as a keyword, if it is given and the function has one.
     """
