@@ -48,7 +48,7 @@ def markdown_to_rest(app, what, name, obj, options, lines):
     """Translates the Markdown that docstrings use: headings, tables, and the manual's paths."""
     text = "\n".join(lines)
     text = re.sub(r"^## (.*)", r".. rubric:: \1\n", text, flags=re.MULTILINE)
-    text = re.sub(r"(?:^\|.*\|\n?)+", _list_table, text, flags=re.MULTILINE)
+    text = re.sub(r"^\|.*\|\n\|---.*\n(?:\|.*\n?)+", _list_table, text, flags=re.MULTILINE)
     text = re.sub(r"docs/([\w/-]+)\.md", r":doc:`/\1`", text)
     text = re.sub(r"(`[^`]*`)(?=\w)", r"\1\\ ", text)  # As in `Layout`s.
     text = re.sub(r"(`[^`]*`)|\|", lambda match: match[1] or r"\|", text)  # As in |S|.

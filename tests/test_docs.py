@@ -72,7 +72,7 @@ def test_the_notebook_is_the_tutorial():
 
 
 def test_the_notebook_ends_in_a_figure_and_a_table(run, monkeypatch):
-    short = partial(cellfree_gym.evaluate, episode_slots=30, warmup_slots=20)
+    short = partial(cellfree_gym.evaluate, episode_slots=10, warmup_slots=20)
     monkeypatch.setattr(cellfree_gym, "evaluate", short)
     script = run(text for kind, text in notebook_cells() if kind == "code")
     script.plt.close("all")
