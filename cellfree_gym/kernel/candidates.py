@@ -54,6 +54,6 @@ def keep_candidates_in_numpy(radio: Radio, allowed: Bools) -> None:
 def candidate_mask(radio: Radio) -> Bools:
     """(UE, RU) whether the RU is one of the UE's candidates."""
     mask = np.zeros(radio.candidates.shape, dtype=bool)
-    ue, rank = np.nonzero(np.arange(mask.shape[1]) < radio.num_candidates[:, None])
+    ue, rank = np.nonzero(np.arange(radio.candidates.shape[1]) < radio.num_candidates[:, None])
     mask[ue, radio.candidates[ue, rank]] = True
     return mask

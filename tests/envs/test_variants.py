@@ -99,6 +99,7 @@ def test_returned_values_are_fresh_plain_and_in_bounds(task, fields):
     env = gym.make(task, **fields | {"episode_slots": 60})
     config = env.unwrapped.config
     keys = ["active", "allocated_rates", "mutual_information", "service_rates"]
+    keys += ["serving_links"] * (config.link_cost > 0) + ["ru_power"] * (config.power_cost > 0)
     if config.offered_bps is not None:
         keys += ["arrived_packets", "delivered_packets", "dropped_packets"]
     seen = [env.reset(seed=0)]
@@ -112,7 +113,9 @@ def test_returned_values_are_fresh_plain_and_in_bounds(task, fields):
     for observation, info in seen:
         assert observation in env.observation_space
         assert list(info) == keys
-        assert all(x.shape == (config.num_ues,) and np.isfinite(x).all() for x in info.values())
+        for key, values in info.items():
+            assert values.shape == (config.num_rus if key == "ru_power" else config.num_ues,)
+            assert np.isfinite(values).all()
         arrays += [observation, *info.values()]
     assert all(array.flags.owndata for array in arrays)
     assert len({id(array) for array in arrays}) == len(arrays)

@@ -72,7 +72,7 @@ def test_one_ue_on_several_blocks_has_the_closed_form(fields, slots):
         ({"mobility": "random_direction"}, "needs a speed_mps"),
         ({"mobility": "random_direction", "speed_mps": 1, **ALONE}, "fade but not move"),
         ({"controls": ["rate"]}, "must list 'schedule'"),
-        ({"controls": ["schedule", "beam"]}, "may add 'rate' and 'power'"),
+        ({"controls": ["schedule", "beam"]}, "may add 'rate', 'power', 'cluster', 'sleep'"),
         ({"controls": ALL, "action_mode": "mask"}, "cannot hold controls"),
         ({"association_period_slots": 5}, "needs association='conflict_graph'"),
         ({"association": "conflict_graph", "pilot_choice": "first_free"}, "all UEs one pilot"),

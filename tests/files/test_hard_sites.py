@@ -6,7 +6,7 @@ from importlib.metadata import distribution
 import numpy as np
 import pytest
 
-from cellfree_gym import Config, Layout, Site, save_layout
+from cellfree_gym import Config, Layout, Site, make_policy, save_layout
 from cellfree_gym.cli import main
 from cellfree_gym.evaluation import evaluate, load_results
 from cellfree_gym.interface.metrics import METRICS
@@ -48,6 +48,8 @@ SITES = {
 @pytest.mark.parametrize("policy", POLICIES)
 def test_every_policy_runs_with_finite_metrics(policy, site):
     fields, uncovered = SITES[site]
+    if control := getattr(make_policy(policy), "_control", None):  # A part needs its own.
+        fields = fields | {"controls": ("schedule", control)}
     for objective in ("proportional_fair", "max_min"):
         config = Config(
             max_active=3, warmup_slots=20, episode_slots=30, objective=objective, **fields

@@ -164,7 +164,7 @@ def test_a_disabled_compiler_is_named(monkeypatch):
 def test_the_hot_loops_compile_to_vector_instructions():
     from cellfree_gym.kernel.draws import draw_normals
     from cellfree_gym.kernel.narrow import NarrowRadio
-    from cellfree_gym.kernel.service import remember
+    from cellfree_gym.kernel.service import choose_rates
     from cellfree_gym.kernel.solver import solve_systems
     from cellfree_gym.kernel.state import Service
 
@@ -173,7 +173,7 @@ def test_the_hot_loops_compile_to_vector_instructions():
     @numba.njit("void(int64)", pipeline_class=EntryCompiler)
     def call_them(address):
         draw_normals(at(address))
-        remember(service_at(address), at(address))
+        choose_rates(service_at(address), at(address))
         solve_systems(at(address), address, address)
 
     assembly = call_them.inspect_asm(call_them.signatures[0])

@@ -127,7 +127,7 @@ class SleepView(BaseView):
     @property
     def ru_available(self) -> Bools:
         """With sleep: whether the RU can serve in the coming slot, if asked to be awake."""
-        return self._column("ru_state", _SWITCH) == AWAKE
+        return self.ru_state <= AWAKE
 
 
 def _power_share(sums: Sums) -> float:

@@ -35,7 +35,8 @@ def mean_arrivals(config: Config) -> float:
 
 def arrival_means(config: Config) -> Floats:
     """A UE's mean arrivals at each load: the only one, or that of quiet and of busy UEs."""
-    return mean_arrivals(config) * np.array(BURST_LOADS if config.burst_slots else [1.0])
+    loads = BURST_LOADS if config.burst_slots else (1.0,)
+    return np.array([mean_arrivals(config) * load for load in loads])
 
 
 def most_arrivals(config: Config) -> int:
