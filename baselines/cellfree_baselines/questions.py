@@ -239,7 +239,7 @@ QUESTIONS = {
         apart=True,
         plot=_plot_directions,
     ),
-    "energy": Question(
+    "sleep": Question(
         "power_cost",
         (0.03, 0.1, 0.3, 1),
         "Power share",
@@ -252,12 +252,12 @@ QUESTIONS = {
         "on_time_share",
         plot=partial(_plot_trade_off, "power_share"),
     ),
-    "clusters": Question(
+    "links": Question(
         "link_cost",
         (0.15,),
         "Links per UE",
         (
-            _strongest("pfs", "Strongest RUs, with PFS", **_SOLID),
+            _strongest("pfs", "Strongest RUs, with PFS", color="#0072b2", **_SOLID),
             _strongest("greedy", "Strongest RUs, with greedy", color="#009e73", marker="^"),
         ),
         plot=partial(_plot_trade_off, "links_per_ue"),

@@ -197,9 +197,10 @@ def full_buffers(view: ObservationView, config: Config) -> tuple[Floats, Utility
 
     def utility(rates: Floats) -> Floats:
         ratios = np.maximum(rates, _LEAST_RATE) / level
-        return scale * (np.log(ratios) if alpha == 1 else ratios ** (1 - alpha) / (1 - alpha))
+        values: Floats = np.log(ratios) if alpha == 1 else ratios ** (1 - alpha) / (1 - alpha)
+        return float(scale) * values
 
-    return share * covered, utility
+    return np.where(covered, share, 0.0), utility
 
 
 def _power_mean(values: Floats, order: float) -> float:
@@ -208,7 +209,9 @@ def _power_mean(values: Floats, order: float) -> float:
 
 def _missed_share(supply: Floats) -> Floats:
     """By a rate over its need. It is a line below 1, so that an RU also counts in an overload."""
-    return 1 / (1 + np.maximum(supply, 1) ** _STEEPNESS) + _STEEPNESS / 4 * (1 - supply).clip(0)
+    line = _STEEPNESS / 4 * (1 - supply).clip(0)
+    shares: Floats = 1 / (1 + np.maximum(supply, 1) ** _STEEPNESS) + line
+    return shares
 
 
 class Demand:
@@ -262,7 +265,7 @@ class Demand:
         slots = view.head_age_slots + self._waking_slots + work / _USUAL_RATE
         urgency = (work > 0) * np.minimum(slots / self._config.deadline_slots, 1) ** _URGENCY_POWER
         weights = self._packet_value(view) / self._packet * urgency[:, None]
-        return _WAITING_ACTIVITY * (work > 0), lambda rates: weights * rates
+        return np.where(work > 0, _WAITING_ACTIVITY, 0.0), lambda rates: weights * rates
 
     def _ahead(self, slots: int) -> Floats:
         memory = max(1 - self._leaving.sum(), 0) ** slots

@@ -48,9 +48,7 @@ def test_duality_pairs_the_directions_on_both_networks(workspace, tiny, tiny_opt
         assert printed[2] == pytest.approx(100 * (down / up - 1), abs=0.06)
 
 
-@pytest.mark.parametrize(
-    ("name", "cost"), [("energy", "power_share"), ("clusters", "links_per_ue")]
-)
+@pytest.mark.parametrize(("name", "cost"), [("sleep", "power_share"), ("links", "links_per_ue")])
 def test_a_trade_off_lists_each_point_with_its_cost(
     name, cost, workspace, tiny, tiny_options, capsys, monkeypatch
 ):

@@ -137,7 +137,9 @@ def with_named_wrapper(env: Env, actions: Any) -> Env:
     if not hasattr(actions, "wrapper") or hasattr(env.action_space, "wrapper"):
         return env
     entry_point, keywords = actions.wrapper
-    return load_env_creator(entry_point)(env, **keywords)  # type: ignore[call-arg]
+    wrapper: Any = load_env_creator(entry_point)
+    wrapped: Env = wrapper(env, **keywords)
+    return wrapped
 
 
 def _plays_like(wrapped: Any, bare: Any) -> bool:
