@@ -9,6 +9,8 @@ from importlib.metadata import version as installed_version
 from docutils import nodes
 from latex2mathml.converter import convert
 
+from cellfree_gym import Config
+
 project = "cellfree-gym"
 copyright = "The cellfree-gym contributors"
 release = installed_version(project)
@@ -24,11 +26,11 @@ default_role = "code"  # In docstrings, `this` is code, as in Markdown.
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
+autodoc_inherit_docstrings = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
-html_title = f"{project} {release}"
+html_title = project
 html_math_renderer = "mathml"
 html_show_sourcelink = False
 
@@ -55,6 +57,20 @@ def markdown_to_rest(app, what, name, obj, options, lines):
     lines[:] = text.split("\n")
 
 
+def link_to_objects(app, page, source):
+    """Lets a link such as [`help(cellfree_gym.evaluate)`](api.rst) lead to that very object."""
+    source[0] = re.sub(r"\[`help\(([\w.]+)\)`\]\(api\.rst\)", r"[`\1`](#\1)", source[0])
+
+
+def skip_config_fields(app, what, name, obj, skip, options):
+    """The signature has them, and the manual explains them."""
+    return (
+        True
+        if name in Config.model_fields and app.env.current_document.autodoc_class == "Config"
+        else None
+    )
+
+
 def _list_table(match):
     head, _, *body = match[0].splitlines()
     rows = ["\n     - ".join(row.strip("| ").split(" | ")) for row in (head, *body)]
@@ -64,3 +80,5 @@ def _list_table(match):
 def setup(app):
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-docstring", markdown_to_rest, priority=100)
+    app.connect("autodoc-skip-member", skip_config_fields)
+    app.connect("source-read", link_to_objects)
