@@ -21,7 +21,8 @@ from cellfree_gym.cli.options import (
     build_config,
 )
 from cellfree_gym.config import Config
-from cellfree_gym.evaluation import evaluate
+from cellfree_gym.evaluation import evaluate, load_results
+from cellfree_gym.evaluation.comparison import USUAL_SEEDS
 from cellfree_gym.evaluation.episode import EpisodeRun, SettingError
 from cellfree_gym.evaluation.policies import parse_policies
 from cellfree_gym.evaluation.setting import Setting
@@ -39,6 +40,7 @@ _MOST_FRAMES = 500
 
 
 def compare(
+    context: typer.Context,
     policies: Annotated[
         list[str] | None,
         typer.Argument(
@@ -81,17 +83,30 @@ def compare(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace another experiment in --out.")
     ] = False,
+    against: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RESULTS",
+            help="Add the policies to a stored comparison, on its task and seeds.",
+        ),
+    ] = None,
 ) -> None:
     """Run schedulers on the same layouts and compare them."""
     warnings.simplefilter("ignore", DoubtWarning)  # The reader and `evaluate` would each give them.
-    config = build_config(settings, config_file, layout_file, env)
+    seeds = range(seed, seed + episodes)
+    if against and not (_is_given(context, "episodes") or _is_given(context, "seed")):
+        seeds = USUAL_SEEDS  # For `evaluate`, that means the stored ones.
+    if against and not (settings or config_file or layout_file or env):
+        config = load_results(against).config
+    else:
+        config = build_config(settings, config_file, layout_file, env)
     for doubt in network_doubts(config):
         print(f"warning: {doubt}", file=sys.stderr)
     suited, all_made = ({}, True) if policies else _suited_policies(config)
     try:
         results = evaluate(
             policies or suited,
-            range(seed, seed + episodes),
+            seeds,
             config=config,
             reference=reference,
             burn_in_slots=burn_in,
@@ -101,6 +116,7 @@ def compare(
             cluster=cluster,
             out=out,
             overwrite=overwrite,
+            against=against,
         )
         with nullcontext() if out is None else locked(out):  # Again, for the figures.
             width = max(60, min(shutil.get_terminal_size().columns, 100))
@@ -119,6 +135,10 @@ def compare(
         raise
     if results.failures or not all_made:
         raise typer.Exit(1)
+
+
+def _is_given(context: typer.Context, option: str) -> bool:
+    return getattr(context.get_parameter_source(option), "name", None) == "COMMANDLINE"
 
 
 def _suited_policies(config: Config) -> tuple[dict[str, Policy], bool]:

@@ -18,6 +18,7 @@ import numpy as np
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.config_files import config_to_dict
+from cellfree_gym.evaluation.earlier import EarlierComparison
 from cellfree_gym.evaluation.policies import gather_policies
 from cellfree_gym.evaluation.results import OUTPUTS, Results
 from cellfree_gym.evaluation.runner import Episodes, PolicyEntry, Runner
@@ -40,6 +41,7 @@ from cellfree_gym.report.scores import (
 )
 
 MAX_EPISODES = 100_000
+USUAL_SEEDS = range(20)
 
 _LIBRARIES = ("cellfree-gym", "numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
 _BYTES_PER_THROUGHPUT, _BYTES_PER_COUNT, _BYTES_PER_EPISODE = 22, 7, 400
@@ -47,7 +49,7 @@ _BYTES_PER_THROUGHPUT, _BYTES_PER_COUNT, _BYTES_PER_EPISODE = 22, 7, 400
 
 def evaluate(
     policies: Mapping[str, Any] | Sequence[str],
-    seeds: Iterable[int] = range(20),
+    seeds: Iterable[int] = USUAL_SEEDS,
     *,
     env: str | Callable[[], Any] | None = None,
     config: Config | None = None,
@@ -62,6 +64,7 @@ def evaluate(
     overwrite: bool = False,
     progress: bool = True,
     metrics: Mapping[str, Callable[[dict[str, Any]], Any]] | None = None,
+    against: str | os.PathLike[str] | None = None,
     **fields: Any,
 ) -> Results:
     """Run each policy for one episode on each seed, and so on the same layouts.
@@ -89,8 +92,19 @@ def evaluate(
         progress: show a progress bar on standard error.
         metrics: your own, by name. Each is a function from an episode's infos, with every key
             stacked over the slots after the burn-in, to one number.
+        against: a results.json of this release, or its folder. The policies join those stored
+            there, which are not run again. It gives the tuning seeds, and the defaults of the
+            task, seeds, burn-in and reference. Another task or simulator is refused.
     """
     gathered = gather_policies(policies)
+    earlier = None
+    if against is not None:
+        earlier = EarlierComparison(Path(against), None if out is None else Path(out))
+        stored = earlier.record
+        config = stored.config if env is None and config is None else config
+        seeds = stored.seeds if seeds is USUAL_SEEDS else seeds
+        burn_in_slots = burn_in_slots or stored.burn_in_slots
+        tuning_episodes = len(stored.tuning_seeds) or tuning_episodes
     models = [policy for _, policy in gathered]
     setting = choose_setting(env, config, physics, fields, models, metrics)
     config = setting.config
@@ -104,11 +118,15 @@ def evaluate(
     draw_layout(config, np.random.default_rng(seeds[0]))  # A bad site fails before any work.
     entries = [PolicyEntry(name, policy, setting) for name, policy in gathered]
     names = list(dict.fromkeys(entry.name for entry in entries))
-    if reference is not None and reference not in names:
-        raise ValueError(f"the reference {reference!r} is not among {', '.join(map(repr, names))}")
+    known = [*(earlier.record.methods if earlier else ()), *names]
+    if reference is not None and reference not in known:
+        raise ValueError(f"the reference {reference!r} is not among {', '.join(map(repr, known))}")
+    if earlier:
+        earlier.check(setting, burn_in_slots, seeds, names)
 
     if out is not None:
-        _check_file_size(setting, len(entries) * len(seeds))
+        stored_models = sum(map(len, earlier.record.methods.values())) if earlier else 0
+        _check_file_size(setting, (len(entries) + stored_models) * len(seeds))
     warn_of_doubts(config)
 
     runner = Runner(setting, burn_in_slots, jobs, cluster, progress)
@@ -129,7 +147,8 @@ def evaluate(
             if runner.store:
                 runner.store.release_if_empty()
         _report_failures(runner, all_failed=not episodes)
-        results = Results(_record(episodes, runner, seeds, tuning_seeds, reference))
+        record = _record(episodes, runner, seeds, tuning_seeds, reference)
+        results = Results(earlier.joined(record, reference) if earlier else record)
         if out is not None:
             results.save(out, overwrite=True)
     return results
