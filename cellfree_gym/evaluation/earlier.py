@@ -10,7 +10,7 @@ from cellfree_gym.evaluation.results import load_results
 from cellfree_gym.evaluation.runner import PolicyEntry, Runner
 from cellfree_gym.evaluation.setting import Setting
 from cellfree_gym.interface.policy import make_policy
-from cellfree_gym.report.scores import Model, Record
+from cellfree_gym.report.scores import Model, StoredComparison
 
 WITNESS = "random"
 """The policy whose stored episodes are played again. It has no settings, and is quick."""
@@ -68,7 +68,7 @@ class EarlierComparison:
             "or the env's wrappers differ"
         )
 
-    def joined(self, new: Record, reference: str | None) -> Record:
+    def joined(self, new: StoredComparison, reference: str | None) -> StoredComparison:
         """The stored policies on the new record's seeds, and then the new ones."""
         old = self.record
         places = {seed: place for place, seed in enumerate(old.seeds)}
@@ -88,7 +88,7 @@ class EarlierComparison:
             "tuning_seeds": old.tuning_seeds or new.tuning_seeds,
             "network": [*new.network, note],
         }
-        return Record(**dict(new) | changes)
+        return StoredComparison(**dict(new) | changes)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"cannot add to the comparison in {self._path}: {reason}")
