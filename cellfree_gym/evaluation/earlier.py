@@ -88,7 +88,7 @@ class EarlierComparison:
             "tuning_seeds": old.tuning_seeds or new.tuning_seeds,
             "network": [*new.network, note],
         }
-        return StoredComparison(**dict(new) | changes)
+        return StoredComparison.model_validate(dict(new) | changes)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"cannot add to the comparison in {self._path}: {reason}")
