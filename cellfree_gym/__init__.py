@@ -4,6 +4,7 @@ from cellfree_gym.base.seeds import TEST_SEEDS, TRAINING_SEEDS, TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.config_files import load_config
 from cellfree_gym.envs import register_envs as _register_envs
+from cellfree_gym.envs.graph import GraphObservation
 from cellfree_gym.envs.per_ue import PerUePolicy, PerUeVectorEnv, parallel_env
 from cellfree_gym.evaluation import Results, Trained, evaluate, load_results
 from cellfree_gym.evaluation.recorder import EpisodeMetrics
@@ -21,6 +22,7 @@ __all__ = [
     "TUNING_SEEDS",
     "Config",
     "EpisodeMetrics",
+    "GraphObservation",
     "Layout",
     "LayoutSet",
     "ObservationView",

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from cellfree_gym.envs.env import Outline
+from cellfree_gym.envs.graph import is_vec_env
 from cellfree_gym.evaluation.tally import Tally
-from cellfree_gym.evaluation.trained.wrappers import is_vec_env
 from cellfree_gym.interface.metrics import episode_metrics
 
 Info = dict[str, Any]

@@ -6,7 +6,7 @@ docs/architecture.md has the recipe for a new one.
 import weakref
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import wraps
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from numpy.typing import NDArray
 
@@ -79,6 +79,14 @@ class Panel(NamedTuple):
     """Names the heights if they are the UEs'. Such a panel replaces that of the throughputs."""
 
 
+class NodeCost(NamedTuple):
+    """The reward loses `weight` times the mean of an info key over covered UEs, or over RUs."""
+
+    key: str
+    per: Literal["ue", "ru"]
+    weight: float
+
+
 class Extension:
     """One feature beyond the paper's model. Only `is_on` has no default.
 
@@ -124,6 +132,10 @@ class Extension:
     def info_keys(self) -> tuple[str, ...]:
         """`attach` must enter each one in `episode.info`."""
         return ()
+
+    def node_costs(self) -> list[NodeCost]:
+        """Who bears the costs in its reward terms."""
+        return []
 
     # An episode, in the order of the calls
 

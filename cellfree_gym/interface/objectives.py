@@ -1,10 +1,11 @@
 """The table of objectives."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
 
+from cellfree_gym.base.arrays import Floats, Floats32
 from cellfree_gym.config import OBJECTIVE_ALPHAS, Config
-from cellfree_gym.interface.rewards import fair_reward
+from cellfree_gym.interface.rewards import fair_credits, fair_reward
 from cellfree_gym.kernel.slot import EpisodeState, Stage
 
 LONGEST_HORIZON = 10_000
@@ -22,6 +23,8 @@ class Objective(NamedTuple):
     """The name of the scheduler that others are measured against."""
     weights: Literal["marginal_utility", "virtual_queues", "admission", "urgency"]
     """The rule by which a max-weight scheduler weighs the UEs."""
+    credits: Callable[[Config, Floats32, Mapping[str, Any]], Floats] = fair_credits
+    """Each UE's part in a slot's reward, in any one unit, from x before the slot and the info."""
 
 
 OBJECTIVES = {

@@ -4,9 +4,12 @@ Both count the UEs that were covered at the reset. docs/environment.md has them 
 """
 
 import math
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
-from cellfree_gym.base.arrays import Bools, Floats
+import numpy as np
+
+from cellfree_gym.base.arrays import Bools, Floats, Floats32
 from cellfree_gym.config import Config
 from cellfree_gym.kernel.compiler import Record, inline, stage
 from cellfree_gym.kernel.slot import Compiled, EpisodeState, Stage
@@ -16,6 +19,7 @@ THROUGHPUT_FLOOR = 1e-3
 """Logarithms and negative powers count a lower throughput as this many bit/s/Hz."""
 
 _FIRST_SHARPNESS = 4.0
+_LARGEST_CREDIT_ALPHA = 16.0
 
 
 def fair_reward(episode: EpisodeState) -> Stage:
@@ -26,6 +30,13 @@ def fair_reward(episode: EpisodeState) -> Stage:
     state = MovingAverage()
     state.alpha = config.alpha
     return Compiled(_reward_moving_average, state, episode.service)
+
+
+def fair_credits(config: Config, throughput: Floats32, info: Mapping[str, Any]) -> Floats:
+    """R·x^(−α): the service times its marginal utility. α is capped, so that all weak UEs count."""
+    floored = np.maximum(throughput, THROUGHPUT_FLOOR, dtype=np.float64)
+    credits: Floats = info["service_rates"] / floored ** min(config.alpha, _LARGEST_CREDIT_ALPHA)
+    return credits
 
 
 class MovingAverage(Record):

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from cellfree_gym.base.arrays import Bools, Floats, Floats32, Ints
 from cellfree_gym.config import Config
+from cellfree_gym.interface.graph import Graph, graph_form
 from cellfree_gym.interface.observation import GAIN_SCALE_DB, WAIT_SCALE_SLOTS, observation_rows
 from cellfree_gym.network.beams import Beams, stakes
 from cellfree_gym.network.links import angular_support
@@ -108,6 +109,14 @@ class BaseView:
     def _meetings(self, ru: Ints, own: Floats, other: Floats) -> "csr_array":
         """[k, j] sums own[k]·other[j] over the RUs where k and j ≠ k share a beam."""
         return Beams(ru, *self._support(), self._config.num_antennas).meetings(own, other)
+
+    def graph(self) -> Graph:
+        """The observation as a graph, scaled for a neural network. docs/graph.md has the columns.
+
+        The keys are "ue" (K, ·), "ru" (L, ·), "link" (K, links, ·) and "link_ru" (K, links), which
+        is −1 for a missing link.
+        """
+        return graph_form(self._config).graph(self._flat)
 
     def _support(self) -> tuple[Ints, Ints]:
         return angular_support(self.link_angle_rad.astype(np.float64), self._config)

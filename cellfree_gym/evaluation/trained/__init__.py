@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from cellfree_gym.config import Config
+from cellfree_gym.envs.graph import GraphObservation, is_vec_env
 from cellfree_gym.envs.per_ue import PerUePolicy
 from cellfree_gym.envs.per_ue.spaces import COLUMNS, is_per_ue
 from cellfree_gym.evaluation.trained.actor import Actor, statistics_of
@@ -22,7 +23,6 @@ from cellfree_gym.evaluation.trained.wrappers import (
     Unbatched,
     Wrapper,
     is_env,
-    is_vec_env,
     layers_of,
     only_watches,
     read_training,
@@ -31,6 +31,7 @@ from cellfree_gym.evaluation.trained.wrappers import (
     with_named_wrapper,
 )
 from cellfree_gym.interface.action import action_rows
+from cellfree_gym.interface.graph import graph_form
 from cellfree_gym.interface.observation import observation_space
 from cellfree_gym.interface.policy import Parameters, Policy, construct
 
@@ -122,6 +123,7 @@ class TrainedPolicy:
         self._names: list[str] = []
         self._agents: PerUePolicy | None = None
         self._is_per_ue = self.training.is_per_ue or _sees_one_ue(self.actor.spaces()[0])
+        self._sees_graph = self.training.sees_graph or _is_graph(self.actor.spaces()[0])
         if self._own_wrap is not None:
             self.training.wrappers = None
         elif self.training.obstacle:
@@ -147,7 +149,8 @@ class TrainedPolicy:
             self._find_masks([])
             return env
         if training.config is not None and self._own_wrap is None:
-            if observation_space(training.config).shape != env.observation_space.shape:
+            shape = observation_space(training.config).shape
+            if shape != env.observation_space.shape and not self._reads_any_size(config):
                 raise ValueError(
                     f"it was trained with {differences(training.config, config)}, whose "
                     f"observations do not fit {_sizes(config)}: use its training config"
@@ -159,6 +162,8 @@ class TrainedPolicy:
         elif self._own_wrap is None:
             env = with_named_wrapper(env, self.actor.spaces()[1])
         self.actor.filters = training.filters
+        if self._sees_graph and self._own_wrap is None and env.observation_space.shape is not None:
+            env = GraphObservation(env)
         bare, layers = env.unwrapped, list[Any](layers_of(env))
         if self._own_wrap is not None:
             env, layers = self._wrapped(self._own_wrap(env), len(layers))
@@ -199,6 +204,13 @@ class TrainedPolicy:
         other.actor = copy.copy(self.actor)
         other.actor.deterministic = not self.actor.deterministic
         return other
+
+    def _reads_any_size(self, config: Config) -> bool:
+        """Whether it is a function of graphs that have the columns of this config's."""
+        if not (self.training.config and self._sees_graph) or self.training.statistics:
+            return False
+        old, new = (graph_form(own).names for own in (self.training.config, config))
+        return old == new and self.actor.spaces()[0] is None
 
     def _prepare_agents(self, config: Config) -> None:
         """A per-UE model's wrappers are those of a vector env, and act on the agents' rows."""
@@ -362,6 +374,16 @@ def _is_normalized(seen: Any, raw: Any, space: Any, model: Any) -> bool | None:
     return bool(np.any(seen < space.low))
 
 
+def _is_graph(space: Any) -> bool:
+    return isinstance(space, gym.spaces.Dict) and set(space) == {"ue", "ru", "link", "link_ru"}
+
+
+def _shapes(space: Any) -> Any:
+    """A space's shape, or those of its parts."""
+    is_dict = isinstance(space, gym.spaces.Dict)
+    return {key: _shapes(part) for key, part in space.items()} if is_dict else space.shape
+
+
 def _sees_one_ue(space: Any) -> bool:
     """Whether this is one agent's observation space, or a `VecFrameStack` of it."""
     if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
@@ -380,10 +402,10 @@ def _misfit(observations: Any, actions: Any, env: Env, *, vouched: bool) -> str 
     if isinstance(env, gym.Wrapper) and env.action_space == bare.action_space:
         ues = bare.config.num_ues
         known_actions += [gym.spaces.MultiBinary(ues), gym.spaces.Box(-1, 1, (ues,))]
-    if observations is not None and observations.shape != env.observation_space.shape:
+    if observations is not None and _shapes(observations) != _shapes(env.observation_space):
         raise ValueError(
-            f"it takes observations of shape {observations.shape}, but gets "
-            f"{env.observation_space.shape} with {_sizes(bare.config)}. {_ADVICE}"
+            f"it takes observations of shape {_shapes(observations)}, but gets "
+            f"{_shapes(env.observation_space)} with {_sizes(bare.config)}. {_ADVICE}"
         )
     if actions not in known_actions:
         problem = f"its actions are {actions}, but the env takes {env.action_space}"

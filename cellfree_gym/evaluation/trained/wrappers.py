@@ -7,7 +7,6 @@ import copy
 import io
 import pickle
 import re
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import CodeType
@@ -21,10 +20,12 @@ from gymnasium.envs.registration import load_env_creator
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
+from cellfree_gym.envs.graph import GraphFace, GraphObservation, is_vec_env
 from cellfree_gym.envs.outside import is_stock
 from cellfree_gym.envs.per_ue.engine import Face
 from cellfree_gym.envs.tasks import StatedLength
 from cellfree_gym.evaluation.trained.actor import FILTERS, Filter, statistics_of
+from cellfree_gym.interface.graph import graph_form
 
 Env: TypeAlias = gym.Env[Any, Any]
 Wrapper: TypeAlias = gym.Wrapper[Any, Any, Any, Any]
@@ -45,6 +46,7 @@ _SUPERSUIT_INNER = {
 }
 """The way into each of SuperSuit's vector envs."""
 _TRIAL_SLOTS = 16
+_GRAPH = GraphObservation.__name__
 
 
 @dataclass
@@ -54,6 +56,8 @@ class Training:
     config: Config | None = None
     physics: Any = None
     is_per_ue: bool = False
+    sees_graph: bool = False
+    """Whether `GraphObservation` is among its wrappers."""
     names: list[str] = field(default_factory=list)
     """Of Gymnasium's wrappers, the innermost first."""
     wrappers: "Detached | None" = None
@@ -77,6 +81,9 @@ def read_training(env: Any) -> Training:
     for layer in layers:
         if (name := type(layer).__name__) in FILTERS:
             training.filters.append(FILTERS[name](layer))
+        elif isinstance(layer, GraphFace) and not training.filters:
+            training.sees_graph = True
+            training.unfiltered_space = graph_form(layer._episode_config).space()
         elif not only_watches(layer) and not _change_only_rewards([name]):
             training.obstacle = f"its wrapper {name} cannot be copied"
     if isinstance(env, gym.Env):
@@ -107,6 +114,7 @@ def _read_env(env: Env, training: Training) -> None:
     training.physics = env.unwrapped.physics  # type: ignore[attr-defined]
     layers = [layer for layer in layers_of(env) if not only_watches(layer)]
     training.names = [type(layer).__name__ for layer in layers]
+    training.sees_graph |= any(isinstance(layer, GraphFace) for layer in layers)
     training.statistics |= _copied_statistics(layers)
     try:
         training.wrappers = None if _change_only_rewards(training.names) else Detached(env)
@@ -125,7 +133,8 @@ def _read_processes(envs: Any, training: Training) -> None:
         training.names = [name for name in names[: names.index(bare)][::-1] if name not in WATCHERS]
         actions = getattr(envs, "single_action_space", envs.action_space)
         named = getattr(actions, "wrapper", [""])[0].rpartition(":")[2]
-        if not _change_only_rewards([name for name in training.names if name != named]):
+        training.sees_graph |= _GRAPH in training.names
+        if not _change_only_rewards([n for n in training.names if n not in (named, _GRAPH)]):
             training.obstacle = f"its wrappers ({', '.join(training.names)}) are in other processes"
 
 
@@ -174,11 +183,6 @@ def _change_only_rewards(names: list[str]) -> bool:
 def is_env(thing: object) -> bool:
     bare = getattr(thing, "unwrapped", None)
     return is_vec_env(thing) or isinstance(bare, gym.Env | gym.vector.VectorEnv | Face)
-
-
-def is_vec_env(thing: object) -> bool:
-    sb3 = sys.modules.get("stable_baselines3.common.vec_env")
-    return sb3 is not None and issubclass(type(thing), sb3.VecEnv)
 
 
 def only_watches(wrapper: object) -> bool:

@@ -1,8 +1,11 @@
 """Admission control: the objective is the share of UEs that reach a target throughput."""
 
 import math
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
+from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.config import Config
 from cellfree_gym.interface.extension import Extension, Metric, Stored
 from cellfree_gym.interface.metrics import of_covered
 from cellfree_gym.interface.objectives import Objective
@@ -28,9 +31,16 @@ def _admission_reward(episode: EpisodeState) -> Stage:
     return Compiled(reward_admission, state, episode.service)
 
 
+def _credits(config: Config, throughput: Floats32, info: Mapping[str, Any]) -> Floats:
+    """The service times the slope of the reward's first, softest step, at the moving average."""
+    ratio = throughput.astype(float) / config.target_throughput
+    credits: Floats = info["service_rates"] * ratio**3 / (1 + ratio**4) ** 2
+    return credits
+
+
 class AdmissionControl(Extension):
     objectives: ClassVar = {
-        "admission": Objective(_admission_reward, "satisfied_share", "hfs", "admission")
+        "admission": Objective(_admission_reward, "satisfied_share", "hfs", "admission", _credits)
     }
 
     def is_on(self) -> bool:

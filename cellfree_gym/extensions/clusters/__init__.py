@@ -7,7 +7,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Indices, Ints
 from cellfree_gym.interface.action import action_rows
-from cellfree_gym.interface.extension import Extension, Metric, Sums
+from cellfree_gym.interface.extension import Extension, Metric, NodeCost, Sums
 from cellfree_gym.interface.rows import Block, Column
 from cellfree_gym.kernel.candidates import keep_candidates, keep_candidates_in_numpy
 from cellfree_gym.kernel.compiler import Record, short_loops, stage
@@ -64,6 +64,9 @@ class LinkCost(Extension):
 
     def info_keys(self) -> tuple[str, ...]:
         return ("serving_links",)
+
+    def node_costs(self) -> list[NodeCost]:
+        return [NodeCost("serving_links", "ue", self.config.link_cost)]
 
     def attach(self, episode: EpisodeState) -> None:
         episode.info["serving_links"] = count = LinkCount(ue=self.config.num_ues)

@@ -17,7 +17,7 @@ from cellfree_gym.extensions.sleep.states import (
     follow_requests_in_numpy,
     transition_slots,
 )
-from cellfree_gym.interface.extension import Extension, Metric, Panel, Sums
+from cellfree_gym.interface.extension import Extension, Metric, NodeCost, Panel, Sums
 from cellfree_gym.interface.observation import observation_rows
 from cellfree_gym.interface.rows import Block, Column
 from cellfree_gym.interface.view import BaseView
@@ -43,6 +43,9 @@ class PowerCost(Extension):
 
     def info_keys(self) -> tuple[str, ...]:
         return ("ru_power",)
+
+    def node_costs(self) -> list[NodeCost]:
+        return [NodeCost("ru_power", "ru", self.config.power_cost)]
 
     def attach(self, episode: EpisodeState) -> None:
         episode.info["ru_power"] = rus = RuStates(self.config)

@@ -22,7 +22,7 @@ from cellfree_gym.extensions.traffic.queues import (
     most_arrivals,
     run_queues,
 )
-from cellfree_gym.extensions.traffic.reward import on_time_reward
+from cellfree_gym.extensions.traffic.reward import on_time_credits, on_time_reward
 from cellfree_gym.interface.extension import Arrays, Extension, Metric, Panel, Stored, Sums
 from cellfree_gym.interface.objectives import Objective
 from cellfree_gym.interface.observation import observation_rows
@@ -41,7 +41,9 @@ _MOST_ARRIVALS = 1_000_000
 
 class Traffic(Extension):
     objectives: ClassVar = {
-        "on_time": Objective(on_time_reward, "on_time_share", "max-weight", "urgency")
+        "on_time": Objective(
+            on_time_reward, "on_time_share", "max-weight", "urgency", on_time_credits
+        )
     }
     charts: ClassVar = {"delay_cdf": delay_chart}
     looks: ClassVar = {

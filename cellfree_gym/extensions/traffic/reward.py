@@ -1,5 +1,12 @@
 """The reward of the objective "on_time"."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cellfree_gym.base.arrays import Floats, Floats32
+from cellfree_gym.config import Config
 from cellfree_gym.extensions.traffic.metrics import queued_are_missed
 from cellfree_gym.extensions.traffic.queues import PacketQueues
 from cellfree_gym.interface.rewards import slots_ahead
@@ -26,6 +33,10 @@ def on_time_reward(episode: EpisodeState) -> Stage:
     state.episode_slots = episode.config.episode_slots
     state.queued_are_missed = queued_are_missed(episode.config)
     return Compiled(_reward_exactly, state, queues, episode.service)
+
+
+def on_time_credits(config: Config, throughput: Floats32, info: Mapping[str, Any]) -> Floats:
+    return np.asarray(info["delivered_packets"], np.float64)
 
 
 @stage
