@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from cellfree_agents.extras import require_train_extra
+from cellfree_agents.graph.scheduler import GraphScheduler
 from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.ppo.scheduler import PPOScheduler
 from cellfree_agents.search import Dispatcher, Planner, Tracker
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from cellfree_agents.ppo.policy import SchedulingPolicy as SchedulingPolicy
 
 # SchedulingPolicy is public too, but a star import must work without torch.
-__all__ = ["Dispatcher", "PPOScheduler", "PerUeScheduler", "Planner", "Tracker"]
+__all__ = ["Dispatcher", "GraphScheduler", "PPOScheduler", "PerUeScheduler", "Planner", "Tracker"]
 
 
 def __getattr__(name: str) -> object:

@@ -20,6 +20,7 @@ class Agent(enum.StrEnum):
     PLANNER = "planner"
     TRACKER = "tracker"
     DISPATCHER = "dispatcher"
+    GRAPH = "graph"
     MLP = "mlp"
 
 
@@ -31,7 +32,7 @@ def train(
         Agent,
         typer.Argument(
             metavar="AGENT",
-            help="per-ue, ppo, planner, tracker, dispatcher, or mlp for stock SB3 PPO.",
+            help="per-ue, ppo, planner, tracker, dispatcher, graph, or mlp for stock SB3 PPO.",
         ),
     ],
     out: Annotated[

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cellfree_agents import weights
+from cellfree_agents.graph.scheduler import GraphScheduler
 from cellfree_agents.per_ue import PerUeScheduler
 from cellfree_agents.ppo.scheduler import PPOScheduler
 from cellfree_agents.search import Dispatcher, Planner, Tracker
@@ -47,6 +48,8 @@ def scheduler_for(trained: weights.Weights) -> Policy:
         return Tracker(trained)
     if trained.agent == "dispatcher":
         return Dispatcher(trained)
+    if trained.agent == "graph":
+        return GraphScheduler(trained)
     raise ValueError(
         f"{trained.source}: weights of the unknown agent {trained.agent!r:.60}; "
         "a later release of cellfree-gym may know it"

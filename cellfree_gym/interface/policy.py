@@ -40,6 +40,7 @@ SHIPPED = (
     "planner",
     "tracker",
     "dispatcher",
+    "graph",
 )
 """The order of tables and legends."""
 

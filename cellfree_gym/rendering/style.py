@@ -31,6 +31,7 @@ _SCHEDULERS: dict[str, Look] = {
     # Beyond their eight, dashes and markers must do more of the work.
     "per-ue": ("Per-UE", "#7b3fe4", (0, (4, 1)), "H"),
     "pfs-olla": ("PFS-OLLA", "#17becf", (0, (7, 1, 2, 1)), ">"),
+    "graph": ("Graph", "#800040", (0, (12, 1, 3, 1)), "X"),
     "tracker": ("Tracker", "#004d40", (0, (6, 1, 1, 1, 3, 1)), "|"),
     "admission": ("Admission", "#a50f15", (0, (7, 3)), "<"),
     "outer-loop": ("Outer loop", "#6baed6", (0, (4, 1, 1, 1)), "d"),

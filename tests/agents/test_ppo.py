@@ -243,6 +243,7 @@ import cellfree_agents, cellfree_gym, cellfree_gym.cli
 twin = PPOScheduler()
 twin.reset(cellfree_gym.Config(num_ues=2, observed_links=0), 0)
 assert (twin.act([1, 1, 1, 0, 0, 1, 0] * 2) > 0).all()
+assert cellfree_gym.evaluate(["graph"], [0], num_ues=4, episode_slots=3).throughputs("graph").any()
 assert cellfree_gym.cli.main(["train", "ppo"]) == 1
 cellfree_agents.SchedulingPolicy
 """

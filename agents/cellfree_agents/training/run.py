@@ -20,6 +20,7 @@ from cellfree_agents.distribution import describe_config, with_defaults
 from cellfree_agents.loading import MODEL_NAME, RUN_FORMAT, RUN_NAME
 from cellfree_agents.training.curve import CURVE, TENSORBOARD, Curve, EventLog
 from cellfree_agents.training.dispatcher import DispatcherTrainer
+from cellfree_agents.training.graph import GraphTrainer
 from cellfree_agents.training.per_ue import PerUeTrainer
 from cellfree_agents.training.planner import PlannerTrainer
 from cellfree_agents.training.ppo import PPOTrainer
@@ -37,6 +38,7 @@ TRAINERS: dict[str, type[Trainer]] = {
     "planner": PlannerTrainer,
     "tracker": TrackerTrainer,
     "dispatcher": DispatcherTrainer,
+    "graph": GraphTrainer,
     "mlp": StockTrainer,
 }
 _CHECKPOINT_INTERVAL_S = 5.0

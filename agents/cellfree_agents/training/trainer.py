@@ -117,13 +117,19 @@ class HeadTrainer(AgentTrainer):
     _muon_for_outputs: ClassVar = False
 
     def __init__(
-        self, job: Job, layers: Mapping[str, tuple[int, int]], fixed: Mapping[str, Tensor] = {}
+        self,
+        job: Job,
+        layers: Mapping[str, tuple[int, int]],
+        fixed: Mapping[str, Tensor] = {},
+        free: Mapping[str, Tensor] = {},
     ) -> None:
-        """`layers` holds each dense layer's (inputs, outputs). The `fixed` tensors get no steps."""
+        """`layers` holds each dense layer's (inputs, outputs). Of the further tensors, Adam fits
+        the `free` ones, and the `fixed` ones get no steps.
+        """
         super().__init__(job)
-        self._weights = dict(fixed)
+        self._weights = {**fixed, **free}
         by_muon: list[Tensor] = []
-        by_adam: list[Tensor] = []
+        by_adam = [tensor.requires_grad_() for tensor in free.values()]
         for name, sizes in layers.items():
             matrix, bias = (tensor.requires_grad_() for tensor in self._new_layer(name, *sizes))
             self._weights |= {f"{name}.weight": matrix, f"{name}.bias": bias}
