@@ -50,7 +50,7 @@ _HEAD_START, _HORIZON_SLOTS, _ALPHA_PER_SLOT = 0.05, 2000, 0.5
 _SLEEP_PERIODS, _SLEEP_MEMORIES = (2, 10), (0.25, 0.04)
 _SLEEP_BANDS = (0.5, 1.0), (0.8, 1.6)
 """For light and for deep sleep. See `_switch_rus`."""
-_IMPATIENCE = 3.0
+_IMPATIENCE = 5.0
 """A learned worth is discounted, so it overrates speed. Against power it is divided by this."""
 _RATE_ACTIONS = np.linspace(-1, 1, 33, dtype=np.float32)
 _NUDGE = 0.01

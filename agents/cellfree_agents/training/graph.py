@@ -26,8 +26,8 @@ from cellfree_gym.interface.graph import graph_form
 _ENVS, _EPISODE_SLOTS, _CHUNK_SLOTS, _EPOCHS = 8, 200, 40, 3
 _RESIZED_SHARE = 0.25
 _FIRST_NOISE, _LAST_NOISE = 0.6, 0.25
-_DISCOUNT, _TRACE = 0.98, 0.7
-_PRICE_SHARE = 0.75
+_DISCOUNT, _TRACE = 0.95, 0.7
+_PRICE_SHARE = 0.5
 """At the full price, worths and prices drive each other up, and weak UEs are given up."""
 _VALUE_SCALE, _LEAST_SPREAD = 20.0, 0.1
 
