@@ -89,9 +89,9 @@ def test_renumbering_the_ues_and_rus_only_reorders_the_prediction(case):
     np.testing.assert_allclose(reordered, outputs_for(*case)[2].outputs[..., order], atol=1e-4)
 
 
-@pytest.mark.parametrize("task", list(TASKS)[:3])
+@pytest.mark.parametrize("task", TASKS)
 def test_each_task_gets_its_own_weights_and_they_beat_random(task):
-    config, policy = task_config(task, episode_slots=100), GraphScheduler()
+    config, policy = task_config(task, episode_slots=200), GraphScheduler()
     assert score(policy, config) > 1.05 * score("random", config)
     policy.reset(config)
     assert policy.cautions() == []
