@@ -1,6 +1,6 @@
 """Train stock PPO to switch RUs off, and compare it with staying awake and with a hand-made rule.
 
-python examples/train_sleep.py [--steps 12800] [--discount 0.8] [--episodes 10] [--seed 0]
+python examples/train_sleep.py [--steps 96000] [--discount 0.8] [--episodes 10] [--seed 0]
 """
 
 import argparse
@@ -44,26 +44,32 @@ class CountDrops(gym.Wrapper[Any, Any, Any, Any]):
         return observation, reward, terminated, truncated, info
 
 
-def make_env() -> gym.Env[Any, Any]:
-    return cellfree_gym.SleepControl(CountDrops(gym.make(TASK)), "greedy", PERIOD_SLOTS)
+def make_envs(scheduler: str, discount: float) -> VecNormalize:
+    def make_env() -> gym.Env[Any, Any]:
+        return cellfree_gym.SleepControl(CountDrops(gym.make(TASK)), scheduler, PERIOD_SLOTS)
+
+    return VecNormalize(make_vec_env(make_env, 32), gamma=discount)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=12_800, help="decisions to train on")
+    parser.add_argument("--steps", type=int, default=96_000, help="decisions to train on")
     parser.add_argument("--discount", type=float, default=0.8, help="per decision")
     parser.add_argument("--episodes", type=int, default=10, help="test episodes")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
 
     seed, gamma = cellfree_gym.TRAINING_SEEDS[1000 * arguments.seed], arguments.discount
-    envs = VecNormalize(make_vec_env(make_env, 32), gamma=gamma)
+    envs = make_envs("least-work", gamma)  # Seven times as many slots a second as with `greedy`.
     model = PPO("MlpPolicy", envs, gamma=gamma, seed=seed, **PPO_OPTIONS)
     print(f"Training for {arguments.steps:,} steps...", flush=True)
     start = time.process_time()
     model.learn(arguments.steps)
     print(f"That took {time.process_time() - start:.0f} CPU seconds.", flush=True)
 
+    scored = make_envs("greedy", gamma)  # `evaluate` copies the wrappers of the model's env.
+    scored.obs_rms = envs.obs_rms
+    model.set_env(scored)
     policies = {"always awake": "greedy", "sleep-threshold": "sleep-threshold", "stock PPO": model}
     results = cellfree_gym.evaluate(
         policies, cellfree_gym.TEST_SEEDS[: arguments.episodes], env=TASK
