@@ -212,6 +212,8 @@ def _check_names(fields: dict[str, Any]) -> None:
         if name not in known:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"did you mean {close[0]!r}?" if close else f"the fields are {', '.join(known)}"
+            if name in ("task", "env_id"):
+                hint = "a task's id goes into env="
             raise ValueError(f"unknown config field {name!r}: {hint}")
 
 

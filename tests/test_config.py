@@ -26,6 +26,7 @@ ZEROS = np.zeros((2, 3))
         ({"pathloss_model": "rma"}, "'umi', 'uma', 'indoor' or 'microcell'"),
         ({"pilot_length": 200}, "below coherence_symbols=200"),
         ({"pilot_lenght": 3}, "did you mean 'pilot_length'"),
+        ({"task": "CellFreeDL-v0"}, "goes into env="),
         ({"zzz": 3}, "the fields are num_ues, "),
         ({"layout": 3}, "a Layout, a Site or a path"),
         ({"layout": Layout(ZEROS, ZEROS), "num_ues": 2}, "num_ues=2, but the layout has 3"),

@@ -147,7 +147,7 @@ class Runner:
         }
         # A model may have only one way, which is no failure.
         aside = replace(self._without_own_metrics(), failures=[], finishers=set())
-        found = aside.run(list(others), seeds[:_SAMPLING_EPISODES], "Acting the other way")
+        found = aside.run(list(others), seeds[:_SAMPLING_EPISODES], "Sampled or deterministic")
         for other, runs in found.items():
             theirs = _mean_objective(runs, self.setting.config)
             ours = _mean_objective(episodes[others[other]][: len(runs)], self.setting.config)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from cellfree_gym.base.arrays import Bools, Floats
 from cellfree_gym.config import Config
-from cellfree_gym.interface.extension import extensions_of
+from cellfree_gym.interface.extension import extensions_of, per_config
 
 
 class Slot(NamedTuple):
@@ -23,6 +23,7 @@ class Slot(NamedTuple):
     service_rates: Floats
 
 
+@per_config
 def info_keys(config: Config) -> tuple[str, ...]:
     return Slot._fields + tuple(key for each in extensions_of(config) for key in each.info_keys())
 

@@ -34,7 +34,8 @@ def metrics_of(config: Config) -> dict[str, Metric]:
     metrics = dict(METRICS)
     for extension in reversed(extensions_of(config)):
         metrics |= extension.metrics()
-    usual = METRICS["objective"]._replace(title=f"Fair mean (alpha = {config.alpha:g})")
+    mean = "Geometric mean" if config.alpha == 1 else f"Fair mean (alpha = {config.alpha:g})"
+    usual = METRICS["objective"]._replace(title=mean)
     if not is_fair_mean(config):
         usual = metrics[objective_of(config).metric]
     title = usual.title or usual.heading
