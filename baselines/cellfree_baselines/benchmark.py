@@ -24,20 +24,22 @@ class Lineup(NamedTuple):
 
 
 LINEUPS = {
-    "paper": Lineup("CellFreeUL-v0", "random round-robin pfs hfs greedy per-ue ppo planner"),
-    "small": Lineup("CellFreeUL-Small-v0", "random round-robin pfs hfs greedy per-ue ppo planner"),
-    "mobile": Lineup("CellFreeUL-Mobile-v0", "random pfs pfs-olla greedy per-ue tracker", 3),
+    "paper": Lineup("CellFreeUL-v0", "random round-robin pfs hfs greedy per-ue ppo planner graph"),
+    "small": Lineup(
+        "CellFreeUL-Small-v0", "random round-robin pfs hfs greedy per-ue ppo planner graph"
+    ),
+    "mobile": Lineup("CellFreeUL-Mobile-v0", "random pfs pfs-olla greedy per-ue tracker graph", 3),
     "traffic": Lineup(
         "CellFreeUL-Traffic-v0",
-        "random pfs max-weight m-lwdf earliest-deadline least-work greedy per-ue dispatcher",
+        "random pfs max-weight m-lwdf earliest-deadline least-work greedy per-ue dispatcher graph",
         3,
     ),
     "textbook": Lineup(
-        "CellFreeUL-Textbook-v0", "random hfs fractional-power max-min-power wmmse greedy", 0
+        "CellFreeUL-Textbook-v0", "random hfs fractional-power max-min-power wmmse greedy graph", 0
     ),
-    "downlink": Lineup("CellFreeDL-v0", f"random pfs {_WMMSE_ON_TUNED_PFS} greedy per-ue", 5),
-    "clusters": Lineup("CellFreeUL-Clusters-v0", "random pfs strongest-rus", 0),
-    "energy": Lineup("CellFreeUL-Energy-v0", "random max-weight greedy sleep-threshold", 0),
+    "downlink": Lineup("CellFreeDL-v0", f"random pfs {_WMMSE_ON_TUNED_PFS} greedy per-ue graph", 5),
+    "clusters": Lineup("CellFreeUL-Clusters-v0", "random pfs strongest-rus graph", 0),
+    "energy": Lineup("CellFreeUL-Energy-v0", "random max-weight greedy sleep-threshold graph", 0),
 }
 
 
