@@ -11,8 +11,8 @@ from torch_geometric.nn import GraphConv
 
 import cellfree_gym
 
-ENVS, BEAMS, WIDTH = 8, 8, 32
-STEPS, EPISODES = (*map(int, sys.argv[1:]), *(1500, 10)[len(sys.argv) - 1 :])
+ENVS, BEAMS, WIDTH, BONUS = 8, 8, 32, 0.3
+STEPS, EPISODES = (*map(int, sys.argv[1:]), *(3000, 10)[len(sys.argv) - 1 :])
 
 
 class Network(torch.nn.Module):
@@ -39,23 +39,26 @@ class Network(torch.nn.Module):
         return self.out(self.down((beams, x), edges.flip(0), strength)).view(ue.shape[:-1])
 
 
+def scores(graph, predicted):
+    """Those who transmit get a bonus, since a prediction assumes that the others stay."""
+    return predicted.detach().numpy() + 1 + BONUS * graph["ue"][..., 4]
+
+
 torch.manual_seed(0)
-envs = cellfree_gym.GraphObservation(gym.make_vec("CellFreeUL-v0", ENVS, episode_slots=300))
+envs = cellfree_gym.GraphObservation(gym.make_vec("CellFreeUL-v0", ENVS))
 graph, _ = envs.reset(seed=cellfree_gym.TRAINING_SEEDS[0])
 network = Network(graph["ue"].shape[-1])
 optimizer = torch.optim.Adam(network.parameters(), 0.01)
 schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, STEPS)
 for _ in range(STEPS):
     predicted = network(graph)
-    graph, _, _, _, info = envs.step(
-        (predicted + 0.05 * torch.randn_like(predicted)).exp().detach()
-    )
+    graph, _, _, _, info = envs.step(scores(graph, predicted + 0.1 * torch.randn_like(predicted)))
     errors = predicted - predicted.shape[1] * torch.tensor(info["ue_rewards"])
     optimizer.zero_grad()
     (errors * torch.tensor(info["active"])).square().mean().backward()
     optimizer.step()
     schedule.step()
 
-model = cellfree_gym.Trained(lambda graph: network(graph).exp().detach().numpy(), wrap=envs)
+model = cellfree_gym.Trained(lambda graph: scores(graph, network(graph)), wrap=envs)
 policies = {"pfs": "pfs", "greedy": "greedy", "mine": model}
 print(cellfree_gym.evaluate(policies, cellfree_gym.TEST_SEEDS[:EPISODES]))

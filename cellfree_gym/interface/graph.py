@@ -89,12 +89,9 @@ class GraphForm:
         link_ru = np.empty(batch + shapes["link_ru"], np.int64)
         if not flat.flags.writeable:  # Compiled code has another type for those.
             flat = flat.copy()
-        _fill.compiled(
-            flat.ravel(),
-            *(ue.ravel(), ru.ravel(), link.ravel(), link_ru.ravel()),
-            *self._sources,
-            (self._ues, self._rus, self._links, *self._rows.widths),
-        )
+        outputs = ue.ravel(), ru.ravel(), link.ravel(), link_ru.ravel()
+        sizes = self._ues, self._rus, self._links, *self._rows.widths
+        _fill.compiled(flat.ravel(), *outputs, self._sources[0], self._sources[1], sizes)
         return {"ue": ue, "ru": ru, "link": link, "link_ru": link_ru}
 
 
@@ -151,7 +148,7 @@ def _scale_links(triples: Floats32, rus: int, link: Floats32, link_ru: Ints) -> 
     for index in range(len(link_ru)):
         ru, snr, half_turns = triples[3 * index], triples[3 * index + 1], triples[3 * index + 2]
         present, size = np.float32(ru >= 0), abs(half_turns)
-        link_ru[index] = min(max(np.int32(np.rint(ru * np.float32(rus))), -1), rus - 1)
+        link_ru[index] = min(max(int(np.rint(ru * np.float32(rus))), -1), rus - 1)
         link[4 * index] = present
         link[4 * index + 1] = present * snr * _SNR_FACTOR
         link[4 * index + 2] = present * _sine(_HALF - size)

@@ -222,6 +222,6 @@ def gradients(
 
 
 def values(weights: Parameters, context: Array) -> Array:
-    """(4, UE): a UE's value, the two numbers of `learned_worth`, and one that training needs."""
+    """(4, UE): a UE's value, the two numbers of `service_value`, and one that training needs."""
     hidden = relu(_dense(weights, "value.in", context))
     return _dense(weights, "value.out", relu(_dense(weights, "value.hidden", hidden)))

@@ -42,7 +42,7 @@ _POWER_STEP, _LINK_STEP = 0.1, 0.4
 _SETS, _BLUR, _JITTER = 256, 0.5, 0.1
 """A search starts from one of so many recent sets, blurred toward all UEs sending a little."""
 _FEW_UES = 5
-"""About so few UEs need far more jitter, or one of two rivals never gets a turn."""
+"""About so few UEs need far more jitter, or one of two neighbours never gets a turn."""
 _MEMORY = 0.25
 """The step of the running means that each UE keeps of its features."""
 _HEAD_START, _HORIZON_SLOTS, _ALPHA_PER_SLOT = 0.05, 2000, 0.5
@@ -51,7 +51,7 @@ _SLEEP_PERIODS, _SLEEP_MEMORIES = (2, 10), (0.25, 0.04)
 _SLEEP_BANDS = (0.5, 1.0), (0.8, 1.6)
 """For light and for deep sleep. See `_switch_rus`."""
 _IMPATIENCE = 5.0
-"""A learned worth is discounted, so it overrates speed. Against power it is divided by this."""
+"""A learned value is discounted, so it overrates speed. Against power it is divided by this."""
 _RATE_ACTIONS = np.linspace(-1, 1, 33, dtype=np.float32)
 _NUDGE = 0.01
 _NUDGES = np.array([[0, 0], [_NUDGE, 0], [0, _NUDGE]], np.float32)[:, None, :, None]
@@ -65,7 +65,7 @@ def distribution(outputs: Array) -> tuple[Array, Array]:
     return 1 + outputs[..., 0, :], 0.1 * xp.exp(outputs[..., 1, :].clip(-4, 3))
 
 
-def learned_worth(values: Array, service: Array) -> Array:
+def service_value(values: Array, service: Array) -> Array:
     """What a service rate adds to a UE's value: linear at first, and then saturating."""
     xp = library(values)
     slope, limit = (xp.exp(2 * values[:, [row]].clip(-6, 3) + 1) for row in (1, 2))
@@ -93,13 +93,19 @@ class Decision(NamedTuple):
 class GradientSearch:
     """Plays one episode in each of a batch of envs.
 
-    A UE's *gain* is the expected worth of its service if it transmits. The search maximises the
+    A UE's *gain* is the expected value of its service if it transmits. The search maximises the
     sum of the gains of those who do, less the costs.
 
     Args:
         controls: those that the weights have learned. The others stay at zero.
         noise: each env's exploration noise, on an action's scale from 0 to 1.
     """
+
+    _allowed: Floats32
+    """(env, link, UE): a link may serve if this is above one half."""
+    _stays: Any
+    """(2, env, RU): whether an RU stays out of light sleep, and whether out of deep sleep."""
+    _means: Any
 
     def __init__(
         self,
@@ -111,7 +117,7 @@ class GradientSearch:
     ) -> None:
         self._weights, self._config, self._rng, self._noise = weights, config, rng, noise
         self._controls = {*controls, "rate"} & {*config.controls}
-        self._learns_worth = "value.in.weight" in weights and not has_gradient(config)
+        self._learns_values = "value.in.weight" in weights and not has_gradient(config)
         self._links = len(weights["pair.ends.weight"])
         self._scalings = {node: _scaling(weights, node, config) for node in ("ue", "ru")}
         self._link: Floats32 | None = None
@@ -147,7 +153,7 @@ class GradientSearch:
         gain = by_rate[0].max(1)
         self._keep(action.sends, gain)
         flat = self._flat(action, _RATE_ACTIONS[by_rate[0].argmax(1)])
-        if self._learns_worth or "sleep" in self._controls:
+        if self._learns_values or "sleep" in self._controls:
             self._prices = self._gradients(action, by_rate, seen).sending_cost + price
         if self._controls & {"cluster", "sleep"}:
             # Links and RUs change slowly, so these choices are for the next slot.
@@ -170,7 +176,6 @@ class GradientSearch:
         self._qualities = np.zeros((envs, _SETS, ues), np.float32)
         self._last_used = np.zeros((envs, _SETS))
         self._stays = np.ones((2, envs, self._config.num_rus), np.bool_)
-        """Whether an RU stays out of light sleep, and whether out of deep sleep."""
         self._ru_gains = np.zeros(self._stays.shape)
         first = np.maximum(view.throughput, 1e-3)
         typical = np.exp(np.log(first).mean(1, keepdims=True))
@@ -181,10 +186,10 @@ class GradientSearch:
     ) -> tuple[Action, Floats32]:
         """Climb from the best of the recent sets. Returns the action, and the price of a place."""
         places, power = self._config.max_active, self._power
-        links = self._allowed > 0.5
+        chosen = self._allowed > 0.5
         if self._noise is not None and "cluster" in self._controls:
-            links ^= self._rng.random(links.shape) < 0.5 * self._noise[:, None, None]
-        links = links * usable
+            chosen ^= self._rng.random(chosen.shape) < 0.5 * self._noise[:, None, None]
+        links = chosen * usable
         link_costs = (self._link_costs * links).sum(1)
 
         # A recent set counts by how well it suits its UEs, times what they would usually gain now.
@@ -254,9 +259,9 @@ class GradientSearch:
             for node, (picks, offsets) in self._scalings.items()
         )
         now = np.concatenate([ue, np.log1p(np.maximum(self._prices, 0))[:, None]], 1)
-        self._means: Floats32 = self._means + _MEMORY * (now - self._means) if self._slot else now
+        self._means = self._means + _MEMORY * (now - self._means) if self._slot else now
         context = own = np.concatenate([ue, self._means[:, :-1]], 1)
-        if self._learns_worth:
+        if self._learns_values:
             everyone = np.concatenate([self._means.mean(2), ru.mean(2)], 1)[..., None]
             context = np.concatenate([own, self._means[:, -1:], everyone.repeat(ue.shape[2], 2)], 1)
         return own, context
@@ -270,7 +275,7 @@ class GradientSearch:
         config, envs = self._config, self._envs
         gains = np.bincount(self._link_ru.ravel(), link_gains.ravel(), self._stays[0].size)
         cost = config.power_cost * config.num_ues / config.num_rus
-        cost *= _IMPATIENCE if self._learns_worth else 1
+        cost *= _IMPATIENCE if self._learns_values else 1
         for depth, (stays, means) in enumerate(zip(self._stays, self._ru_gains, strict=True)):
             means += _SLEEP_MEMORIES[depth] * (gains.reshape(means.shape) - means)
             if (self._slot + 1) % _SLEEP_PERIODS[depth] == 0:
@@ -284,22 +289,22 @@ class GradientSearch:
                 stays[envs[sleeps], on.argmin(1)[sleeps]] = False
 
     def _gain_function(self, view: ObservationView, context: Floats32) -> Callable[..., Any]:
-        """Make the function from a prediction's outputs to the expected worth, by (rate, UE)."""
+        """Make the function from a prediction's outputs to the expected value, by (rate, UE)."""
         share = np.float32(self._config.data_share)
-        if self._learns_worth:
+        if self._learns_values:
             values = network.values(self._weights, context)
         else:
             slope = self._marginal_utility(view)[:, None]
 
-        def worth(service: Floats32) -> Any:
-            return learned_worth(values, service) if self._learns_worth else slope * service
+        def value(service: Floats32) -> Any:
+            return service_value(values, service) if self._learns_values else slope * service
 
         if self._config.service == "ergodic":
-            return lambda outputs: worth(share * distribution(outputs)[0].clip(0)[:, :, None] ** 2)
+            return lambda outputs: value(share * distribution(outputs)[0].clip(0)[:, :, None] ** 2)
         rates = view.allocated_rate[:, None]
         if "rate" in self._controls:
             rates = rates * RATE_RANGE ** _RATE_ACTIONS[:, None]
-        if_served, needed = worth(share * rates), np.sqrt(rates)
+        if_served, needed = value(share * rates), np.sqrt(rates)
 
         def gains(outputs: Floats32) -> Any:
             centre, width = (part[:, :, None] for part in distribution(outputs))
@@ -403,7 +408,10 @@ class GraphScheduler(TrainedAgent):
 
     @staticmethod
     def suits(config: Config) -> bool:
-        """Comparisons list it unasked wherever it can run."""
+        """Comparisons list it unasked only where no quicker, specialised learner serves."""
+        is_covered = (config.radio_model, config.direction) == ("paper", "uplink")
+        if is_covered and not {"sleep", "cluster"} & {*config.controls}:
+            return False
         return config.observed_links > 0 and config.num_ues <= _MOST_UES
 
     def reset(self, config: Config, seed: int | None = None) -> None:

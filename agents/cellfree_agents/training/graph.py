@@ -17,7 +17,7 @@ from cellfree_agents.graph.scheduler import (
     distribution,
     fit_links,
     has_gradient,
-    learned_worth,
+    service_value,
 )
 from cellfree_agents.training.trainer import HeadTrainer, Job, Progress, draw_training_seed
 from cellfree_gym import Config, GraphObservation, ObservationView
@@ -28,7 +28,7 @@ _RESIZED_SHARE = 0.25
 _FIRST_NOISE, _LAST_NOISE = 0.6, 0.25
 _DISCOUNT, _TRACE = 0.95, 0.7
 _PRICE_SHARE = 0.5
-"""At the full price, worths and prices drive each other up, and weak UEs are given up."""
+"""At the full price, values and prices drive each other up, and weak UEs are given up."""
 _VALUE_SCALE, _LEAST_SPREAD = 20.0, 0.1
 
 
@@ -113,7 +113,7 @@ class GraphTrainer(HeadTrainer):
         if "serving_links" in info:
             row["serving_links"] = info["serving_links"]
         if not has_gradient(config):
-            # A queue may hold less than the slot could carry, and its worth should show that.
+            # A queue may hold less than the slot could carry, and its value should show that.
             carried = (info["service_rates"] > 0) * info["allocated_rates"] * config.data_share
             row["service"] = np.maximum(carried, info["service_rates"])
             row["context"], row["paid"] = decision.context, decision.prices * info["active"]
@@ -142,14 +142,14 @@ class GraphTrainer(HeadTrainer):
 def value_loss(weights: network.Parameters, slots: dict[str, Tensor]) -> Tensor:
     """The squared error of the UEs' values against their λ-returns (Sutton and Barto, 2018).
 
-    A UE's value is that of not being served, plus the worth of its service. It counts the UE's own
+    A UE's value is that of not being served, plus the value of its service. It counts the UE's own
     rewards, less the prices that it pays from the next slot on. Those stand for all other UEs.
     """
     values = network.values(weights, slots["context"])
-    # Being scheduled tells of a quiet neighbourhood. With a term for that, the worth is learned
+    # Being scheduled tells of a quiet neighbourhood. With a term for that, the value is learned
     # from the luck between success and outage alone.
     unserved = _VALUE_SCALE * (values[:, 0] + 0.2 * slots["sends"] * values[:, 3])
-    taken = unserved + learned_worth(values, slots["service"][:, None])[:, 0]
+    taken = unserved + service_value(values, slots["service"][:, None])[:, 0]
     ahead = (taken - _PRICE_SHARE * slots["paid"])[1:]
     errors = (slots["rewards"][:-1] + _DISCOUNT * ahead - taken[:-1]).detach()
     errors -= errors.mean()  # The values' common level is slow to learn, and does not matter.
