@@ -34,6 +34,7 @@ from cellfree_gym.network.drop import Drop
 from cellfree_gym.network.links import widest_support
 
 _COLUMNS = Column("last_information", high=limits.MAX_RATE), Column("idle_slots")
+_SLOTS_AHEAD, _LINKS_AHEAD = 100, 20_000
 
 
 class Feedback(Record):
@@ -86,6 +87,7 @@ class Mobility(Extension):
         if self.period_slots() and isinstance(episode.network, Drop):
             rng = np.random.default_rng(seeds_for("movement", episode.entropy))
             self._walk = RandomDirection(episode.network, rng)
+            self._coming: list[Layout] = []
 
         key = int(seeds_for("keys", episode.entropy).generate_state(1, np.uint64)[0])
         if episode.reference:
@@ -114,8 +116,12 @@ class Mobility(Extension):
         return self.config.link_period_slots
 
     def renew(self, episode: EpisodeState) -> None:
-        seconds = episode.service.slots.item() * self.config.slot_seconds
-        episode.layout = self._walk.after(seconds * (self.config.speed_mps or 0))
+        config, now, period = self.config, episode.service.slots.item(), self.period_slots() or 1
+        if not self._coming:  # Several in a row take half the time each, as the caches are warm.
+            ahead = min(_SLOTS_AHEAD // period, _LINKS_AHEAD // episode.links.gain.size) or 1
+            seconds = (now + period * np.arange(ahead)) * config.slot_seconds
+            self._coming = [self._walk.after(m) for m in seconds * (config.speed_mps or 0)]
+        episode.layout = self._coming.pop(0)
 
     def counts(self, sums: Sums) -> dict[str, Ints]:
         return {"active_slots": sums.arrays["active"]} if self.period_slots() else {}
