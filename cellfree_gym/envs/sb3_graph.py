@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnvWrapper,
 )
 
-from cellfree_gym.envs.graph import GraphFace
+from cellfree_gym.envs.graph_face import GraphFace
 
 
 class VecGraphObservation(GraphFace, VecEnvWrapper):

@@ -1,79 +1,15 @@
 """Wrappers that measure episodes as a comparison does, while a learner plays them."""
 
-from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from cellfree_gym.envs.env import Outline
 from cellfree_gym.envs.graph import is_vec_env
-from cellfree_gym.evaluation.tally import Tally
-from cellfree_gym.interface.metrics import episode_metrics
+from cellfree_gym.evaluation.tally import Recorder
 
 Info = dict[str, Any]
-
-
-class _Measure:
-    """The tally of one env's running episode."""
-
-    def __init__(self, start: Outline) -> None:
-        self._outline, self._tally = start, Tally(start.config)
-        self._tally.start(start.covered, self._totals)
-        self.add = self._tally.add
-
-    def metrics(self, end: Outline) -> dict[str, float]:
-        if self._tally.slots != end.slots:
-            raise ValueError(
-                f"EpisodeMetrics saw {self._tally.slots} slots of an episode of {end.slots}: put "
-                "it beneath any wrapper that repeats actions, and reset the env through it"
-            )
-        self._outline = end
-        metrics = episode_metrics(self._tally.result(), end.config)
-        return {name: float(value) for name, value in metrics.items()}
-
-    def _totals(self) -> dict[str, Any]:
-        return self._outline.totals
-
-
-class Recorder:
-    """Follows the episodes of `count` envs. `call` calls a method of each, wherever it runs."""
-
-    def __init__(
-        self, count: int, call: Callable[[str], Sequence[Any]], *, same_step: bool
-    ) -> None:
-        try:
-            fits = len(call("_outlines")) == count
-        except (AttributeError, ValueError):
-            fits = False
-        if not fits:
-            raise ValueError("EpisodeMetrics needs cellfree-gym's envs, with one agent per network")
-        self._call, self._same_step = call, same_step
-        self._measures: dict[int, _Measure] = {}
-
-    def forget(self, indices: Iterable[int]) -> None:
-        for index in indices:
-            self._measures.pop(index, None)
-
-    def add(self, infos: Sequence[Info], ends: Sequence[Any]) -> dict[int, dict[str, float]]:
-        """Take one step of each env. Returns the metrics of the episodes that it ended."""
-        outlines, finished = None, {}
-        for index, (info, ended) in enumerate(zip(infos, ends, strict=True)):
-            if not ended and index in self._measures:
-                self._measures[index].add(info)
-                continue
-            outlines = outlines or self._call("_outlines")
-            current, previous = outlines[index]
-            outline = previous if ended and self._same_step else current
-            if outline.slots == 0:  # This step was a reset.
-                continue
-            if index not in self._measures:
-                self._measures[index] = _Measure(outline)
-            self._measures[index].add(info)
-            if ended:
-                finished[index] = self._measures.pop(index).metrics(outline)
-        return finished
 
 
 class EpisodeMetrics(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -7,7 +7,7 @@ from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnvWrapper,
 )
 
-from cellfree_gym.evaluation.recorder import Recorder
+from cellfree_gym.evaluation.tally import Recorder
 
 
 class VecEpisodeMetrics(VecEnvWrapper):

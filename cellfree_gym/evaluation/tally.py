@@ -1,15 +1,16 @@
 """Sums up an episode's infos, in constant memory unless they are to be kept."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cellfree_gym.base.arrays import Bools
 from cellfree_gym.config import Config
+from cellfree_gym.envs.env import Outline
 from cellfree_gym.interface.extension import Arrays, Sums, extensions_of
 from cellfree_gym.interface.info import info_keys
-from cellfree_gym.interface.metrics import metrics_of
+from cellfree_gym.interface.metrics import episode_metrics, metrics_of
 
 _BLOCK_ENTRIES = 2**15
 
@@ -92,3 +93,66 @@ class Tally:
         waits = row - np.maximum.accumulate(np.where(no_wait, row, -1 - self._wait), axis=0)
         self._wait = waits[-1]
         np.maximum(self._longest_wait, waits.max(axis=0), out=self._longest_wait)
+
+
+class _Measure:
+    """The tally of one env's running episode."""
+
+    def __init__(self, start: Outline) -> None:
+        self._outline, self._tally = start, Tally(start.config)
+        self._tally.start(start.covered, self._totals)
+        self.add = self._tally.add
+
+    def metrics(self, end: Outline) -> dict[str, float]:
+        if self._tally.slots != end.slots:
+            raise ValueError(
+                f"EpisodeMetrics saw {self._tally.slots} slots of an episode of {end.slots}: put "
+                "it beneath any wrapper that repeats actions, and reset the env through it"
+            )
+        self._outline = end
+        metrics = episode_metrics(self._tally.result(), end.config)
+        return {name: float(value) for name, value in metrics.items()}
+
+    def _totals(self) -> dict[str, Any]:
+        return self._outline.totals
+
+
+class Recorder:
+    """Follows the episodes of `count` envs. `call` calls a method of each, wherever it runs."""
+
+    def __init__(
+        self, count: int, call: Callable[[str], Sequence[Any]], *, same_step: bool
+    ) -> None:
+        try:
+            fits = len(call("_outlines")) == count
+        except (AttributeError, ValueError):
+            fits = False
+        if not fits:
+            raise ValueError("EpisodeMetrics needs cellfree-gym's envs, with one agent per network")
+        self._call, self._same_step = call, same_step
+        self._measures: dict[int, _Measure] = {}
+
+    def forget(self, indices: Iterable[int]) -> None:
+        for index in indices:
+            self._measures.pop(index, None)
+
+    def add(
+        self, infos: Sequence[dict[str, Any]], ends: Sequence[Any]
+    ) -> dict[int, dict[str, float]]:
+        """Take one step of each env. Returns the metrics of the episodes that it ended."""
+        outlines, finished = None, {}
+        for index, (info, ended) in enumerate(zip(infos, ends, strict=True)):
+            if not ended and index in self._measures:
+                self._measures[index].add(info)
+                continue
+            outlines = outlines or self._call("_outlines")
+            current, previous = outlines[index]
+            outline = previous if ended and self._same_step else current
+            if outline.slots == 0:  # This step was a reset.
+                continue
+            if index not in self._measures:
+                self._measures[index] = _Measure(outline)
+            self._measures[index].add(info)
+            if ended:
+                finished[index] = self._measures.pop(index).metrics(outline)
+        return finished

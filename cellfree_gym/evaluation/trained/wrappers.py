@@ -20,7 +20,8 @@ from gymnasium.envs.registration import load_env_creator
 from cellfree_gym.base.seeds import TUNING_SEEDS
 from cellfree_gym.config import Config
 from cellfree_gym.envs.env import CellFreeUplinkEnv
-from cellfree_gym.envs.graph import GraphFace, GraphObservation, is_vec_env
+from cellfree_gym.envs.graph import GraphObservation, is_vec_env
+from cellfree_gym.envs.graph_face import GraphFace
 from cellfree_gym.envs.outside import is_stock
 from cellfree_gym.envs.per_ue.engine import Face
 from cellfree_gym.envs.tasks import StatedLength
