@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 import typer
 
 from cellfree_gym import TEST_SEEDS, evaluate
-from cellfree_gym.cli.options import ClusterOption, JobsOption
+from cellfree_gym.cli.options import ClusterOption, JobsOption, OverwriteOption
 
 EPISODES = 50
 _WMMSE_ON_TUNED_PFS = "wmmse=wmmse:iterations=10,policy=pfs,v=88,a_max=580"
@@ -56,9 +56,7 @@ def benchmark(
     ),
     jobs: JobsOption = None,
     cluster: ClusterOption = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace another experiment's results in DIR.")
-    ] = False,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Compare the tuned baselines and the shipped agents on every task.
 

@@ -15,6 +15,7 @@ from cellfree_gym.cli.options import (
     ConfigOption,
     JobsOption,
     LayoutOption,
+    OverwriteOption,
     SetOption,
     build_config,
 )
@@ -296,9 +297,7 @@ def questions(
     ),
     jobs: JobsOption = None,
     cluster: ClusterOption = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace another experiment's results in DIR.")
-    ] = False,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Draw the answers to the paper's open questions.
 

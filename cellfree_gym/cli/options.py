@@ -35,6 +35,9 @@ LayoutOption = Annotated[
         "--set layout.OPTION=VALUE says how to read it.",
     ),
 ]
+OverwriteOption = Annotated[
+    bool, typer.Option("--overwrite", help="Replace another experiment's results in DIR.")
+]
 JobsOption = Annotated[
     int | None,
     typer.Option("--jobs", metavar="N", help="Local processes. By default, one per core."),

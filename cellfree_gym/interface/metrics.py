@@ -10,9 +10,8 @@ from cellfree_gym.base.arrays import Floats
 from cellfree_gym.config import Config
 from cellfree_gym.interface.extension import Metric, Stored, extensions_of
 from cellfree_gym.interface.objectives import objective_of
+from cellfree_gym.interface.rewards import THROUGHPUT_FLOOR
 
-FLOOR = 1e-3
-"""Logarithms and negative powers count a lower throughput as this many bit/s/Hz."""
 _THROUGHPUT, _SERVICE = "Throughput in bit/s/Hz", "Fairness and service"
 METRICS = {
     "objective": Metric("Objective", "bit/s/Hz"),
@@ -95,7 +94,7 @@ def throughput_metrics(throughputs: ArrayLike, alpha: float) -> dict[str, float]
         "geometric_mean": fair_mean(x, 1.0),
         "minimum": float(x.min()),
         "percentile_10": float(np.percentile(x, 10)),
-        "sum_log": float(np.log(np.maximum(x, FLOOR)).sum()),
+        "sum_log": float(np.log(np.maximum(x, THROUGHPUT_FLOOR)).sum()),
         "jain_index": 0.0
         if relative is None
         else float(relative.mean() ** 2 / (relative**2).mean()),
@@ -113,7 +112,7 @@ def fair_mean(throughputs: Floats, alpha: float) -> float:
         return float(np.mean(throughputs**order) ** (1 / order))
     # In logarithms, from the dominant UE, so that no α overflows or cancels.
     with np.errstate(divide="ignore", over="ignore"):
-        logs = np.log(throughputs if order > 0 else np.maximum(throughputs, FLOOR))
+        logs = np.log(throughputs if order > 0 else np.maximum(throughputs, THROUGHPUT_FLOOR))
         if order == 0:
             return math.exp(logs.mean())
         anchor = logs.max() if order > 0 else logs.min()

@@ -11,12 +11,9 @@ from cellfree_gym.base.seeds import TEST_SEEDS
 from cellfree_gym.base.text import count, printable
 from cellfree_gym.config import Config
 from cellfree_gym.interface.extension import extensions_of
-from cellfree_gym.interface.metrics import (
-    FLOOR,
-    METRICS,
-    headline_metric,
-)
+from cellfree_gym.interface.metrics import METRICS, headline_metric
 from cellfree_gym.interface.policy import Parameters
+from cellfree_gym.interface.rewards import THROUGHPUT_FLOOR
 from cellfree_gym.layout import Layout, LayoutSet, Site, members
 from cellfree_gym.report.scores import Scores, describe_failures, seeds_by_layout
 
@@ -230,10 +227,10 @@ def _idle_fields(config: Config, is_drawn: bool) -> Iterator[tuple[list[str], st
 
 def _starvation(scores: Scores, name: str) -> Iterator[str]:
     throughputs, covered = scores.throughputs(name), scores.covered
-    if starved := ((throughputs < FLOOR) & covered).sum(axis=-1).mean():
+    if starved := ((throughputs < THROUGHPUT_FLOOR) & covered).sum(axis=-1).mean():
         yield (
-            f"{starved:.3g} UEs per episode get under {FLOOR:g} bit/s/Hz; "
-            f"the geometric mean and sum-log count them at {FLOOR:g}."
+            f"{starved:.3g} UEs per episode get under {THROUGHPUT_FLOOR:g} bit/s/Hz; "
+            f"the geometric mean and sum-log count them at {THROUGHPUT_FLOOR:g}."
         )
     if idle := int((~throughputs.any(axis=-1) & covered.any(axis=-1)).sum()):
         yield f"it serves nobody in {count(idle, 'episode')}, whose geometric mean counts as 0."

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from cellfree_gym.cli.options import ClusterOption, JobsOption
+from cellfree_gym.cli.options import ClusterOption, JobsOption, OverwriteOption
 
 _NOT_CONVERGED = "Quick run, not converged: too few layouts and slots to judge the paper by."
 
@@ -24,9 +24,7 @@ def paper(
     ] = None,
     jobs: JobsOption = None,
     cluster: ClusterOption = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace another experiment's results in DIR.")
-    ] = False,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Redo the paper's experiments and check its claims.
 
