@@ -13,6 +13,7 @@ from numba.core import cgutils, types
 from numba.core.types.containers import StarArgTuple
 from numba.extending import intrinsic
 
+from cellfree_gym.kernel.compiler.indexing import locate
 from cellfree_gym.kernel.compiler.lanes import (
     INT,
     LANES,
@@ -28,8 +29,7 @@ _WORD = ir.IntType(64)
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
     """To `count` elements from `index` on, as a vector of their real numbers."""
-    view, lanes = context.make_array(kind)(context, builder, array), lanes_of(kind.dtype)
-    first = cgutils.get_item_pointer(context, builder, kind, view, index)
+    (first, _), lanes = locate(context, builder, kind, array, index), lanes_of(kind.dtype)
     element = ir.IntType(8) if kind.dtype == types.boolean else lanes.vector.element
     vector = ir.VectorType(element, count * (1 + lanes.is_complex))
     return builder.bitcast(first, vector.as_pointer())

@@ -5,6 +5,7 @@ keeps their addresses and shapes in one table instead, so a call passes a single
 stage reads `state.gain` just as Python does.
 """
 
+import functools
 import inspect
 import itertools
 import math
@@ -15,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -29,6 +30,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
+from cellfree_gym.kernel.compiler.indexing import array_value, locate
 from cellfree_gym.kernel.compiler.lanes import LANES
 
 _CACHE_LINE_BYTES = 64
@@ -159,17 +161,9 @@ def _whole_lines(size: int) -> int:
 
 def _flat(_: Any, array: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = context.make_array(array)(context, builder, values[0])
-        view = context.make_array(signature.return_type)(context, builder)
-        context.populate_array(
-            view,
-            data=whole.data,
-            shape=[whole.nitems],
-            strides=[whole.itemsize],
-            itemsize=whole.itemsize,
-            meminfo=None,
-        )
-        return view._getvalue()
+        data, shape = locate(context, builder, array, values[0], [])
+        length = functools.reduce(builder.mul, shape)
+        return array_value(context, builder, signature.return_type, data, [length])
 
     return array.copy(ndim=1)(array), lower
 
@@ -203,29 +197,20 @@ def _read(context: Any, builder: Any, kind: _RecordType, address: Any, name: str
     own_type = kind.type_of(name)
     if name not in kind.record.fields:
         return context.get_constant(own_type, getattr(kind.record, name))
-    word, dtype, axes = kind.record.fields[name]
+    word, _, axes = kind.record.fields[name]
     if not axes:
         return builder.load(kind.cell(builder, address, word, context.get_data_type(own_type)))
-    array = context.make_array(own_type)(context, builder)
-    data = builder.load(kind.cell(builder, address, word, array.data.type))
+    pointer = context.get_data_type(own_type.dtype).as_pointer()
+    data = builder.load(kind.cell(builder, address, word, pointer))
     shape = [
         builder.load(kind.cell(builder, address, word + 1 + n, _WORD)) for n in range(len(axes))
     ]
     for loaded in (data, *shape):  # Fixed during a call, so LLVM may lift them out of loops.
         loaded.align = 1
         loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
-    strides = [_WORD(dtype.itemsize)]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    context.populate_array(
-        array,
-        data=data,
-        shape=cgutils.pack_array(builder, shape),
-        strides=cgutils.pack_array(builder, strides),
-        itemsize=strides[-1],
-        meminfo=None,
-    )
-    return array._getvalue()
+    for n, axis in enumerate(axes):
+        shape[n] = _WORD(_FIXED_AXES[axis]) if axis in _FIXED_AXES else shape[n]
+    return array_value(context, builder, own_type, data, shape)
 
 
 def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
