@@ -9,10 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cellfree_gym.interface.extension import Extension
-from cellfree_gym.kernel.compiler import stage
 from cellfree_gym.kernel.service import rank_anew
-from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase, link
-from cellfree_gym.kernel.state import Radio, Service
+from cellfree_gym.kernel.slot import EpisodeState, Phase, link
 from cellfree_gym.physics.checked import blame
 
 _PHASES = Phase.SELECT, Phase.ASSOCIATE, Phase.FADE, Phase.COMBINE, Phase.TRANSMIT, Phase.REMEMBER
@@ -29,10 +27,10 @@ def start_up(episode: EpisodeState, extensions: list[Extension]) -> None:
     service.ue_action[:, 0] = 1
     slots = episode.config.warmup_slots
     if (forgotten := _forgotten_slots(episode)) > 1:
-        before = radio.stream
-        run(1)  # It shows how many random words a slot takes.
-        radio.stream = np.uint64((before + forgotten * (radio.stream - before)) % 2**64)
-        _in_parts(episode, episode.runner(Phase.SELECT), forgotten - 1)
+        starts = service.stream, radio.stream
+        run(1)  # It shows how far a slot moves the two random streams.
+        service.stream = _jump(starts[0], service.stream, forgotten)
+        radio.stream = _jump(starts[1], radio.stream, forgotten)
         for extension in extensions:
             extension.skip(forgotten - 1)
         slots -= forgotten
@@ -62,26 +60,28 @@ def start_up(episode: EpisodeState, extensions: list[Extension]) -> None:
 def _forgotten_slots(episode: EpisodeState) -> int:
     """The number of slots before the first one of which a memory keeps a sample.
 
-    It runs the schedules alone, with each slot's number as its sample, and then takes that back.
+    It counts the schedules alone, from the last back until all memories are full, and undoes that.
     """
     config, service = episode.config, episode.service
-    samples = config.warmup_slots * service.max_active
-    if episode.reference or not 0 < config.rate_memory * service.covered.sum() < samples:
+    first, length = config.warmup_slots, config.rate_memory
+    if episode.reference or not 0 < length * service.covered.sum() < first * service.max_active:
         return 0
-    stream, number = service.stream, Compiled(_number_samples, service, episode.radio)
-    stages = *episode.stages[Phase.SELECT], number, episode.stages[Phase.REMEMBER][0]
-    _in_parts(episode, link(stages), config.warmup_slots)
-    first = int(service.history[service.covered].min())
-    service.history[:] = service.samples_seen[:] = service.oldest[:] = service.slots[:] = 0
-    service.stream = stream
+    count = link([*episode.stages[Phase.SELECT], episode.stages[Phase.REMEMBER][0]])
+    start = service.stream
+    count(1)
+    second, service.samples_seen = service.stream, np.where(service.covered, 0, length)
+    while (slots := min(first, length - int(service.samples_seen.min()))) > 0:
+        first -= slots
+        service.stream = _jump(start, second, first)
+        _in_parts(episode, count, slots)
+    service.samples_seen[:] = service.oldest[:] = 0
+    service.stream = start
     return first
 
 
-@stage
-def _number_samples(service: Service, radio: Radio) -> None:
-    for index in range(radio.num_active):
-        radio.information[radio.order[index]] = service.slots[0]
-    service.slots[0] += 1
+def _jump(start: np.uint64, second: np.uint64, slots: int) -> np.uint64:
+    """Where a stream stands after so many start-up slots, which all take as many words."""
+    return np.uint64((start + slots * (second - start)) % 2**64)
 
 
 def _in_parts(episode: EpisodeState, run: Callable[[int], None], slots: int) -> None:
