@@ -338,6 +338,14 @@ def at_power(layout: Layout, power_dbm: float | None) -> Layout:
     return Layout(**fields).assuming(layout.assumptions, settings_of(layout))
 
 
+def with_ues(layout: Layout, ues: slice) -> Layout:
+    """The layout of some of the UEs, in the same memory."""
+    part, places = object.__new__(Layout), layout.ue_positions_m
+    own = {"snr_db": layout.snr_db[:, ues], "angles_rad": layout.angles_rad[:, ues]}
+    vars(part).update(vars(layout), **own, ue_positions_m=None if places is None else places[ues])
+    return part
+
+
 def check_snr(snr_db: Floats) -> Floats:
     """Refuse SNRs that the transmit power has lifted beyond the limit."""
     if snr_db.max() > limits.MAX_SNR_DB:

@@ -163,7 +163,7 @@ class Extension:
         return None
 
     def renew(self, episode: EpisodeState) -> None:
-        """Do slow work in Python between two slots. It may replace `episode.layout`."""
+        """Do slow work in Python between two slots. It may replace `episode.links`."""
 
     def totals(self) -> dict[str, NDArray[Any]]:
         """New arrays of what it has counted since the reset, and the infos do not show."""

@@ -145,7 +145,6 @@ class EpisodeState:
     entropy: list[int]
     network: Layout | Drop
     """As it was drawn at the reset."""
-    layout: Layout
     links: Links
     radio: Radio
     service: Service
@@ -158,6 +157,10 @@ class EpisodeState:
     """By name. They make up the phase `REWARD`."""
     info: dict[str, Record] = field(default_factory=dict)
     """For each key of the info, the record that has an array of that name."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.links.layout
 
     def runner(self, *phases: Phase) -> Callable[[int], None]:
         """Make a function that runs these phases so many times."""

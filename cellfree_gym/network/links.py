@@ -8,7 +8,7 @@ import numpy as np
 
 from cellfree_gym.base.arrays import Bools, Floats, Ints
 from cellfree_gym.config import Config
-from cellfree_gym.layout import Layout, offsets_m
+from cellfree_gym.layout import Layout, offsets_m, with_ues
 
 _EDGE_TOLERANCE = 1e-9
 """In beams. A beam exactly Δ/2 away belongs to the support, whatever the rounding."""
@@ -36,6 +36,17 @@ class Links:
     def covered(self) -> Bools:
         """(UE,) whether any RU may serve the UE."""
         return np.logical_or.reduce(self.usable, axis=0)  # type: ignore[no-any-return]
+
+    def with_ues(self, ues: slice) -> "Links":
+        """The links of some of the UEs, in the same memory."""
+        return Links(
+            self.gain[:, ues],
+            self.first_beam[:, ues],
+            self.beam_count[:, ues],
+            self.usable[:, ues],
+            self.by_strength[:, ues],
+            with_ues(self.layout, ues),
+        )
 
     @cached_property
     def elevations_rad(self) -> Floats:

@@ -30,7 +30,7 @@ class Paths:
     @cached_property
     def log_distance(self) -> Floats:
         """lg D."""
-        direct = np.hypot(self.ground_m, self.ru_height_m - self.ue_height_m)
+        direct = np.sqrt(self.ground_m**2 + (self.ru_height_m - self.ue_height_m) ** 2)
         return np.log10(np.maximum(direct, MIN_DISTANCE_M))
 
 

@@ -66,7 +66,7 @@ class Episode(EpisodeState):
         service = Service(config, action_rows(config).widths, observation_rows(config).widths)
         service.stream, radio.stream = entropy
         service.counted = links.covered
-        super().__init__(config, entropy, network, layout, links, radio, service, uplink, reference)
+        super().__init__(config, entropy, network, links, radio, service, uplink, reference)
 
         self._assemble(stages)
         self._follow_links()
@@ -161,7 +161,6 @@ class Episode(EpisodeState):
         for extension in self.extensions:
             if self.renewal_slot % (extension.period_slots() or NEVER) == 0:
                 extension.renew(self)
-        self.links = make_links(self.layout, self.config)
         self._follow_links()
         self._schedule_renewal()
 

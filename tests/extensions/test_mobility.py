@@ -118,6 +118,15 @@ def test_shadowing_keeps_its_deviation_and_decorrelates(model, side_m, in_sight,
     assert np.corrcoef(before.ravel(), after.ravel())[0, 1] == pytest.approx(1 / np.e, abs=0.03)
 
 
+@pytest.mark.parametrize("shadowing", [True, False])
+def test_several_steps_at_once_equal_one_after_the_other(shadowing):
+    (_, _, slow), (_, _, quick) = walk(shadowing=shadowing), walk(shadowing=shadowing)
+    for metres in ([3, 9, 20], [21], [40, 90]):
+        singles, wide = [slow.after(m) for m in metres], quick.after(*metres)
+        np.testing.assert_allclose(wide.snr_db, np.hstack([one.snr_db for one in singles]))
+        np.testing.assert_allclose(wide.angles_rad, np.hstack([one.angles_rad for one in singles]))
+
+
 def test_the_line_of_sight_keeps_its_chance_and_decorrelates():
     drop, _, path = walk(num_ues=1000, area_side_m=120)
     before, share = drop.sight_draw < 0.5, drop.in_sight.mean()

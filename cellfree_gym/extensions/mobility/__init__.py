@@ -31,10 +31,10 @@ from cellfree_gym.kernel.slot import Compiled, EpisodeState, Phase, seeds_for
 from cellfree_gym.kernel.state import Radio, Service
 from cellfree_gym.layout import Layout, members
 from cellfree_gym.network.drop import Drop
-from cellfree_gym.network.links import widest_support
+from cellfree_gym.network.links import Links, make_links, widest_support
 
 _COLUMNS = Column("last_information", high=limits.MAX_RATE), Column("idle_slots")
-_SLOTS_AHEAD, _LINKS_AHEAD = 100, 20_000
+_SLOTS_AHEAD, _LINKS_AHEAD = 200, 20_000
 
 
 class Feedback(Record):
@@ -87,7 +87,7 @@ class Mobility(Extension):
         if self.period_slots() and isinstance(episode.network, Drop):
             rng = np.random.default_rng(seeds_for("movement", episode.entropy))
             self._walk = RandomDirection(episode.network, rng)
-            self._coming: list[Layout] = []
+            self._coming: list[Links] = []
 
         key = int(seeds_for("keys", episode.entropy).generate_state(1, np.uint64)[0])
         if episode.reference:
@@ -117,11 +117,13 @@ class Mobility(Extension):
 
     def renew(self, episode: EpisodeState) -> None:
         config, now, period = self.config, episode.service.slots.item(), self.period_slots() or 1
-        if not self._coming:  # Several in a row take half the time each, as the caches are warm.
+        if not self._coming:
             ahead = min(_SLOTS_AHEAD // period, _LINKS_AHEAD // episode.links.gain.size) or 1
             seconds = (now + period * np.arange(ahead)) * config.slot_seconds
-            self._coming = [self._walk.after(m) for m in seconds * (config.speed_mps or 0)]
-        episode.layout = self._coming.pop(0)
+            links = make_links(self._walk.after(*seconds * (config.speed_mps or 0)), config)
+            ues = config.num_ues
+            self._coming = [links.with_ues(np.s_[n * ues : (n + 1) * ues]) for n in range(ahead)]
+        episode.links = self._coming.pop(0)
 
     def counts(self, sums: Sums) -> dict[str, Ints]:
         return {"active_slots": sums.arrays["active"]} if self.period_slots() else {}

@@ -20,26 +20,38 @@ class RandomDirection:
         self._sides = np.maximum(drop.corner + drop.sides, self._start.max(axis=0)) - self._corner
         self._walked_m = 0.0
 
-    def after(self, walked_m: float) -> Layout:
+    def after(self, *walked_m: float) -> Layout:
         """The network once every UE has come this far from its start.
+
+        Several distances give one layout, which has all UEs once for each. That spreads the cost of
+        each NumPy call.
 
         Over a step d, a link's shadowing keeps the share exp(−d/d0) of itself, and its draw for
         the line of sight stays with the probability exp(−d/d0). Both keep their distributions.
         """
         drop, model, rng = self._drop, self._drop.model, self._rng
-        step_m, self._walked_m = walked_m - self._walked_m, walked_m
-        drop.ues = np.column_stack([self._positions(walked_m), drop.ues[:, 2]])
-        shape = drop.sight_draw.shape
-        stays = rng.random(shape) < np.exp(-step_m / model.los_state_m)
-        drop.sight_draw = np.where(stays, drop.sight_draw, rng.random(shape))
-        if drop.shadow_draw is not None:
-            kept = np.exp(-step_m / np.where(drop.in_sight, *model.shadowing_m))
-            news = np.sqrt(1 - kept**2) * rng.standard_normal(shape)
-            drop.shadow_draw = kept * drop.shadow_draw + news
+        latest = np.s_[:, -len(self._start) :]
+        in_sight, sights = drop.in_sight[latest], [drop.sight_draw[latest]]
+        shadows = [] if drop.shadow_draw is None else [drop.shadow_draw[latest]]
+        drop.place(self._positions(np.array(walked_m)))
+        for now_m, chance in zip(
+            walked_m, np.hsplit(drop.sight_chance, len(walked_m)), strict=True
+        ):
+            step_m, self._walked_m = now_m - self._walked_m, now_m
+            stay, news = rng.random((2, *chance.shape))
+            sights.append(np.where(stay < np.exp(-step_m / model.los_state_m), sights[-1], news))
+            if shadows:
+                kept = np.where(in_sight, *np.exp(-step_m / np.array(model.shadowing_m)))
+                news = np.sqrt(1 - kept**2) * rng.standard_normal(chance.shape)
+                shadows.append(kept * shadows[-1] + news)
+            in_sight = sights[-1] < chance
+        drop.sight_draw = np.hstack(sights[1:])
+        drop.shadow_draw = np.hstack(shadows[1:]) if shadows else None
         return drop.layout(clip=True)
 
-    def _positions(self, walked_m: float) -> Floats:
-        free, sides = self._start - self._corner + walked_m * self._heading, self._sides
-        on_torus = self._drop.torus_side_m is not None
+    def _positions(self, walked_m: Floats) -> Floats:
+        free = self._start - self._corner + walked_m[:, None, None] * self._heading
+        sides, on_torus = self._sides, self._drop.torus_side_m is not None
         inside = free % sides if on_torus else sides - np.abs(free % (2 * sides) - sides)
-        return np.asarray(self._corner + inside, dtype=np.float64)
+        heights = np.resize(self._drop.ues[:, 2], inside.size // 2)
+        return np.column_stack([(self._corner + inside).reshape(-1, 2), heights])
