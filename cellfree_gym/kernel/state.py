@@ -202,8 +202,8 @@ class Service(Record):
             super().bind(f"ue_{name}", array[: ues.size].reshape(ues.shape))
             super().bind(f"ru_{name}", array[ues.size :].reshape(rus.shape))
 
-    def _allocate(self, shapes: dict[str, Any]) -> None:
-        super()._allocate(shapes)
+    def _allocate(self, plan: Any) -> None:
+        super()._allocate(plan)
         self.bind("action", self.action)
         self.bind("observation", self.observation)
 

@@ -58,19 +58,20 @@ def start_up(episode: EpisodeState, extensions: list[Extension]) -> None:
 
 
 def _forgotten_slots(episode: EpisodeState) -> int:
-    """The number of slots before the first one of which a memory keeps a sample.
+    """A number of first slots of which no memory keeps a sample.
 
     It counts the schedules alone, from the last back until all memories are full, and undoes that.
     """
     config, service = episode.config, episode.service
-    first, length = config.warmup_slots, config.rate_memory
-    if episode.reference or not 0 < length * service.covered.sum() < first * service.max_active:
+    first, length, covered = config.warmup_slots, config.rate_memory, int(service.covered.sum())
+    if episode.reference or not 0 < length * covered < first * service.max_active:
         return 0
     count = link([*episode.stages[Phase.SELECT], episode.stages[Phase.REMEMBER][0]])
     start = service.stream
     count(1)
     second, service.samples_seen = service.stream, np.where(service.covered, 0, length)
-    while (slots := min(first, length - int(service.samples_seen.min()))) > 0:
+    while first and (lacking := length - int(service.samples_seen.min())) > 0:
+        slots = min(first, max(lacking, lacking * covered // service.max_active))
         first -= slots
         service.stream = _jump(start, second, first)
         _in_parts(episode, count, slots)

@@ -45,6 +45,17 @@ class _Field(NamedTuple):
     axes: tuple[str, ...]
 
 
+class _Plan(NamedTuple):
+    """One block for the table and all arrays, each at the start of a cache line."""
+
+    size: int
+    arrays: list[tuple[str, Any, np.dtype[Any], int]]
+    """The name, shape, type and start of each."""
+    words: NDArray[np.int64]
+    """The table, were the block at the address 0."""
+    is_address: NDArray[np.int64]
+
+
 class _Array:
     """Assignment copies into the array, so the table never points at freed memory."""
 
@@ -109,27 +120,17 @@ class Record:
         cls.at = _constructor(cls._numba_type_)
 
     def __init__(self, **lengths: int) -> None:
-        lengths = _FIXED_AXES | lengths
-        self._allocate(
-            {name: [lengths[axis] for axis in field.axes] for name, field in self.fields.items()}
-        )
+        self._allocate(_plan_by_axes(type(self), **lengths))  # type: ignore[arg-type]
 
-    def _allocate(self, shapes: dict[str, Any]) -> None:
-        """Place the table and all arrays in one block, each at the start of a cache line."""
-        starts, size = {}, _whole_lines(8 * self.words)
-        for name, (_, dtype, axes) in self.fields.items():
-            if axes:
-                starts[name] = size
-                size += _whole_lines(math.prod(shapes[name]) * dtype.itemsize)
-        block = np.zeros(size + 2 * _CACHE_LINE_BYTES, dtype=np.uint8)
-        block = block[-block.ctypes.data % _CACHE_LINE_BYTES :]
-        self.address: int = block.ctypes.data
-        self._table, words = block[: 8 * self.words].view(np.int64), [0] * self.words
-        for name, start in starts.items():
-            word, dtype, axes = self.fields[name]
-            vars(self)[name] = np.ndarray(shapes[name], dtype, block, start)
-            words[word : word + 1 + len(axes)] = self.address + start, *shapes[name]
-        self._table[:] = words
+    def _allocate(self, plan: _Plan) -> None:
+        block = np.zeros(plan.size + 2 * _CACHE_LINE_BYTES, dtype=np.uint8)
+        first, members = block.ctypes.data, vars(self)
+        self.address: int = _whole_lines(first)
+        block = block[self.address - first :]
+        self._table = np.ndarray(self.words, np.int64, block)
+        self._table[:] = plan.words + self.address * plan.is_address
+        for name, shape, dtype, start in plan.arrays:
+            members[name] = np.ndarray(shape, dtype, block, start)
 
     def bind(self, name: str, array: NDArray[Any]) -> None:
         """Keep the field `name` in the given memory from now on."""
@@ -143,9 +144,27 @@ class Record:
         return {name: getattr(self, name) for name in self.fields}
 
     def __setstate__(self, values: dict[str, Any]) -> None:
-        self._allocate({name: np.shape(value) for name, value in values.items()})
+        self._allocate(_plan(type(self), {name: np.shape(value) for name, value in values.items()}))
         for name, value in values.items():
             setattr(self, name, value)
+
+
+def _plan(record: type[Record], shapes: dict[str, Any]) -> _Plan:
+    size, arrays = _whole_lines(8 * record.words), []
+    words, is_address = np.zeros((2, record.words), np.int64)
+    for name, (word, dtype, axes) in record.fields.items():
+        if axes:
+            arrays.append((name, shapes[name], dtype, size))
+            words[word : word + 1 + len(axes)], is_address[word] = (size, *shapes[name]), 1
+            size += _whole_lines(math.prod(shapes[name]) * dtype.itemsize)
+    return _Plan(size, arrays, words, is_address)
+
+
+@functools.lru_cache
+def _plan_by_axes(record: type[Record], /, **lengths: int) -> _Plan:
+    lengths = _FIXED_AXES | lengths
+    fields = record.fields.items()
+    return _plan(record, {name: [lengths[axis] for axis in own.axes] for name, own in fields})
 
 
 def _element_type(hint: Any) -> Any:
@@ -208,8 +227,6 @@ def _read(context: Any, builder: Any, kind: _RecordType, address: Any, name: str
     for loaded in (data, *shape):  # Fixed during a call, so LLVM may lift them out of loops.
         loaded.align = 1
         loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
-    for n, axis in enumerate(axes):
-        shape[n] = _WORD(_FIXED_AXES[axis]) if axis in _FIXED_AXES else shape[n]
     return array_value(context, builder, own_type, data, shape)
 
 
