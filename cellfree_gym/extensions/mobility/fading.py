@@ -11,6 +11,7 @@ from functools import cache
 from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import constants, special
 
 from cellfree_gym.base.arrays import Complexes, Floats, Floats32, Indices, Ints
@@ -21,8 +22,8 @@ from cellfree_gym.kernel.compiler import (
     complex_zeros,
     load,
     load_split,
-    short_loops,
     stage,
+    store_split,
     total,
 )
 from cellfree_gym.kernel.draws import (
@@ -33,9 +34,11 @@ from cellfree_gym.kernel.draws import (
     random_word,
     random_words,
 )
-from cellfree_gym.kernel.state import IMAG, REAL, Radio, beam_of, radio_axes
+from cellfree_gym.kernel.state import Radio, beam_of, radio_axes
 
 KNOTS = 64
+RING = KNOTS + LANES
+"""Compiled code draws eight knots at a time, and so needs room for some ahead."""
 PHASES = 64
 """The filter is tabulated at this many points from one knot to the next."""
 _KNOTS_PER_CYCLE = 2.5
@@ -95,7 +98,7 @@ class DopplerFading:
 class Knots(Record):
     """The same processes for compiled code, which follows only the UEs that transmit.
 
-    Each tap keeps its last `KNOTS` knots in a ring. The ring's position depends on the time alone,
+    Each tap keeps its latest knots in a ring. The ring's position depends on the time alone,
     so one set of weights serves all links, and a UE that was idle fills in what it missed.
     """
 
@@ -104,9 +107,10 @@ class Knots(Record):
     block: int
     knots_per_slot: float
     doppler_filter: Annotated[Floats, "phase", "knot"]
-    weights: Annotated[Floats32, "knot"]
-    knots: Annotated[Floats32, "ue", "block", "ru", "tap", "part", "knot"]
-    drawn: Annotated[Ints, "ue"]
+    weights: Annotated[Floats32, "ring"]
+    knots: Annotated[Floats32, "ue", "block", "ru", "tap", "part", "ring"]
+    news: Annotated[NDArray[np.complex64], "lane"]
+    drawn: Annotated[Ints, "ue", "padded_ru"]
     first_port: Annotated[Indices, "ue", "padded_ru"]
     """Those of the `Radio`, when the knots were drawn."""
 
@@ -117,13 +121,14 @@ class Knots(Record):
             tap=taps,
             phase=PHASES + 1,
             knot=KNOTS,
+            ring=RING,
         )
         self.key = np.uint64(key)
         self.knots_per_slot, self.doppler_filter = knots_per_slot(config), doppler_filter()
 
     def follow_beams(self, radio: Radio) -> None:
-        """Forget the knots of a UE whose taps have moved to other beams."""
-        self.drawn[(self.first_port != radio.first_port).any(axis=1)] = 0
+        """Forget the knots of a link whose taps have moved to other beams."""
+        self.drawn[self.first_port != radio.first_port] = 0
         self.first_port = radio.first_port
 
 
@@ -135,13 +140,16 @@ def advance_time(fading: Knots, radio: Radio) -> None:
     first = int(time)
     row = int((time - first) * PHASES)
     beyond, table = (time - first) * PHASES - row, fading.doppler_filter
-    for knot in range(KNOTS):
-        weight = (1 - beyond) * table[row, knot] + beyond * table[row + 1, knot]
-        fading.weights[(first + knot) % KNOTS] = weight
+    for knot in range(RING):
+        weight = 0.0
+        if knot < KNOTS:
+            weight = (1 - beyond) * table[row, knot] + beyond * table[row + 1, knot]
+        fading.weights[(first + knot) % RING] = weight
     for place in range(radio.num_senders):
         ue = radio.sender[place]
-        if fading.drawn[ue] < first + KNOTS:
-            _draw_knots(fading, radio, ue, max(fading.drawn[ue], first), first + KNOTS)
+        for ru in range(len(radio.serves)):
+            while fading.drawn[ue, ru] < first + KNOTS:
+                _draw_knots(fading, radio, ue, ru, max(fading.drawn[ue, ru], first - first % LANES))
 
 
 @stage
@@ -154,24 +162,24 @@ def filter_knots(fading: Knots, radio: Radio) -> None:
         for ru in range(knots.shape[0]):
             for tap in range(knots.shape[1]):
                 value = complex_zeros(weights)
-                for first in range(0, KNOTS, LANES):
+                for first in range(0, RING, LANES):
                     value += load_split(knots, ru, tap, first) * load(weights, first)
                 radio.draws[FADING, ru, tap, place] = total(value)
 
 
 @stage
-def _draw_knots(fading: Knots, radio: Radio, ue: int, start: int, stop: int) -> None:
-    short_loops()
+def _draw_knots(fading: Knots, radio: Radio, ue: int, ru: int, start: int) -> None:
+    """Draw a link's eight knots from `start` on."""
     knots, beams = fading.knots[ue], radio.antennas
     blocks, rus, taps = knots.shape[:3]
     for block in range(blocks):
-        for ru in range(rus):
-            for tap in range(taps):
-                beam = np.int64(beam_of(radio, ue, ru, tap))
-                process = ((ue * rus + ru) * beams + beam) * blocks + block
-                key = random_word(fading.key + np.uint64(process) * GAMMA)
-                for knot in range(start, stop):
-                    value = complex_normal(random_word(key + np.uint64(knot) * GAMMA))
-                    knots[block, ru, tap, REAL, knot % KNOTS] = value.real
-                    knots[block, ru, tap, IMAG, knot % KNOTS] = value.imag
-    fading.drawn[ue] = stop
+        for tap in range(taps):
+            beam = np.int64(beam_of(radio, ue, ru, tap))
+            process = ((ue * rus + ru) * beams + beam) * blocks + block
+            key = random_word(fading.key + np.uint64(process) * GAMMA)
+            for lane in range(LANES):
+                fading.news[lane] = complex_normal(
+                    random_word(key + np.uint64(start + lane) * GAMMA)
+                )
+            store_split(load(fading.news, 0), knots, block, ru, tap, start % RING)
+    fading.drawn[ue, ru] = start + LANES
