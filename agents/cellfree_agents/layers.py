@@ -62,7 +62,7 @@ def perceptron(
     """Run the dense `layers`, with a ReLU between them. `key` forms their arrays' names."""
     for depth, layer in enumerate(layers):
         weight, bias = (weights[key.format(layer=layer, part=part)] for part in ("weight", "bias"))
-        x = (x.clip(0, None) if depth else x) @ weight + bias
+        x = (relu(x) if depth else x) @ weight + bias
     return x
 
 

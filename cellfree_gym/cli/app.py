@@ -1,6 +1,7 @@
 """Finds the commands, runs one, and turns bad input into a short message."""
 
 import codecs
+import gc
 import io
 import os
 import re
@@ -34,6 +35,8 @@ _PLAIN |= {"≥": ">=", "≤": "<=", "∞": "inf", "α": "alpha", "τ": "tau", "
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit code."""
+    if arguments is None:
+        gc.freeze()  # Or Python searches our imports for garbage, above all as it ends.
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     _make_output_safe()
     try:
