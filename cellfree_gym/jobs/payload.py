@@ -8,7 +8,7 @@ import sysconfig
 import traceback
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from types import CodeType
 from typing import Any, Self
@@ -98,8 +98,9 @@ def _dump(thing: Any, classes: list[type] | None) -> bytes:
         return buffer.getvalue()
 
     with suppress(Exception), ExitStack() as stack:
-        for name in sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
-            if is_users_module(name) and (module := sys.modules[name]).__name__ == name:
+        users = _users_modules(tuple(sys.modules))
+        for name in users - cloudpickle.list_registry_pickle_by_value():
+            if (module := sys.modules[name]).__name__ == name:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         return dump()
@@ -141,6 +142,12 @@ def is_users_module(name: str) -> bool:
         return True
     filename = source_file(name)
     return filename is not None and is_users_file(filename)
+
+
+@lru_cache(maxsize=1)
+def _users_modules(names: tuple[str, ...]) -> set[str]:
+    """With torch there are thousands to search."""
+    return set(filter(is_users_module, names))
 
 
 def source_file(name: str) -> str | None:
