@@ -149,8 +149,9 @@ def test_bounds_can_be_checked_inside_stages(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
     read = entry("float64(float64[::1], int64)", "a toy")(read_twice).compiled
     assert read(np.array([1.0, 4.0]), 1) == 8
-    with pytest.raises(IndexError):
-        read(np.array([1.0, 4.0]), 2)
+    for outside in (2, -1):
+        with pytest.raises(IndexError):
+            read(np.array([1.0, 4.0]), outside)
     assert gc.isenabled()
 
 
