@@ -92,9 +92,9 @@ def evaluate(
         progress: show a progress bar on standard error.
         metrics: your own, by name. Each is a function from an episode's infos, with every key
             stacked over the slots after the burn-in, to one number.
-        against: a results.json of this release, or its folder. The policies join those stored
-            there, which are not run again. It gives the tuning seeds, and the defaults of the
-            task, seeds, burn-in and reference. Another task or simulator is refused.
+        against: a results.json of this minor release, or its folder. The policies join those
+            stored there, which are not run again. It gives the tuning seeds, and the defaults of
+            the task, seeds, burn-in and reference. Another task or simulator is refused.
     """
     gathered = gather_policies(policies)
     earlier = None

@@ -26,7 +26,7 @@ class EarlierComparison:
     def __init__(self, path: Path, out: Path | None) -> None:
         self._path, self.record = path, load_results(path)._record
         theirs, ours = self.record.versions.get("cellfree-gym"), version("cellfree-gym")
-        if theirs != ours:
+        if str(theirs).split(".")[:2] != ours.split(".")[:2]:  # A patch changes no result.
             raise self._refusal(f"it is from release {theirs!r:.40}, and this is {ours!r}")
         if WITNESS not in self.record.methods:
             raise self._refusal(

@@ -31,7 +31,7 @@ def test_the_stored_results_are_those_of_the_command(name):
     assert dict(results.config) == dict(task_config(lineup.env))
     assert (results.seeds, results.burn_in_slots, results.failures) == (list(range(50)), 0, [])
     assert results.tuning_seeds == list(TUNING_SEEDS[: lineup.tuning_episodes])
-    assert results.versions["cellfree-gym"] == version("cellfree-gym")
+    assert results.versions["cellfree-gym"].split(".")[:2] == version("cellfree-gym").split(".")[:2]
 
 
 @pytest.mark.parametrize("name", LINEUPS)
