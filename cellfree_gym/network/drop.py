@@ -1,6 +1,7 @@
 """Draws an episode's network: positions, line of sight, shadowing and transmit power."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,18 @@ from cellfree_gym.layout import (
 from cellfree_gym.network.pathloss import MODELS, Paths
 
 
+class Geometry(NamedTuple):
+    """What follows for each link from the positions alone. It is too large for a drop to keep."""
+
+    paths: Paths
+    angles_rad: Floats
+    sight_chance: Floats
+
+
 class Drop:
     """Positions, and each link's draws for its line of sight and its shadowing."""
+
+    in_sight: Bools
 
     def __init__(self, config: Config, site: Site | None, rng: np.random.Generator) -> None:
         self._config, self.model = config, MODELS[config.pathloss_model]
@@ -47,32 +58,26 @@ class Drop:
         self._power_dbm = power_dbm
         self.sight_draw = rng.random((len(rus), len(ues)))
         self.shadow_draw = rng.standard_normal(self.sight_draw.shape) if config.shadowing else None
-        self.place(self.ues)
 
-    def place(self, ues: Floats) -> None:
-        """Put the UEs at these positions. The draws must have a column for each."""
-        self.ues, rus = ues, self.rus
-        east, north = offsets_m(rus, ues, self.torus_side_m)
+    def geometry(self) -> Geometry:
+        east, north = offsets_m(self.rus, self.ues, self.torus_side_m)
         ground_m = np.sqrt(east**2 + north**2)  # `np.hypot` takes five times as long.
-        self._paths = Paths(ground_m, rus[:, 2:], ues[:, 2], self._config.carrier_ghz)
-        self._angles_rad = np.arctan2(north, east)
-        self.sight_chance = self.model.los_probability(ground_m)
+        paths = Paths(ground_m, self.rus[:, 2:], self.ues[:, 2], self._config.carrier_ghz)
+        return Geometry(paths, np.arctan2(north, east), self.model.los_probability(ground_m))
 
-    @property
-    def in_sight(self) -> Bools:
-        return self.sight_draw < self.sight_chance
-
-    def layout(self, clip: bool = False) -> Layout:
+    def layout(self, geometry: Geometry | None = None, clip: bool = False) -> Layout:
         """The gains and directions that follow. An SNR beyond the limit is refused, or clipped."""
-        config, model, in_sight = self._config, self.model, self.in_sight
-        loss_db = np.where(in_sight, *model.losses_db(self._paths))
+        config, model = self._config, self.model
+        paths, angles_rad, sight_chance = geometry or self.geometry()
+        self.in_sight = self.sight_draw < sight_chance
+        loss_db = np.where(self.in_sight, *model.losses_db(paths))
         if self.shadow_draw is not None:
-            spread_db = np.where(in_sight, model.los_shadowing_db, model.nlos_shadowing_db)
+            spread_db = np.where(self.in_sight, model.los_shadowing_db, model.nlos_shadowing_db)
             loss_db += spread_db * self.shadow_draw
         snr_db = self._power_dbm - noise_dbm(config) - loss_db
         return Layout(
             np.minimum(snr_db, limits.MAX_SNR_DB) if clip else check_snr(snr_db),
-            self._angles_rad,
+            angles_rad,
             ru_positions_m=self.rus,
             ue_positions_m=self.ues,
             torus_side_m=self.torus_side_m,

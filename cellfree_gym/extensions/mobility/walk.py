@@ -33,10 +33,10 @@ class RandomDirection:
         latest = np.s_[:, -len(self._start) :]
         in_sight, sights = drop.in_sight[latest], [drop.sight_draw[latest]]
         shadows = [] if drop.shadow_draw is None else [drop.shadow_draw[latest]]
-        drop.place(self._positions(np.array(walked_m)))
-        for now_m, chance in zip(
-            walked_m, np.hsplit(drop.sight_chance, len(walked_m)), strict=True
-        ):
+        drop.ues = self._positions(np.array(walked_m))
+        geometry = drop.geometry()
+        chances = np.hsplit(geometry.sight_chance, len(walked_m))
+        for now_m, chance in zip(walked_m, chances, strict=True):
             step_m, self._walked_m = now_m - self._walked_m, now_m
             stay, news = rng.random((2, *chance.shape))
             sights.append(np.where(stay < np.exp(-step_m / model.los_state_m), sights[-1], news))
@@ -47,7 +47,7 @@ class RandomDirection:
             in_sight = sights[-1] < chance
         drop.sight_draw = np.hstack(sights[1:])
         drop.shadow_draw = np.hstack(shadows[1:]) if shadows else None
-        return drop.layout(clip=True)
+        return drop.layout(geometry, clip=True)
 
     def _positions(self, walked_m: Floats) -> Floats:
         free = self._start - self._corner + walked_m[:, None, None] * self._heading
