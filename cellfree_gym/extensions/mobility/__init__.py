@@ -11,7 +11,7 @@ import numpy as np
 from cellfree_gym.base import limits
 from cellfree_gym.base.arrays import Floats, Floats32, Ints
 from cellfree_gym.extensions.mobility.fading import (
-    RING,
+    KNOTS,
     DopplerFading,
     Knots,
     advance_time,
@@ -67,7 +67,7 @@ class Mobility(Extension):
         config = self.config
         processes = 1 + config.num_antennas * config.angular_spread_rad / (2 * math.pi)
         processes += 6 * config.num_antennas * (config.backend == "numpy")
-        size = 8.0 * RING * config.num_rus * config.num_ues * processes * config.resource_blocks
+        size = 8.0 * KNOTS * config.num_rus * config.num_ues * processes * config.resource_blocks
         return {"num_rus × num_ues × resource_blocks, with speed_mps": size}
 
     def description(self) -> str:
