@@ -3,7 +3,7 @@
 import os
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import pairwise
 from queue import SimpleQueue
 from typing import TypeAlias
@@ -49,20 +49,6 @@ class Threads:
         for error in errors:
             if error is not None:
                 raise error
-
-    def deal(self, work: Work, items: Sequence[int]) -> None:
-        """Call `work` on each item, in whichever thread is free. An error drops the rest."""
-        left = list(items)
-        waiting = iter(left)
-
-        def take(_: range) -> None:
-            try:
-                for item in waiting:
-                    work(item)
-            finally:
-                left.clear()
-
-        self.share(take, len(items))
 
     def invite(self, work: Work) -> None:
         """Have each other thread call `work(number)`, unless a call already waits for it."""

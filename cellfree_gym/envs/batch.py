@@ -70,11 +70,12 @@ class Batch:
         """Reset some envs, each with its entry of `seeds`. Returns all observations."""
         checked = [checked_seed(seed) for seed in seeds or [None] * len(self.envs)]
 
-        def work(index: int) -> None:
-            self.reset_infos[index] = self.envs[index].reset(seed=checked[index])[1]
+        def work(part: range) -> None:
+            for index in indices[part.start : part.stop]:
+                self.reset_infos[index] = self.envs[index].reset(seed=checked[index])[1]
 
         try:
-            self._threads.deal(work, indices)
+            self._threads.share(work, len(indices))
         finally:
             self.adopt_episodes()
         return self.group["observation"].copy()

@@ -33,25 +33,6 @@ def test_an_error_in_any_part_reaches_the_caller_after_the_others_have_ended(fai
     assert len(set(done[2:])) == 3
 
 
-def test_a_free_thread_takes_what_a_slow_one_leaves():
-    rest_done, done = threading.Event(), []
-
-    def work(item):
-        if item == 10:
-            assert rest_done.wait(60)
-        done.append(item)
-        if item == 15:
-            rest_done.set()
-
-    Threads(2).deal(work, range(10, 16))
-    assert done == [11, 12, 13, 14, 15, 10]
-
-
-def test_an_error_in_a_dealt_item_reaches_the_caller():
-    with pytest.raises(KeyError, match="3"):
-        Threads(2).deal({0: 0, 1: 1, 2: 2}.__getitem__, range(4))
-
-
 def test_invitations_to_a_busy_thread_do_not_pile_up():
     threads, started, free, calls = Threads(2), threading.Event(), threading.Event(), []
     threads.invite(lambda number: (started.set(), free.wait()))
