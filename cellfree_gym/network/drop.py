@@ -33,6 +33,7 @@ class Drop:
     """Positions, and each link's draws for its line of sight and its shadowing."""
 
     in_sight: Bools
+    """Which links had a line of sight in the latest `layout`."""
 
     def __init__(self, config: Config, site: Site | None, rng: np.random.Generator) -> None:
         self._config, self.model = config, MODELS[config.pathloss_model]

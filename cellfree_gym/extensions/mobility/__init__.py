@@ -67,6 +67,7 @@ class Mobility(Extension):
         config = self.config
         processes = 1 + config.num_antennas * config.angular_spread_rad / (2 * math.pi)
         processes += 6 * config.num_antennas * (config.backend == "numpy")
+        # The compiled ring is an eighth longer, but stored configs at the limit must still open.
         size = 8.0 * KNOTS * config.num_rus * config.num_ues * processes * config.resource_blocks
         return {"num_rus × num_ues × resource_blocks, with speed_mps": size}
 
